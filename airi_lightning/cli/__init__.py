@@ -1,0 +1,1 @@
+"""The `airi` command, one file a subcommand."""

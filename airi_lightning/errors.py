@@ -1,0 +1,20 @@
+"""The errors that are the user's to fix. The command line prints them as one line."""
+
+import math
+
+
+class AiriError(ValueError):
+    """Bad input, or a request that cannot be met. The message names the cause."""
+
+
+class AiriWarning(UserWarning):
+    """A result may be less reliable than it looks."""
+
+
+def require_positive(**values: float | None) -> None:
+    """Refuse any named value that is given and is not a finite number above zero."""
+    for name, value in values.items():
+        if value is None:
+            continue
+        if not isinstance(value, int | float) or not (math.isfinite(value) and value > 0):
+            raise AiriError(f"{name} must be a positive number, not {value!r}")

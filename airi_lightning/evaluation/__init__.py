@@ -1,0 +1,1 @@
+"""Simulated cases, their scores and reports."""

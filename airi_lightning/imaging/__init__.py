@@ -1,0 +1,1 @@
+"""From visibilities to a finished image."""

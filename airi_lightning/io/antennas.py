@@ -1,0 +1,74 @@
+"""Antenna tables: one antenna a line, with its ITRF X, Y and Z in metres."""
+
+import csv
+import re
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.errors import AiriError
+from airi_lightning.io.files import PathLike, read_text
+
+SHIPPED = ("meerkat", "vla-a")
+
+
+def _fields(line: str) -> list[str]:
+    delimiter = next((d for d in ";," if d in line and (d == ";" or "\t" not in line)), None)
+    fields = next(csv.reader([line], delimiter=delimiter)) if delimiter else []
+    if sum(map(_is_number, fields)) < 3 and not {"x", "y", "z"} <= set(map(_name, fields)):
+        fields = line.split()
+    return [field.strip().strip('"') for field in fields]
+
+
+def _number(field: str) -> float:
+    return float(field.strip().replace("−", "-").replace(",", "."))
+
+
+def _is_number(field: str) -> bool:
+    try:
+        _number(field)
+    except ValueError:
+        return False
+    return True
+
+
+def _name(field: str) -> str:
+    return re.sub(r"^itrf[ _]?|[ _]?[(\[]?m[)\]]?$", "", field.strip().strip('"').lower())
+
+
+def _position(numbers: list[float]) -> list[float] | None:
+    """The last run of three numbers on the Earth's surface that starts with a large one."""
+    runs = [numbers[i : i + 3] for i in range(len(numbers) - 2)]
+    plausible = [run for run in runs if 6.3e6 < np.linalg.norm(run) < 6.4e6]
+    return max(plausible, key=lambda run: min(map(abs, run)), default=None)
+
+
+def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
+    """(antennas, 3) positions of a shipped array ("meerkat", "vla-a") or from a table."""
+    if str(array).lower() in SHIPPED:
+        array = str(resources.files("airi_lightning") / "assets" / f"{str(array).lower()}.csv")
+    path = Path(array).expanduser()
+    if not path.exists():
+        raise AiriError(f"{path}: no such antenna table; the shipped ones are {', '.join(SHIPPED)}")
+    positions: list[list[float]] = []
+    columns: list[int] | None = None
+    header_seen = False
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        fields = _fields(line.strip())
+        if not any(fields) or fields[0].startswith(("#", "sep=")):
+            continue
+        if not positions and not header_seen and not any(map(_is_number, fields)):
+            names, header_seen = list(map(_name, fields)), True
+            columns = [names.index(axis) for axis in "xyz"] if {*"xyz"} <= {*names} else None
+            continue
+        if columns:
+            fields = [fields[column] for column in columns if column < len(fields)]
+        position = _position([_number(f) if _is_number(f) else np.nan for f in fields])
+        if position is None:
+            raise AiriError(f"{path}, line {number}: expected geocentric (ITRF) X, Y, Z in metres")
+        positions.append(position)
+    if len(np.unique(positions, axis=0)) < max(2, len(positions)):
+        raise AiriError(f"{path}: needs at least two antennas, each at its own position")
+    return np.array(positions)

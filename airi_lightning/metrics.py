@@ -1,0 +1,35 @@
+"""The paper's two measures of image fidelity, in dB."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from airi_lightning.errors import AiriError
+
+LOG_STRETCH = 1000.0  # The paper's constant. Later papers use others, which moves logSNR by dBs.
+
+
+def snr(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """20 log10(‖truth‖ / ‖truth − estimate‖)."""
+    x, reference = np.asarray(estimate, np.float64), np.asarray(truth, np.float64)
+    if x.shape != reference.shape:
+        raise AiriError(f"cannot score a {x.shape} image against a {reference.shape} truth")
+    signal, error = np.square(reference).sum(), np.square(reference - x).sum()
+    if signal == 0:
+        raise AiriError("cannot score against a truth that is zero everywhere")
+    return math.inf if error == 0 else float(10 * np.log10(signal / error))
+
+
+def rlog(image: ArrayLike, peak: float = 1.0) -> NDArray[np.float64]:
+    """The paper's logarithmic scale, with negative pixels clipped first."""
+    scaled = np.clip(np.asarray(image, np.float64) / peak, 0, None)
+    return np.log10(LOG_STRETCH * scaled + 1) / math.log10(LOG_STRETCH)
+
+
+def log_snr(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """The SNR in logarithmic scale, with both images divided by the truth's peak."""
+    peak = float(np.max(np.asarray(truth)))
+    if peak <= 0:
+        raise AiriError("cannot score against a truth with no positive pixel")
+    return snr(rlog(estimate, peak), rlog(truth, peak))

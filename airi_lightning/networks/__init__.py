@@ -1,0 +1,1 @@
+"""Plain torch modules, and how their weights are stored."""

@@ -1,0 +1,167 @@
+"""The compact denoiser: a small U-Net that decides how much of each frame coefficient is noise.
+
+D(z) = relu(z − Wᵀ(g ⊙ Wz) − t), where W is a learned three-level frame and the network gives
+the gains g and the threshold t, all between 0 and 1. Unlike a network that predicts the noise
+itself, this form can remove structure but cannot paint any, so ripple has no way to grow over
+thousands of iterations where the data leave the image free. The network sees logarithms of the
+coefficients, which carries it over any dynamic range.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+TAPS = 6
+BANDS = TAPS**2
+LEVELS = 3
+
+
+def _spline_frame() -> tuple[Tensor, Tensor]:
+    """The quintic B-spline tight frame for stride 2, and each filter's vanishing moments."""
+    degree = TAPS - 1
+    polynomial = np.polynomial.polynomial
+    taps = np.stack(
+        [
+            math.sqrt(2 * math.comb(degree, k))
+            * polynomial.polymul(
+                polynomial.polypow([0.5, 0.5], degree - k), polynomial.polypow([0.5, -0.5], k)
+            )
+            for k in range(TAPS)
+        ]
+    )
+    filters = np.einsum("ai,bj->abij", taps, taps).reshape(BANDS, TAPS * TAPS)
+    moments = np.add.outer(np.arange(TAPS), np.arange(TAPS)).ravel()
+    order = np.argsort(moments, kind="stable")
+    return torch.tensor(filters[order], dtype=torch.float32), torch.tensor(moments[order])
+
+
+def _mirror(x: Tensor) -> Tensor:
+    x = torch.cat([x[..., :2].flip(-1), x, x[..., -2:].flip(-1)], -1)
+    return torch.cat([x[..., :2, :].flip(-2), x, x[..., -2:, :].flip(-2)], -2)
+
+
+def _fold(x: Tensor) -> Tensor:
+    """The adjoint of `_mirror`."""
+    for axis in (-1, -2):
+        before, first, middle, last, after = x.split([2, 2, x.shape[axis] - 8, 2, 2], axis)
+        x = torch.cat([first + before.flip(axis), middle, last + after.flip(axis)], axis)
+    return x
+
+
+class _FrameLevel(nn.Module):
+    """One level of the frame. Band 0 is the low-pass image that the next level splits."""
+
+    basis: Tensor
+    allowed: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        basis, moments = _spline_frame()
+        # A filter borrows only from those with at least its vanishing moments. Otherwise the
+        # optimiser's jitter would leak bright, smooth emission into the fine bands.
+        allowed = moments[None, :] >= moments[:, None]
+        allowed[0, 1:] = False
+        self.register_buffer("basis", basis, persistent=False)
+        self.register_buffer("allowed", allowed.float(), persistent=False)
+        sizes = moments.bincount().tolist()
+        rotations = [nn.init.orthogonal_(torch.empty(n, n)) for n in sizes[1:]]
+        self.mixing = nn.Parameter(torch.block_diag(torch.ones(1, 1), *rotations))
+
+    def filters(self) -> Tensor:
+        """As a 3×3 convolution over unshuffled pixels, which is faster than 6×6 at stride 2."""
+        square = ((self.mixing * self.allowed) @ self.basis).view(BANDS, 1, TAPS, TAPS)
+        return functional.pixel_unshuffle(square, 2)
+
+    def analyse(self, image: Tensor) -> Tensor:
+        pixels = functional.pixel_unshuffle(_mirror(image), 2)
+        return functional.conv2d(
+            pixels.contiguous(memory_format=torch.channels_last), self.filters()
+        )
+
+    def synthesise(self, bands: Tensor) -> Tensor:
+        adjoint = self.filters().transpose(0, 1).flip(2, 3)
+        return _fold(functional.pixel_shuffle(functional.conv2d(bands, adjoint, padding=2), 2))
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.second.weight.data.mul_(0.3)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(functional.silu(self.first(x), inplace=True)).add_(x)
+
+
+class CompactDenoiser(nn.Module):
+    """Removes white noise of standard deviation 1 from (batch, 1, rows, columns), of any size."""
+
+    def __init__(self, width: int = 32, blocks: int = 1) -> None:
+        super().__init__()
+        widths = [width, width * 3 // 2, width * 2]
+        pairs = list(zip(widths, widths[1:], strict=False))
+        self.frame = nn.ModuleList(_FrameLevel() for _ in range(LEVELS))
+        self.embed = nn.ModuleList(nn.Conv2d(BANDS, w, 1) for w in widths)
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in pairs)
+        self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
+        self.encode = nn.ModuleList(
+            [nn.SiLU()]
+            + [nn.Sequential(*(_Block(w) for _ in range(blocks))) for w in widths[1:]]
+        )
+        self.decode = nn.ModuleList(
+            nn.Sequential(*(_Block(w) for _ in range(blocks))) for w in widths
+        )
+        self.gain = nn.ModuleList(nn.Conv2d(w, BANDS, 1) for w in widths)
+        self.own_weight = nn.Parameter(torch.ones(LEVELS, BANDS, 1, 1))
+        self.threshold = nn.Conv2d(width, 4, 1)
+        with torch.no_grad():
+            for head, bias in [*((gain, 1.0) for gain in self.gain), (self.threshold, -4.0)]:
+                weight, offset = head.parameters()
+                weight.mul_(0.1)
+                offset.fill_(bias)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def _features(self, energies: list[Tensor]) -> list[Tensor]:
+        features: list[Tensor] = []
+        for level, energy in enumerate(energies):
+            x = self.embed[level](energy).mul_(0.5)
+            if level:
+                x = x.add_(self.down[level - 1](features[-1]))
+            features.append(self.encode[level](x))
+        for level in reversed(range(LEVELS)):
+            x = features[level]
+            if level < LEVELS - 1:
+                x = functional.interpolate(self.up[level](features[level + 1]), scale_factor=2) + x
+            features[level] = self.decode[level](x)
+        return features
+
+    def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
+        rows, columns = noisy.shape[-2:]
+        extra = [max(-n % 2**LEVELS, 16 - n) for n in (columns, rows)]
+        z = functional.pad(noisy, (0, extra[0], 0, extra[1]), "replicate") if any(extra) else noisy
+        frames = [frame for frame in self.frame if isinstance(frame, _FrameLevel)]
+        # Half precision cannot hold noise of 1 beside a peak of 1e4, so the frame stays in float32.
+        full_precision = torch.autocast(z.device.type, enabled=False)
+        bands: list[Tensor] = []
+        with full_precision:
+            for frame in frames:
+                bands.append(frame.analyse(bands[-1][:, :1] if bands else z))
+        one = z.new_ones(())
+        energies = [torch.addcmul(0.1 * one, c, c, value=1.0).log() for c in bands]
+        features = self._features(energies)
+        noise = None
+        for level in reversed(range(LEVELS)):
+            logit = self.gain[level](features[level]).to(z.dtype)
+            logit = logit.addcmul_(self.own_weight[level], energies[level], value=-0.5)
+            removed = logit.sigmoid_() * bands[level]
+            if noise is not None:
+                removed[:, :1] = noise
+            with full_precision:
+                noise = frames[level].synthesise(removed)
+        threshold = functional.pixel_shuffle(self.threshold(features[0]).sigmoid(), 2)
+        clean = (z - noise - threshold)[..., :rows, :columns]
+        return clean.relu() if clip else clean

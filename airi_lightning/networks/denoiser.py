@@ -1,0 +1,62 @@
+"""A trained network as a function of an image and a noise level."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+TILE = 1024
+HALO = 96  # Wider than the reach of the shipped networks, and a multiple of their strides.
+
+
+def tiled(network: Callable[[Tensor], Tensor], image: Tensor, tile: int = TILE) -> Tensor:
+    """Apply a network to a 2-D image in overlapping tiles, which bounds its memory."""
+    if max(image.shape) <= tile + 2 * HALO:
+        return network(image[None, None])[0, 0]
+    result = torch.empty_like(image)
+    for row, column in product(*(range(0, n, tile) for n in image.shape)):
+        top, left = max(row - HALO, 0), max(column - HALO, 0)
+        block = network(image[None, None, top : row + tile + HALO, left : column + tile + HALO])
+        inner = block[0, 0, row - top :, column - left :]
+        result[row : row + tile, column : column + tile] = inner[:tile, :tile]
+    return result
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """`denoiser(image, sigma)` removes white noise of any level, by rescaling the image.
+
+    The network expects noise of `input_noise` at its input. It was trained where the noise is
+    `trained_sigma` of a peak of 1, which is its place on a shelf.
+    """
+
+    network: Callable[[Tensor], Tensor]
+    input_noise: float = 1.0
+    trained_sigma: float = 1e-4
+    sha256: str = ""
+
+    def __call__(self, image: Tensor, sigma: float) -> Tensor:
+        if isinstance(self.network, nn.Module):
+            if next(self.network.parameters()).device != image.device:
+                self.network.to(image.device)
+        scale = sigma / self.input_noise
+        return tiled(self.network, (image / scale).float()).to(image.dtype) * scale
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """Denoisers trained at several levels, of which each call takes the one that fits."""
+
+    levels: tuple[Denoiser, ...]
+    sha256: str = ""
+
+    def choose(self, sigma: float, peak: float) -> Denoiser:
+        """The largest trained level at most sigma/peak, so the rescaled peak stays under 1."""
+        ordered = sorted(self.levels, key=lambda level: level.trained_sigma)
+        fitting = [level for level in ordered if level.trained_sigma * peak <= sigma * (1 + 1e-6)]
+        return fitting[-1] if fitting else ordered[0]
+
+    def __call__(self, image: Tensor, sigma: float) -> Tensor:
+        return self.choose(sigma, float(image.max()))(image, sigma)

@@ -1,0 +1,1 @@
+"""The sky, the telescope and the inverse problem between them."""

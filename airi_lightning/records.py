@@ -1,0 +1,147 @@
+"""The records that pass between readers, solvers and writers."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.errors import AiriError, require_positive
+
+SPEED_OF_LIGHT = 299_792_458.0
+ARCSEC = math.pi / 180 / 3600
+CHUNK = 1 << 20  # Visibilities handled at once, which bounds the memory of reading and gridding.
+
+
+@dataclass(frozen=True)
+class ImageGrid:
+    """Pixels in FITS order: rows run north, columns west, and the centre is at shape // 2."""
+
+    shape: tuple[int, int]
+    cell_rad: float
+
+    def __post_init__(self) -> None:
+        require_positive(cell=self.cell_rad)
+        if len(self.shape) != 2 or min(self.shape) < 8:
+            raise AiriError(f"an image needs two sides of at least 8 pixels, not {self.shape}")
+
+    @property
+    def max_uv_wavelengths(self) -> float:
+        """The largest |u| or |v| that does not alias."""
+        return 0.5 / self.cell_rad
+
+    def frequencies(self, uvw_wavelengths: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Radians a pixel along (rows, columns), so that V = Σ x[n]·exp(−iω·(n − shape // 2)).
+
+        This is the Measurement Set's sign, V = Σ I·exp(+2πi(ul + vm)), with l east and m north.
+        """
+        u, v = uvw_wavelengths[:, 0], uvw_wavelengths[:, 1]
+        return 2 * np.pi * self.cell_rad * np.stack([-v, u])
+
+
+@dataclass(frozen=True)
+class PhaseCentre:
+    ra_rad: float = 0.0
+    dec_rad: float = 0.0
+    frame: str = "J2000"
+
+
+@dataclass(frozen=True)
+class Visibilities:
+    """Stokes I samples. `noise_jy` is the standard deviation of each complex value."""
+
+    uvw_wavelengths: NDArray[np.float64]
+    values_jy: NDArray[np.complexfloating]
+    noise_jy: NDArray[np.floating]
+
+    def __post_init__(self) -> None:
+        count = self.values_jy.size
+        shapes = self.uvw_wavelengths.shape, self.values_jy.shape, self.noise_jy.shape
+        if shapes != ((count, 3), (count,), (count,)):
+            raise AiriError(f"uvw, values and noise need shapes (m, 3), (m,), (m,), not {shapes}")
+
+    def __len__(self) -> int:
+        return len(self.values_jy)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "Visibilities":
+        return Visibilities(self.uvw_wavelengths[rows], self.values_jy[rows], self.noise_jy[rows])
+
+    @staticmethod
+    def concatenate(parts: "list[Visibilities]") -> "Visibilities":
+        if len(parts) == 1:
+            return parts[0]
+        return Visibilities(
+            np.concatenate([part.uvw_wavelengths for part in parts]),
+            np.concatenate([part.values_jy for part in parts]),
+            np.concatenate([part.noise_jy for part in parts]),
+        )
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Visibilities that can be read in chunks, again and again, with what is known of them.
+
+    `grid` is the grid that a simulation was made on. `notes` says what was read, and `dropped`
+    counts the samples left out, by reason, once the chunks have been read through.
+    """
+
+    chunks: Callable[[], Iterator[Visibilities]]
+    frequency_hz: float
+    phase_centre: PhaseCentre = PhaseCentre()
+    grid: ImageGrid | None = None
+    notes: tuple[str, ...] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)
+
+    @staticmethod
+    def from_visibilities(
+        visibilities: Visibilities, frequency_hz: float, phase_centre: PhaseCentre | None = None
+    ) -> "Observation":
+        def chunks() -> Iterator[Visibilities]:
+            return (visibilities[i : i + CHUNK] for i in range(0, len(visibilities), CHUNK))
+
+        return Observation(chunks, frequency_hz, phase_centre or PhaseCentre())
+
+    def mapped(self, change: Callable[[Visibilities], Visibilities]) -> "Observation":
+        """The same observation with `change` applied to each chunk as it is read."""
+        return replace(self, chunks=lambda: filter(len, map(change, self.chunks())))
+
+    def load(self) -> Visibilities:
+        """Every chunk at once."""
+        return Visibilities.concatenate(list(self.chunks()))
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A Gaussian's full widths at half maximum, and its major axis's angle from north to east."""
+
+    major_rad: float
+    minor_rad: float
+    angle_rad: float
+
+    def area_pixels(self, grid: ImageGrid) -> float:
+        return math.pi / (4 * math.log(2)) * self.major_rad * self.minor_rad / grid.cell_rad**2
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """`model` and `uncertainty` are in Jy/pixel; `residual`, `dirty` and `restored` in Jy/beam.
+
+    `estimate` is what gets scored: the model, or for CLEAN the restored image in Jy/pixel.
+    `status` is "converged", "completed" (a fixed schedule), "iteration limit" or "diverged".
+    """
+
+    model: NDArray[np.float32]
+    estimate: NDArray[np.float32]
+    residual: NDArray[np.float32]
+    dirty: NDArray[np.float32]
+    restored: NDArray[np.float32]
+    psf: NDArray[np.float32]
+    beam: Beam
+    grid: ImageGrid
+    iterations: int
+    status: str
+    seconds: float
+    details: Mapping[str, Any]
+    uncertainty: NDArray[np.float32] | None = None

@@ -1,0 +1,1 @@
+"""Optimisation algorithms over callables. They know nothing of telescopes or files."""

@@ -1,0 +1,38 @@
+"""The paper's forward-backward iteration, and the random symmetries around its denoiser."""
+
+import random
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from airi_lightning.solvers.linear import Map
+from airi_lightning.solvers.splitting import Denoise
+
+STEP = 1.98  # In units of 1/L.
+
+
+def forward_backward(gradient: Map, prior: Map, x: Tensor, step: float) -> Iterator[Tensor]:
+    """Yield x ← prior(x − γ∇f(x)): Algorithm 3 with a denoiser, Algorithm 1 with a proximal step.
+
+    Needs step < 2/L.
+    """
+    while True:
+        x = prior(x - step * gradient(x))
+        yield x
+
+
+def with_random_flips(denoise: Denoise, seed: int = 0) -> Denoise:
+    """Flip or turn the image before each call and undo it after. Eight calls use all eight ways."""
+    rng = random.Random(seed)
+    pending: list[int] = []
+
+    def flipped(image: Tensor, sigma: float) -> Tensor:
+        if not pending:
+            pending.extend(rng.sample(range(8), 8))
+        way = pending.pop()
+        axes = [axis for axis, bit in ((-1, 1), (-2, 2)) if way & bit]
+        if way & 4:
+            return denoise(image.flip(axes).mT.contiguous(), sigma).mT.flip(axes).contiguous()
+        return denoise(image.flip(axes), sigma).flip(axes)
+
+    return flipped

@@ -1,0 +1,1 @@
+"""Databases, datamodules, LightningModules and callbacks."""

@@ -1,0 +1,118 @@
+"""The training database: square tiles of low dynamic range, split by source image."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from PIL import Image as Pillow
+from scipy import ndimage
+from tqdm import tqdm
+
+from airi_lightning.errors import AiriError, AiriWarning, require_positive
+from airi_lightning.io.files import PathLike, existing, reading, replacing, require_format
+from airi_lightning.io.pictures import SUFFIXES, read_picture
+from airi_lightning.solvers.proximal import sara_denoise
+from airi_lightning.training.transforms import DATABASE_FLOOR, Image
+
+FORMAT, VERSION = "airi-database", 1
+SPLITS = ("train", "validation")
+
+
+def _clean(picture: Image, floor: float, max_side: int | None, subtract_sky: bool) -> Image:
+    if max_side and max(picture.shape) > max_side:
+        rows, columns = (max(1, round(n * max_side / max(picture.shape))) for n in picture.shape)
+        picture = np.array(Pillow.fromarray(picture).resize((columns, rows), Pillow.Resampling.BOX))
+    if subtract_sky:
+        picture = picture - np.percentile(ndimage.uniform_filter(picture, 5), 30)
+    if picture.max() <= 0 or picture.max() == picture.min():
+        raise AiriError("it is blank")
+    picture = (picture / picture.max()).astype(np.float32)
+    if floor:
+        threshold = floor / 3  # The noise on one coefficient of the dictionary.
+        picture = sara_denoise(torch.from_numpy(picture), threshold, threshold, 1, 1e-3).numpy()
+    return np.clip(picture, 0, 1)
+
+
+def _tiles(picture: Image, tile: int) -> Image:
+    extra = [-n % tile for n in picture.shape]
+    padded = np.pad(picture, [(n // 2, n - n // 2) for n in extra], "symmetric")
+    blocks = padded.reshape(padded.shape[0] // tile, tile, -1, tile).swapaxes(1, 2)
+    return blocks.reshape(-1, tile, tile)
+
+
+def _splits(count: int, fraction: float, seed: int) -> Iterator[str]:
+    """A split for each usable picture. The first two fill one split each, whatever is skipped."""
+    held_out = max(0, round(fraction * count) - 1)
+    rest = np.random.default_rng(seed).permutation(max(count - 2, 0)) < held_out
+    return iter([*SPLITS, *(SPLITS[int(flag)] for flag in rest)])
+
+
+def prepare_database(
+    folder: PathLike,
+    output: PathLike,
+    *,
+    tile: int = 512,
+    floor: float = DATABASE_FLOOR,
+    validation: float = 0.1,
+    max_side: int | None = None,
+    subtract_sky: bool = False,
+    seed: int = 0,
+) -> dict[str, int]:
+    """Build a database from every picture under `folder`, and return each split's tile count."""
+    require_positive(tile=tile, max_side=max_side)
+    if not (0 < validation < 1 and 0 <= floor < 1):
+        raise AiriError("the validation share and the floor must lie between 0 and 1")
+    folder = existing(folder)
+    files = sorted(p for p in folder.rglob("*") if p.name.lower().endswith(SUFFIXES))
+    order: Sequence[int] = np.random.default_rng(seed).permutation(len(files)).tolist()
+    splits = _splits(len(files), validation, seed)
+    with replacing(output) as partial, h5py.File(partial, "w") as file:
+        file.attrs.update(format=FORMAT, version=VERSION, floor=floor)
+        for split in SPLITS:
+            shape = (tile, tile)
+            file.create_dataset(
+                f"{split}/tiles", (0, *shape), "f4", maxshape=(None, *shape), chunks=(1, *shape)
+            )
+            file.create_dataset(f"{split}/sources", (0,), h5py.string_dtype(), maxshape=(None,))
+        for path in tqdm([files[i] for i in order], "Preparing", unit="picture", disable=None):
+            try:
+                tiles = _tiles(_clean(read_picture(path), floor, max_side, subtract_sky), tile)
+            except AiriError as error:
+                warnings.warn(f"skipped {path.name}: {error}", AiriWarning, stacklevel=2)
+                continue
+            group, source = file[next(splits)], ascii(str(path.relative_to(folder)))[1:-1]
+            for name, values in (("tiles", tiles), ("sources", [source] * len(tiles))):
+                group[name].resize(len(group[name]) + len(tiles), axis=0)
+                group[name][-len(tiles) :] = values
+        counts = {split: len(file[split]["tiles"]) for split in SPLITS}
+        if not all(counts.values()):
+            raise AiriError(
+                f"{folder}: needs at least two readable pictures or FITS images, "
+                "one to train on and one to validate on"
+            )
+    return counts
+
+
+class DatabaseTiles:
+    """One split of a database. Each read opens the file, so workers and ranks share no handle."""
+
+    def __init__(self, path: PathLike, split: str) -> None:
+        self.path: Path = existing(path)
+        self.key = f"{split}/tiles"
+        with reading(self.path, "a training database"), h5py.File(self.path) as file:
+            require_format(self.path, file.attrs, FORMAT, VERSION)
+            tiles = file[self.key]
+            self.count = len(tiles)
+            self._in_memory = tiles[:] if tiles.nbytes < 2**29 else None
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Image:
+        if self._in_memory is not None:
+            return self._in_memory[index]
+        with h5py.File(self.path) as file:
+            return file[self.key][index]

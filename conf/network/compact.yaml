@@ -1,0 +1,3 @@
+name: compact
+width: 32
+blocks: 1

@@ -1,0 +1,3 @@
+name: dncnn
+depth: 20
+width: 64

@@ -1,0 +1,18 @@
+defaults:
+  - _self_
+  - network: compact
+  - model: denoiser
+  - data: patches
+  - trainer: default
+  - callbacks: none
+  - logger: wandb
+  - recipe: null
+
+name: ${network.name}
+output: null    # By default outputs/train/<name>-<hash of the settings>.
+seed: 0
+sigma: 1e-4     # The training noise for a peak of 1: the heuristic ν of the data in mind.
+multiple: 1.0   # Multiplies sigma.
+database: null  # From `airi prepare`. Without one, skies are procedural.
+keep_best: null # A logged score, such as val/log_snr or imaging/airi/log_snr. Else the last epoch.
+sweep: []
