@@ -1,6 +1,7 @@
 """FITS images: read as people save them, and written with WSClean's header conventions."""
 
 import gzip
+import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -24,13 +25,18 @@ class FitsImage(NamedTuple):
     header: Any
 
 
+def open_bytes(path: Path) -> io.BufferedIOBase:
+    """The file's content, decompressed if it is gzipped."""
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return gzip.GzipFile(path) if compressed else path.open("rb")
+
+
 def is_fits(path: Path) -> bool:
     if not path.is_file():
         return False
-    with reading(path, "FITS"), path.open("rb") as file:
-        start = file.read(6)
-        file.seek(0)
-        return (gzip.open(file).read(6) if start[:2] == b"\x1f\x8b" else start) == b"SIMPLE"
+    with reading(path, "FITS"), open_bytes(path) as file:
+        return file.read(6) == b"SIMPLE"
 
 
 @contextmanager

@@ -2,9 +2,12 @@
 
 D(z) = relu(z − Wᵀ(g ⊙ Wz) − t), where W is a learned three-level frame and the network gives
 the gains g and the threshold t, all between 0 and 1. Unlike a network that predicts the noise
-itself, this form can remove structure but cannot paint any, so ripple has no way to grow over
+itself, this form removes structure and paints none, so ripple has little room to grow over
 thousands of iterations where the data leave the image free. The network sees logarithms of the
 coefficients, which carries it over any dynamic range.
+
+The frame's filters are six pixels wide, too wide for point sources, so each pixel's contrast with
+its neighbours has a gain too. With `sharpen` that one gain may be negative.
 """
 
 import math
@@ -49,6 +52,14 @@ def _fold(x: Tensor) -> Tensor:
         before, first, middle, last, after = x.split([2, 2, x.shape[axis] - 8, 2, 2], axis)
         x = torch.cat([first + before.flip(axis), middle, last + after.flip(axis)], axis)
     return x
+
+
+def _contrast(image: Tensor) -> Tensor:
+    """Each pixel less the mean of its four neighbours, unshuffled into four channels."""
+    x = functional.pad(image, (1, 1, 1, 1), "replicate")
+    around = x[..., :-2, 1:-1] + x[..., 2:, 1:-1] + x[..., 1:-1, :-2] + x[..., 1:-1, 2:]
+    contrast = functional.pixel_unshuffle(image - around / 4, 2)
+    return contrast.contiguous(memory_format=torch.channels_last)
 
 
 class _FrameLevel(nn.Module):
@@ -100,8 +111,9 @@ class _Block(nn.Module):
 class CompactDenoiser(nn.Module):
     """Removes white noise of standard deviation 1 from (batch, 1, rows, columns), of any size."""
 
-    def __init__(self, width: int = 32, blocks: int = 1) -> None:
+    def __init__(self, width: int = 32, blocks: int = 1, sharpen: bool = True) -> None:
         super().__init__()
+        self.sharpen = sharpen
         widths = [width, width * 3 // 2, width * 2]
         pairs = list(zip(widths, widths[1:], strict=False))
         self.frame = nn.ModuleList(_FrameLevel() for _ in range(LEVELS))
@@ -117,20 +129,20 @@ class CompactDenoiser(nn.Module):
         )
         self.gain = nn.ModuleList(nn.Conv2d(w, BANDS, 1) for w in widths)
         self.own_weight = nn.Parameter(torch.ones(LEVELS, BANDS, 1, 1))
-        self.threshold = nn.Conv2d(width, 4, 1)
+        self.embed_contrast = nn.Conv2d(4, width, 3, padding=1, bias=False)
+        self.pixel_gains = nn.Conv2d(width, 12, 1)
         with torch.no_grad():
-            for head, bias in [*((gain, 1.0) for gain in self.gain), (self.threshold, -4.0)]:
+            for head, bias in [*((gain, 1.0) for gain in self.gain), (self.pixel_gains, -4.0)]:
                 weight, offset = head.parameters()
                 weight.mul_(0.1)
                 offset.fill_(bias)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def _features(self, energies: list[Tensor]) -> list[Tensor]:
+    def _features(self, energies: list[Tensor], contrast: Tensor) -> list[Tensor]:
         features: list[Tensor] = []
         for level, energy in enumerate(energies):
             x = self.embed[level](energy).mul_(0.5)
-            if level:
-                x = x.add_(self.down[level - 1](features[-1]))
+            x += self.down[level - 1](features[-1]) if level else self.embed_contrast(contrast)
             features.append(self.encode[level](x))
         for level in reversed(range(LEVELS)):
             x = features[level]
@@ -150,9 +162,10 @@ class CompactDenoiser(nn.Module):
         with full_precision:
             for frame in frames:
                 bands.append(frame.analyse(bands[-1][:, :1] if bands else z))
-        one = z.new_ones(())
-        energies = [torch.addcmul(0.1 * one, c, c, value=1.0).log() for c in bands]
-        features = self._features(energies)
+        floor = z.new_full((), 0.1)
+        energies = [torch.addcmul(floor, c, c).log() for c in bands]
+        contrast = _contrast(z)
+        features = self._features(energies, (contrast / 2).asinh())
         noise = None
         for level in reversed(range(LEVELS)):
             logit = self.gain[level](features[level]).to(z.dtype)
@@ -162,6 +175,7 @@ class CompactDenoiser(nn.Module):
                 removed[:, :1] = noise
             with full_precision:
                 noise = frames[level].synthesise(removed)
-        threshold = functional.pixel_shuffle(self.threshold(features[0]).sigmoid(), 2)
-        clean = (z - noise - threshold)[..., :rows, :columns]
+        threshold, smooth, sharpen = self.pixel_gains(features[0]).to(z.dtype).sigmoid().split(4, 1)
+        pixels = threshold + contrast * (smooth - sharpen if self.sharpen else smooth)
+        clean = (z - noise - functional.pixel_shuffle(pixels, 2))[..., :rows, :columns]
         return clean.relu() if clip else clean

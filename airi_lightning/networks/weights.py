@@ -37,7 +37,7 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
     sizes = {key: value for key, value in architecture.items() if key != "name"}
     if architecture["name"] not in ARCHITECTURES:
         raise AiriError(f"unknown network {architecture['name']!r}; use {', '.join(ARCHITECTURES)}")
-    if not all(isinstance(size, int) and size > 0 for size in sizes.values()):
+    if not all(isinstance(size, int) and (size > 0 or size is False) for size in sizes.values()):
         raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
     return ARCHITECTURES[architecture["name"]](**sizes)
 

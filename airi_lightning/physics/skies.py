@@ -11,6 +11,17 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def point_sources(size: int, positions: Image, fluxes: Image) -> Image:
+    """Sources at positions from −1 to 1, each shared between its four nearest pixels."""
+    image = np.zeros((size, size))
+    exact = np.clip((positions + 1) / 2 * (size - 1), 0, size - 1.001)
+    corner = exact.astype(int)
+    for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        share = np.prod(1 - np.abs(exact - corner - offset), axis=1)
+        np.add.at(image, tuple((corner + offset).T), share * fluxes)
+    return image
+
+
 class _Canvas:
     """Draws components on a square whose coordinates run from −1 to 1."""
 
@@ -64,16 +75,6 @@ class _Canvas:
         radius = self.radius(centre, length, length * rng.uniform(0.4, 1), rng.uniform(0, np.pi))
         return np.exp(-(radius ** rng.uniform(0.8, 2)))
 
-    def points(self, positions: Image, fluxes: Image) -> Image:
-        """Unresolved sources, each shared between its four nearest pixels."""
-        image = np.zeros((self.size, self.size))
-        exact = np.clip((positions + 1) / 2 * (self.size - 1), 0, self.size - 1.001)
-        corner = exact.astype(int)
-        for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            share = np.prod(1 - np.abs(exact - corner - offset), axis=1)
-            np.add.at(image, tuple((corner + offset).T), share * fluxes)
-        return image
-
     def jet(self, start: Image, end: Image) -> Image:
         rng, t = self.rng, np.linspace(0, 1, 4 * self.size)
         normal = np.array([[0, 1], [-1, 0]]) @ (end - start)
@@ -82,8 +83,8 @@ class _Canvas:
         knots = ndimage.gaussian_filter1d(rng.standard_normal(len(t)), len(t) / 80)
         flux = np.exp(rng.uniform(0.4, 1.4) * knots / knots.std())
         narrow, wide = rng.uniform(0.5, 1.5), log_uniform(rng, 1.5, 6)
-        jet = ndimage.gaussian_filter(self.points(path, flux * (1 - t)), narrow)
-        jet += ndimage.gaussian_filter(self.points(path, flux * t), wide)
+        jet = ndimage.gaussian_filter(point_sources(self.size, path, flux * (1 - t)), narrow)
+        jet += ndimage.gaussian_filter(point_sources(self.size, path, flux * t), wide)
         return jet / jet.max()
 
     def radio_galaxy(self, centre: Image, reach: float) -> Image:
@@ -101,7 +102,7 @@ class _Canvas:
             sky += rng.uniform(0.4, 1) * lobe * self.texture()
             if rng.random() < 0.7:
                 sky += log_uniform(rng, 0.1, 5) * self.jet(centre, tip)
-        return sky + self.points(centre[None], np.array([log_uniform(rng, 3, 200)]))
+        return sky + point_sources(self.size, centre[None], np.array([log_uniform(rng, 3, 200)]))
 
     def shell(self) -> Image:
         rng, size = self.rng, self.rng.uniform(0.3, 0.75)
@@ -138,7 +139,7 @@ def procedural_sky(size: int = 512, seed: int | tuple[int, ...] = 0) -> NDArray[
         sky = np.sum(galaxies, axis=0)
     count = int(log_uniform(rng, 1, 120)) if rng.random() < 0.6 else 0
     fluxes = np.minimum(log_uniform(rng, 0.02, 1) * (rng.pareto(0.9, count) + 1), 100)
-    sky = sky + canvas.points(rng.uniform(-0.97, 0.97, (count, 2)), fluxes)
+    sky = sky + point_sources(size, rng.uniform(-0.97, 0.97, (count, 2)), fluxes)
     sky = ndimage.gaussian_filter(sky, rng.uniform(0.4, 1.0))
     sky /= sky.max()
     sky[sky < 1e-7] = 0

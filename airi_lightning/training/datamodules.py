@@ -13,13 +13,15 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader, Dataset
 
 from airi_lightning.errors import require_positive
-from airi_lightning.training.patches import NoisyPatches, Pair, Skies
+from airi_lightning.training.coverage import SolverSamples
+from airi_lightning.training.dirty_images import DirtyImages
+from airi_lightning.training.patches import NoisyPatches, Skies
 
-Draw = Callable[[str, np.random.Generator], Pair]
+Draw = Callable[[str, np.random.Generator], Any]
 
 
 @dataclass
-class SeededSamples(Dataset[Pair]):
+class SeededSamples(Dataset[Any]):
     draw: Draw
     split: str
     count: int
@@ -28,7 +30,7 @@ class SeededSamples(Dataset[Pair]):
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, index: int) -> Pair:
+    def __getitem__(self, index: int) -> Any:
         return self.draw(self.split, np.random.default_rng((*self.seed, index)))
 
 
@@ -53,14 +55,14 @@ class SeededDataModule(pl.LightningDataModule):
         self.draw, self.batch_size, self.steps_per_epoch = draw, batch_size, steps_per_epoch
         self.validation_samples, self.workers, self.seed = validation_samples, workers, seed
 
-    def train_dataloader(self) -> DataLoader[Pair]:
+    def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
         count = self.steps_per_epoch * self.batch_size
         samples = SeededSamples(self.draw, "train", count, (self.seed, 1 + epoch, rank))
         return DataLoader(samples, self.batch_size, num_workers=self.workers)
 
-    def val_dataloader(self) -> DataLoader[Pair]:
+    def val_dataloader(self) -> DataLoader[Any]:
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         count = -(-self.validation_samples // ranks)
         samples = SeededSamples(self.draw, "validation", count, (0, 0, rank))
@@ -73,3 +75,33 @@ class DenoisingDataModule(SeededDataModule):
     def __init__(self, skies: dict[str, Any], patch: int = 46, **loading: int) -> None:
         require_positive(patch=patch)
         super().__init__(NoisyPatches(Skies(**skies), patch), **loading)
+
+
+class SolverDataModule(SeededDataModule):
+    """Each sample is one observed patch and `patches_per_sample` patches of white noise.
+
+    `observed_skies` holds the settings in which the observed patch's sky differs from `skies`.
+    """
+
+    def __init__(
+        self,
+        skies: dict[str, Any],
+        observed_skies: dict[str, Any],
+        patch: int = 64,
+        observed_patch: int = 96,
+        patches_per_sample: int = 2,
+        **loading: int,
+    ) -> None:
+        require_positive(patch=patch, patches_per_sample=patches_per_sample)
+        patches, observed = NoisyPatches(Skies(**skies), patch), Skies(**skies | observed_skies)
+        size = observed_patch + observed_patch % 2
+        super().__init__(SolverSamples(patches, patches_per_sample, observed, size), **loading)
+
+
+class DirtyImageDataModule(SeededDataModule):
+    """Dirty images and their skies, for the UNet. `observation` sets `DirtyImages`."""
+
+    def __init__(self, skies: dict[str, Any], observation: dict[str, Any], **loading: int) -> None:
+        hours = tuple(np.atleast_1d(observation["hours"]).tolist())
+        self.images = DirtyImages(Skies(**skies), **observation | {"hours": hours})
+        super().__init__(self.images, **loading)

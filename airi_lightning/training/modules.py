@@ -40,9 +40,11 @@ class NetworkModule(pl.LightningModule):
         self.network = build_network(architecture)
         if initial_weights:
             stored = load_network(initial_weights)
-            if stored.card["architecture"] != architecture:
-                raise AiriError(f"{initial_weights}: holds {stored.card['architecture']}")
-            self.network.load_state_dict(stored.network.state_dict())
+            try:
+                self.network.load_state_dict(stored.network.state_dict())
+            except RuntimeError as error:
+                found = stored.card["architecture"]
+                raise AiriError(f"{initial_weights}: holds another network, {found}") from error
         self.averaged = copy.deepcopy(self.network).requires_grad_(False) if averaging else None
         self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
         self.halve_every, self.linear_steps, self.averaging = halve_every, linear_steps, averaging
@@ -179,14 +181,10 @@ class DenoiserModule(NetworkModule):
 
 
 class UNetModule(NetworkModule):
-    """Minimises the ℓ1 distance from the UNet's output to the sky.
+    """Minimises the ℓ1 distance from the UNet's output to the sky."""
 
-    `trained_on` describes the observations, so that imaging can warn about unlike data.
-    """
-
-    def __init__(self, trained_on: Mapping[str, Any], **training: Any) -> None:
-        super().__init__(**training)
-        self.card["trained_on"] = dict(trained_on)
+    def setup(self, stage: str) -> None:
+        self.card["trained_on"] = self.trainer.datamodule.images.describe()  # type: ignore[attr-defined]
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
         estimate = network(batch.degraded, clip)

@@ -10,7 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from airi_lightning.errors import AiriError, require_positive
-from airi_lightning.physics.skies import log_uniform, procedural_sky
+from airi_lightning.physics.skies import log_uniform, point_sources, procedural_sky
 from airi_lightning.training.database import SPLITS, DatabaseTiles
 from airi_lightning.training.transforms import (
     Image,
@@ -62,6 +62,7 @@ class Skies:
     blur_pixels: Range | None = None
     gain: Range = (1.0, 1.0)
     keep_empty: float = 1.0
+    point_share: float = 0.0
 
     def __post_init__(self) -> None:
         require_positive(sigma=self.sigma, procedural_count=self.procedural_count)
@@ -89,6 +90,10 @@ class Skies:
             if view.mean() > 0.03 or rng.random() < self.keep_empty:
                 break
         sky = exponentiate(view, log_uniform(rng, *self.exponents))
+        if rng.random() < self.point_share:  # Zooming leaves no source of a tile unresolved.
+            count = rng.integers(1, 5)
+            fluxes = np.exp(rng.uniform(np.log(3e-3), np.log(3), count))
+            sky += point_sources(size, rng.uniform(-1, 1, (count, 2)), fluxes)
         if self.blur_pixels:
             sky = ndimage.gaussian_filter(sky, log_uniform(rng, *self.blur_pixels), truncate=5)
         return sky * np.float32(log_uniform(rng, *self.gain))

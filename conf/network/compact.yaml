@@ -1,3 +1,4 @@
 name: compact
 width: 32
 blocks: 1
+sharpen: true

@@ -1,0 +1,26 @@
+"""`airi demo`."""
+
+import argparse
+from pathlib import Path
+
+from airi_lightning.cli.image import image_to_folder
+from airi_lightning.imaging.setup import ImagingSettings
+from airi_lightning.io.antennas import read_antennas
+from airi_lightning.methods import Airi
+from airi_lightning.physics.simulation import simulate
+from airi_lightning.physics.skies import procedural_sky
+
+SKY_SEED = 18
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=Path("outputs", "demo"))
+    parser.add_argument("--size", type=int, default=512, help="pixels a side")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings, folder = ImagingSettings(size=arguments.size), arguments.output.expanduser()
+    print("Observing a procedural radio galaxy with MeerKAT for 4 hours")
+    sky = procedural_sky(arguments.size, SKY_SEED)
+    image_to_folder(simulate(sky, read_antennas("meerkat")), "airi", Airi(), settings, folder, sky)
+    print(f"Open {folder / 'preview.png'}")

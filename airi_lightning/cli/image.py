@@ -1,0 +1,146 @@
+"""`airi image`."""
+
+import argparse
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from airi_lightning.cli import options
+from airi_lightning.errors import AiriError
+from airi_lightning.imaging.outputs import settings_of, write_images
+from airi_lightning.imaging.reconstruct import reconstruct
+from airi_lightning.imaging.setup import ImagingSettings
+from airi_lightning.io.files import require_writable_folder
+from airi_lightning.io.pictures import read_sky
+from airi_lightning.methods import METHODS
+from airi_lightning.methods.wsclean import PRESETS
+from airi_lightning.networks.shelves import load_denoiser
+from airi_lightning.physics.weighting import SCHEMES
+from airi_lightning.records import ARCSEC, Observation
+
+_SWITCH = {"auto": None, "on": True, "off": False}
+_METHOD_OPTIONS: dict[str, dict[str, Any]] = {
+    "--iterations": {"type": int, "help": "denoiser calls for airi; the limit for the others"},
+    "--denoiser": {"help": "a shipped name, weights, a checkpoint or a shelf"},
+    "--multiple": {"type": float, "help": "σ or γλ as a multiple of the heuristic"},
+    "--tolerance": {"type": float, "help": "of the stopping rule; 0 runs every iteration"},
+    "--seed": {"type": int, "help": "of the random flips"},
+    "--from-zero": {"action": "store_const", "const": True, "help": "airi-fb: the paper's start"},
+    "--published": {
+        "dest": "accelerated",
+        "action": "store_const",
+        "const": False,
+        "help": "usara: Algorithms 1 and 2, unaccelerated",
+    },
+    "--weights": {"help": "unet: weights or a checkpoint"},
+    "--preset": {"choices": PRESETS, "help": "wsclean: the paper's settings, or natural"},
+    "--time-limit": {"dest": "time_limit_s", "type": float, "help": "wsclean: seconds"},
+}
+
+
+def _noise(text: str) -> str | float:
+    return text if text in ("estimate", "weights") else float(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input_arguments(parser)
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, help="folder for the images")
+    add("--method", choices=METHODS, default="airi")
+    add("--size", type=options.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
+    add("--cell", type=options.angle, help="such as 0.4asec; default: from the coverage")
+    add("--weighting", choices=SCHEMES, default="natural")
+    add("--robust", type=float, help="for briggs; default 0")
+    add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
+    add("--w-term", choices=_SWITCH, default="auto")
+    add("--sparse", choices=_SWITCH, default="auto", help="the additions for sparse arrays")
+    add("--device", default="auto", help="cpu, cuda, cuda:1, ...")
+    add("--uncertainty", type=int, nargs="?", const=4, default=0, metavar="DRAWS", help="error bars")
+    add("--truth", help="a sky to score against")
+    group = parser.add_argument_group("method")
+    for flag, definition in _METHOD_OPTIONS.items():
+        group.add_argument(flag, **definition)
+
+
+def _method(arguments: argparse.Namespace) -> Any:
+    kind, chosen = METHODS[arguments.method], {}
+    for flag, definition in _METHOD_OPTIONS.items():
+        name = definition.get("dest", flag[2:].replace("-", "_"))
+        if (value := getattr(arguments, name)) is not None:
+            if name not in {field.name for field in fields(kind)}:
+                raise AiriError(f"{flag} does not apply to --method {arguments.method}")
+            chosen[name] = value
+    return kind(**chosen)
+
+
+def image_to_folder(
+    observation: Observation,
+    name: str,
+    method: Any,
+    settings: ImagingSettings,
+    folder: Path,
+    truth: NDArray[np.float32] | None = None,
+    draws: int = 0,
+) -> None:
+    """Image with a progress bar, write the results, and say what they are."""
+    require_writable_folder(folder)
+    recorded = {"method": name, **settings_of(method), **settings_of(settings)}
+    if hasattr(method, "denoiser"):  # A bad file should fail before the data are gridded.
+        method = replace(method, denoiser=load_denoiser(method.denoiser))
+    total = method.iterations if name == "airi" else None
+    with tqdm(desc=name, total=total, disable=None, leave=False) as bar:
+
+        def advance(*_: Any) -> None:
+            bar.update()
+
+        result = reconstruct(observation, method, settings, on_step=advance, uncertainty_draws=draws)
+    summary = write_images(folder, result, observation, truth, recorded)
+    if observation.notes:
+        options.print_reading(observation, summary["visibilities"])
+    _print_summary(name, summary)
+    print(f"Wrote {folder}")
+    if result.status == "diverged":
+        raise AiriError(
+            f"the solver diverged at iteration {result.iterations}; the last good image was kept"
+        )
+
+
+def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
+    rows, columns = summary["shape"]
+    cell = options.format_angle(summary["cell_arcsec"] * ARCSEC)
+    extras = [text for key, text in (("sparse", "sparse array"), ("w_term", "w term")) if summary[key]]
+    noise = f"noise {summary['noise_jy']:.3g} Jy a visibility"
+    print(", ".join([f"{columns}x{rows} pixels of {cell}", noise, *extras]))
+    print(
+        f"{name}: {summary['iterations']} iterations in {summary['seconds']:.1f} s "
+        f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "
+        f"residual rms {summary['residual_rms_jy']:.3g} Jy/beam"
+    )
+    if "snr" in summary:
+        print(f"SNR {summary['snr']:.2f} dB, logSNR {summary['log_snr']:.2f} dB")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.robust is not None and arguments.weighting != "briggs":
+        raise AiriError("--robust needs --weighting briggs")
+    truth = read_sky(arguments.truth) if arguments.truth else None
+    if truth is not None and arguments.size not in (None, truth.shape):
+        raise AiriError(f"{arguments.truth}: is {truth.shape[1]}x{truth.shape[0]}, unlike --size")
+    settings = ImagingSettings(
+        size=arguments.size if truth is None else (truth.shape[0], truth.shape[1]),
+        cell_rad=arguments.cell,
+        weighting=arguments.weighting,
+        robust=arguments.robust or 0.0,
+        noise=arguments.noise,
+        w_term=_SWITCH[arguments.w_term],
+        sparse=_SWITCH[arguments.sparse],
+        device=arguments.device,
+    )
+    method, folder = _method(arguments), arguments.output.expanduser()
+    observation = options.read_input(arguments)
+    image_to_folder(observation, arguments.method, method, settings, folder, truth, arguments.uncertainty)

@@ -1,0 +1,59 @@
+"""`airi inspect`."""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from airi_lightning.cli import options
+from airi_lightning.imaging.survey import cached, survey
+from airi_lightning.io.files import replacing
+from airi_lightning.records import Visibilities
+
+_PLOTTED = 100_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input_arguments(parser)
+    parser.add_argument("-o", "--output", type=Path, help="default: outputs/NAME-coverage.png")
+
+
+def _plot(sample: Visibilities, path: Path) -> None:
+    u, v, _ = sample.uvw_wavelengths.T
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    coverage, amplitude = figure.subplots(1, 2)
+    coverage.plot(np.r_[u, -u], np.r_[v, -v], ".", markersize=1)
+    coverage.set(xlabel="u (wavelengths)", ylabel="v (wavelengths)", aspect="equal")
+    coverage.invert_xaxis()
+    amplitude.plot(np.hypot(u, v), np.abs(sample.values_jy), ".", markersize=1)
+    amplitude.set(xlabel="baseline (wavelengths)", ylabel="amplitude (Jy)")
+    with replacing(path) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    observation = cached(options.read_input(arguments))
+    extent = survey(observation)
+    stride = 1 + extent.count // _PLOTTED
+    sample = Visibilities.concatenate([chunk[np.arange(0, len(chunk), stride)] for chunk in observation.chunks()])
+    centre, grid = observation.phase_centre, extent.grid(observation.grid)
+    options.print_reading(observation, extent.count)
+    print(
+        f"Phase centre: RA {math.degrees(centre.ra_rad) % 360:.6f} deg, "
+        f"Dec {math.degrees(centre.dec_rad):.6f} deg ({centre.frame})\n"
+        f"Mean frequency: {observation.frequency_hz / 1e6:.6g} MHz\n"
+        f"Baselines: up to {extent.longest:.4g} wavelengths, 1% under {extent.short:.4g}\n"
+        f"Median amplitude: {np.median(np.abs(sample.values_jy)):.3g} Jy; "
+        f"median noise by the weights: {np.median(sample.noise_jy):.3g} Jy"
+    )
+    cell = options.format_angle(grid.cell_rad)
+    rows, columns = grid.shape
+    size = str(rows) if rows == columns else f"{columns}x{rows}"
+    advice = "Simulated on, and imaged by default with" if observation.grid else "Suggested"
+    print(f"{advice}: --size {size} --cell {cell}")
+    name = Path(arguments.visibilities[0]).absolute().name
+    path = arguments.output or Path("outputs", f"{name}-coverage.png")
+    _plot(sample, path)
+    print(f"Wrote {path}")

@@ -1,0 +1,66 @@
+"""`airi simulate`."""
+
+import argparse
+from pathlib import Path
+
+from airi_lightning.cli import options
+from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.imaging.resources import require_bytes
+from airi_lightning.io.antennas import read_antennas
+from airi_lightning.io.hdf5 import write_hdf5
+from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.io.pictures import read_sky
+from airi_lightning.physics.simulation import PAPER_FREQUENCY_HZ, simulate
+from airi_lightning.records import ARCSEC
+
+_BYTES_PER_SAMPLE = 130
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sky", help="a FITS image or a picture, taken as Jy/pixel")
+    add("-o", "--output", type=Path, required=True, help="NAME.ms for a Measurement Set, else HDF5")
+    add("--array", default="meerkat", help="meerkat, vla-a, or a table of ITRF positions")
+    add("--hours", type=float, default=4.0)
+    add("--dec", type=float, default=-40.0, help="declination in degrees")
+    add("--hour-angle", type=float, default=0.0, help="at the middle of the observation, in hours")
+    add("--isnr", type=float, default=30.0, help="input SNR in dB")
+    add("--seed", type=int, default=0)
+    add("--cell", type=options.angle, help="default: half the inverse of the longest baseline")
+    add("--frequency", type=options.frequency, default=PAPER_FREQUENCY_HZ, help="default: 0.3 m")
+    add("--samples-per-hour", type=float, default=100.0)
+    add("--w-term", action="store_true", help="keep the sky's curvature")
+    add("--gain-error", type=float, default=0.0, help="rms of each antenna's complex gain")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    suffix = arguments.output.suffix.lower()
+    if suffix in (".fits", ".uvfits", ".mat"):
+        raise AiriError(f"{arguments.output}: cannot write {suffix}; name it .h5 or .ms")
+    sky, antennas = read_sky(arguments.sky), read_antennas(arguments.array)
+    require_positive(hours=arguments.hours, samples_per_hour=arguments.samples_per_hour)
+    count = len(antennas) ** 2 / 2 * arguments.hours * arguments.samples_per_hour
+    require_bytes(count * _BYTES_PER_SAMPLE, f"simulating {count:.2g} visibilities")
+    observation = simulate(
+        sky,
+        antennas,
+        hours=arguments.hours,
+        dec_deg=arguments.dec,
+        hour_angle=arguments.hour_angle,
+        isnr_db=arguments.isnr,
+        seed=arguments.seed,
+        cell_rad=arguments.cell,
+        frequency_hz=arguments.frequency,
+        samples_per_hour=arguments.samples_per_hour,
+        w_term=arguments.w_term,
+        gain_error=arguments.gain_error,
+    )
+    if suffix == ".ms":
+        write_ms(arguments.output, observation, antennas)
+    else:
+        write_hdf5(arguments.output, observation)
+    assert observation.grid
+    print(
+        f"Wrote {arguments.output}: {sum(map(len, observation.chunks())):,} visibilities, "
+        f"{sky.shape[1]}x{sky.shape[0]} pixels of {observation.grid.cell_rad / ARCSEC:.7g}asec"
+    )

@@ -1,0 +1,47 @@
+"""Error bars by an equivariant bootstrap.
+
+The model is taken as a sky, turned or mirrored, observed again with fresh noise and imaged
+again. Turning it moves its structure into other gaps of the uv coverage, so the errors include
+what the prior has to guess as well as the noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from airi_lightning.methods.protocol import Method
+from airi_lightning.physics.problem import Problem
+
+# A model is smoother than the sky, so imaging it again errs less. This factor gives two thirds
+# coverage on the source pixels of validation skies: see experiments/error_bars.py.
+CALIBRATION = 2.0
+
+
+def _turn(image: Tensor, draw: int) -> Tensor:
+    """A symmetry that is its own inverse and changes the coverage, which half a turn does not."""
+    if draw % 2 and image.shape[0] == image.shape[1]:
+        return image.mT if draw % 4 == 1 else image.mT.flip(0, 1)
+    return image.flip(draw // 2 % 2)
+
+
+def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int) -> Tensor:
+    """One standard deviation of each pixel's error, in Jy/pixel."""
+    squares = torch.zeros_like(model)
+    for draw in range(draws):
+        sky = _turn(model, draw).contiguous()
+        clean = problem.normal(sky.double())
+        noise = problem.gridder.noise(np.random.default_rng(draw)) * problem.noise_scale
+        energy = float((sky * (clean + 2 * noise)).sum()) + problem.sums.noise * problem.bound_scale**2
+        again = replace(
+            problem,
+            dirty=clean + noise,
+            sums=problem.sums._replace(data=energy),
+            start=None if problem.start is None else _turn(problem.start, draw).contiguous(),
+        )
+        squares += _turn(method(again).model - sky, draw) ** 2
+    # Neighbours have similar errors, and pooling them steadies an estimate from few draws.
+    pooled = functional.avg_pool2d(squares[None] / draws, 5, 1, 2, count_include_pad=False)[0]
+    return CALIBRATION * pooled.sqrt()

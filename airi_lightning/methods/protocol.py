@@ -1,0 +1,59 @@
+"""What a method is, and the loop that the iterative ones share."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from airi_lightning.physics.problem import Problem
+
+OnStep = Callable[[int, Tensor], None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`products` replaces fields of the `Reconstruction` that a method makes in its own way."""
+
+    model: Tensor
+    iterations: int
+    status: str
+    details: Mapping[str, Any] = field(default_factory=dict)
+    products: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Method(Protocol):
+    def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution: ...
+
+
+def iterate(
+    problem: Problem,
+    iterates: Iterator[Tensor],
+    limit: int,
+    on_step: OnStep | None,
+    settled: Callable[[Tensor], bool] | None = None,
+) -> Solution:
+    """Run until `settled`, the limit or the iterates' own end, and stop early on divergence.
+
+    No pixel of a sound model is much brighter than the dirty image's peak. That test stays on
+    the device and is read only now and then, so that a GPU never waits for the host.
+    """
+    peak = problem.dirty.abs().max().float()
+    good = x = problem.zeros()
+    failed = torch.zeros((), dtype=torch.bool, device=x.device)
+    count, status = 0, "converged"
+    for count, x in enumerate(islice(iterates, limit), 1):
+        brightest = x.abs().max()
+        failed |= ~(brightest <= 10 * peak)
+        good = torch.where((brightest <= 2 * peak) & ~failed, x, good)
+        if (x.is_cpu or count % 25 == 0) and failed:
+            break
+        if on_step:
+            on_step(count, x)
+        if settled and settled(x):
+            break
+        if count == limit:
+            status = "iteration limit"
+    return Solution(good, count, "diverged") if failed else Solution(x, count, status)

@@ -1,0 +1,114 @@
+"""The handcrafted baselines: positivity and the log of the SARA coefficients, by reweighted ℓ1."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from torch import Tensor
+
+from airi_lightning.errors import require_positive
+from airi_lightning.methods.data_step import DataProjection, DataStep
+from airi_lightning.methods.protocol import OnStep, Solution, iterate
+from airi_lightning.physics.problem import Problem
+from airi_lightning.solvers.forward_backward import STEP, forward_backward
+from airi_lightning.solvers.primal_dual import SaraSplitting
+from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
+from airi_lightning.solvers.stopping import relative_change
+
+SPLITTING_STEP = 600.0  # In units of 1/L. It sets the speed of convergence, not its end.
+CG_STEPS = 2
+
+
+def _reweighted(
+    splitting: SaraSplitting,
+    method: "Usara | Sara",
+    floor: float,
+    feasible: Callable[[Tensor], bool] = lambda x: True,
+) -> Iterator[Tensor]:
+    """Solve each weighted problem to the tolerance. Ends when a reweighting changes little."""
+    for count in range(method.reweightings + 1):
+        before = previous = splitting.x
+        if count:
+            splitting.reweight(floor)
+        for x in splitting:
+            yield x
+            if relative_change(x, previous) <= method.tolerance and feasible(x):
+                break
+            previous = x
+        if relative_change(splitting.x, before) <= 10 * method.tolerance:
+            return
+
+
+@dataclass(frozen=True, kw_only=True)
+class Usara:
+    """Minimises f(x) + λρ Σ log(ρ + |Ψ†x|) over x ≥ 0, where λ = `multiple`·ν·L/1.98.
+
+    ρ is `floor_multiple`·ν. With `accelerated=False` it runs Algorithms 1 and 2 as published,
+    reweighting every `published_period` iterations; `tolerance` should then be the paper's 5e-6.
+    """
+
+    multiple: float = 0.25
+    floor_multiple: float = 1 / 3
+    iterations: int = 6000
+    tolerance: float = 1e-4
+    reweightings: int = 4
+    accelerated: bool = True
+    published_period: int = 250
+
+    def __post_init__(self) -> None:
+        require_positive(
+            multiple=self.multiple,
+            floor_multiple=self.floor_multiple,
+            iterations=self.iterations,
+            published_period=self.published_period,
+        )
+
+    def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
+        threshold, floor = self.multiple * problem.nu, self.floor_multiple * problem.nu
+        if self.accelerated:
+            start = problem.zeros() if problem.start is None else problem.start
+            data_step = DataStep(problem, start, CG_STEPS)
+            splitting = SaraSplitting(data_step, start, threshold / STEP, SPLITTING_STEP)
+            iterates = _reweighted(splitting, self, floor)
+        else:
+            iterates = self._published(problem, threshold, floor)
+        return iterate(problem, iterates, self.iterations, on_step)
+
+    def _published(self, problem: Problem, threshold: float, floor: float) -> Iterator[Tensor]:
+        x, dirty = problem.zeros(), problem.dirty.float()
+        proximal, bound = SaraProximal(x), x.new_tensor(threshold)
+        while True:
+            steps = forward_backward(
+                lambda x: problem.normal(x) - dirty,
+                lambda z, bound=bound: proximal(z, bound),  # type: ignore[misc]
+                x,
+                STEP / problem.lipschitz,
+            )
+            for current in islice(steps, self.published_period):
+                previous, x = x, current
+                yield x
+            if relative_change(x, previous) <= self.tolerance:
+                return
+            if self.reweightings:
+                bound = threshold * log_prior_weights(proximal.dictionary.analyse(x), floor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sara:
+    """Minimises Σ log(ρ + |Ψ†x|) over x ≥ 0 with ‖Φx − y‖ ≤ ε, where ρ = `floor_multiple`·ν."""
+
+    floor_multiple: float = 1 / 3
+    iterations: int = 6000
+    tolerance: float = 1e-4
+    reweightings: int = 4
+
+    def __post_init__(self) -> None:
+        require_positive(floor_multiple=self.floor_multiple, iterations=self.iterations)
+
+    def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
+        start = problem.zeros() if problem.start is None else problem.start
+        project = DataProjection(DataStep(problem, start, CG_STEPS))
+        # Under a constraint the prior's strength only sets the scale of the dual variables.
+        splitting = SaraSplitting(project, start, 0.25 * problem.nu / STEP, SPLITTING_STEP)
+        iterates = _reweighted(splitting, self, self.floor_multiple * problem.nu, project.is_met)
+        return iterate(problem, iterates, self.iterations, on_step)

@@ -1,0 +1,10 @@
+# @package _global_
+# The shipped default: `pretrain`, fine-tuned inside the fast solver.
+defaults:
+  - override /model: unrolled
+  - override /data: solver
+
+model:
+  initial_weights: ???   # The output of recipe=pretrain.
+trainer:
+  max_epochs: 20
