@@ -4,7 +4,7 @@ defaults:
   - model: denoiser
   - data: patches
   - trainer: default
-  - callbacks: none
+  - callbacks: comparison
   - logger: wandb
   - recipe: null
 

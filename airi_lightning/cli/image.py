@@ -92,7 +92,7 @@ def image_to_folder(
     recorded = {"method": name, **settings_of(method), **settings_of(settings)}
     if hasattr(method, "denoiser"):  # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
-    total = method.iterations if name == "airi" else None
+    total = method.iterations if name == "airi" and not draws else None
     with tqdm(desc=name, total=total, disable=None, leave=False) as bar:
 
         def advance(*_: Any) -> None:

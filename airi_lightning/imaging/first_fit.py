@@ -11,7 +11,7 @@ from airi_lightning.methods.data_step import DataStep
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.splitting import Stage, plug_and_play_admm
 
-_LONG_STEP, _SHORT_STEP = 1e4, 100.0
+_LONG_STEP, _SHORT_STEP = 1e3, 100.0
 _BLIND_TO_FLAT = 0.03
 _SIGNIFICANT, _MOST_POINTS = 3.5, 150
 
@@ -44,8 +44,8 @@ def _scale(problem: Problem, misfit: float, parameters: float) -> float:
 
 def _least_squares(problem: Problem) -> FirstFit:
     """For data far more numerous than what an image can fit: repeat the data step to a plateau."""
-    data, misfit = DataStep(problem, problem.zeros(), 3), math.inf
-    for _ in range(40):
+    data, misfit = DataStep(problem, problem.zeros(), 2), math.inf
+    for _ in range(100):
         data(data.w, _LONG_STEP)
         previous, misfit = misfit, problem.misfit(data.w, data.residual)
         if misfit > 0.995 * previous:
@@ -73,7 +73,7 @@ def first_fit(problem: Problem, sparse: bool | None = None) -> FirstFit:
     """An array counts as sparse if it misses flat emission, or has few samples for its cells."""
     parameters = _fitted_parameters(problem)
     if sparse is None:
-        sparse = flat_response(problem) < _BLIND_TO_FLAT or parameters > problem.sums.samples
+        sparse = flat_response(problem) < _BLIND_TO_FLAT or parameters > problem.sums.samples / 2
     if not sparse:
         return _least_squares(problem)
     points, rms = _points(problem)

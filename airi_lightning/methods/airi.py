@@ -12,6 +12,7 @@ from airi_lightning.methods.data_step import DataProjection, DataStep
 from airi_lightning.methods.protocol import OnStep, Solution, iterate
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
+from airi_lightning.solvers import splitting
 from airi_lightning.solvers.forward_backward import STEP, forward_backward, with_random_flips
 from airi_lightning.solvers.splitting import Denoise, Stage, annealing, plug_and_play_admm
 from airi_lightning.solvers.stopping import SettledMean
@@ -25,16 +26,15 @@ def _loaded(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
     return loaded, {"weights_sha256": getattr(loaded, "sha256", None)}
 
 
-def _stages(problem: Problem, count: int, multiple: float) -> list[Stage]:
-    """The schedule with its noise in Jy/pixel."""
-    sigma = multiple * problem.nu
-    brightness = float(problem.dirty.abs().max()) / problem.lipschitz
-    stages = annealing(count, 0.02 * brightness / sigma if problem.start is None else 0)
-    return [Stage(stage.step, stage.noise * sigma) for stage in stages]
-
-
-def _start(problem: Problem) -> Tensor:
-    return problem.zeros() if problem.start is None else problem.start
+def _schedule(
+    problem: Problem, multiple: float, count: int | None = None
+) -> tuple[Tensor, DataStep, list[Stage]]:
+    """The start, a data step that has had its first call, and stages with σ in Jy/pixel."""
+    start = problem.zeros() if problem.start is None else problem.start
+    data_step, sigma = DataStep(problem, start, CG_STEPS, problem.sparsity), multiple * problem.nu
+    peak = float((data_step(start, splitting.FIRST_STEP) - start).max())
+    stages = [Stage(step, noise * sigma) for step, noise in annealing(peak / sigma, count)]
+    return start, data_step, stages
 
 
 def _averaged_from(iterates: Iterator[Tensor], first: int) -> Iterator[Tensor]:
@@ -47,13 +47,14 @@ def _averaged_from(iterates: Iterator[Tensor], first: int) -> Iterator[Tensor]:
 
 @dataclass(frozen=True, kw_only=True)
 class Airi:
-    """The fast solver: plug-and-play ADMM, with a fixed schedule of `iterations` denoiser calls.
+    """The fast solver: plug-and-play ADMM, on a fixed schedule of `iterations` denoiser calls.
 
+    By default their number follows from the dynamic range: about 30, and never more than 100.
     `denoiser` is a shipped name, a file, or a function of (image, sigma). `multiple` scales σ.
     """
 
     denoiser: PathLike | Denoise = "compact"
-    iterations: int = 32
+    iterations: int | None = None
     multiple: float = 1.0
     seed: int = 0
 
@@ -62,14 +63,10 @@ class Airi:
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
-        iterates = plug_and_play_admm(
-            DataStep(problem, _start(problem), CG_STEPS, problem.sparsity),
-            with_random_flips(denoise, self.seed),
-            _start(problem),
-            _stages(problem, self.iterations, self.multiple),
-        )
-        first = self.iterations + 1 - max(1, min(AVERAGED, self.iterations // 8))
-        solution = iterate(problem, _averaged_from(iterates, first), self.iterations, on_step)
+        start, data_step, stages = _schedule(problem, self.multiple, self.iterations)
+        iterates = plug_and_play_admm(data_step, with_random_flips(denoise, self.seed), start, stages)
+        first = len(stages) + 1 - max(1, min(AVERAGED, len(stages) // 6))
+        solution = iterate(problem, _averaged_from(iterates, first), len(stages), on_step)
         status = "diverged" if solution.status == "diverged" else "completed"
         return replace(solution, status=status, details=details)
 
@@ -123,8 +120,7 @@ class ConstrainedAiri:
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
-        stages = _stages(problem, Airi.iterations, self.multiple)
-        data_step = DataStep(problem, _start(problem), CG_STEPS, problem.sparsity)
+        start, data_step, stages = _schedule(problem, self.multiple)
         project, calls = DataProjection(data_step), iter(range(self.iterations))
 
         def constrain(v: Tensor, step: float) -> Tensor:
@@ -134,7 +130,7 @@ class ConstrainedAiri:
         iterates = plug_and_play_admm(
             constrain,
             with_random_flips(denoise, self.seed),
-            _start(problem),
+            start,
             stages + [stages[-1]] * self.iterations,
         )
         still = SettledMean(self.tolerance, window=8)

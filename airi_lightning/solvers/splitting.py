@@ -11,6 +11,8 @@ Denoise = Callable[[Tensor, float], Tensor]
 
 FIRST_STEP, LAST_STEP = 2e4, 30.0
 FIRST_NOISE, LAST_NOISE = 0.6, 0.7
+SIDELOBES = 0.05
+STAGES_PER_DECADE = 18
 FALLING_SHARE = 0.9
 
 
@@ -21,14 +23,16 @@ class Stage(NamedTuple):
     noise: float
 
 
-def annealing(count: int, least_first_noise: float = 0.0) -> list[Stage]:
+def annealing(peak: float, count: int | None = None) -> list[Stage]:
     """Stages whose step and noise fall geometrically, then hold.
 
-    A step γ = c/L lets through noise of about ν√c. The first σ can be raised to
-    `least_first_noise`, so that a very bright sky still starts from a coarse image.
+    A step γ = c/L lets through noise of about ν√c. The first σ must also hide the sidelobes of
+    the first data step's image, whose `peak` is in units of ν: the denoiser would keep them as
+    sources. Without a `count`, there are more stages the further σ has to fall.
     """
-    first = Stage(FIRST_STEP, max(FIRST_NOISE * math.sqrt(FIRST_STEP), least_first_noise))
+    first = Stage(FIRST_STEP, max(FIRST_NOISE * math.sqrt(FIRST_STEP), SIDELOBES * peak))
     last = Stage(LAST_STEP, LAST_NOISE * math.sqrt(LAST_STEP))
+    count = count or min(round(STAGES_PER_DECADE * math.log10(first.noise / last.noise)), 100)
     progress = [min(1, k / (FALLING_SHARE * max(count - 1, 1))) for k in range(count)]
     return [Stage(*(a * (b / a) ** t for a, b in zip(first, last, strict=True))) for t in progress]
 

@@ -8,7 +8,7 @@ from torch import Tensor, fft, nn
 
 from airi_lightning.errors import require_positive
 from airi_lightning.solvers.forward_backward import STEP, with_random_flips
-from airi_lightning.solvers.splitting import Denoise, annealing, plug_and_play_admm
+from airi_lightning.solvers.splitting import FIRST_STEP, Denoise, annealing, plug_and_play_admm
 from airi_lightning.training.coverage import ObservedPatch, SolverSample
 from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.patches import Pair
@@ -54,8 +54,11 @@ class UnrolledModule(DenoiserModule):
             return fft.irfft2((fft.rfft2(v) + step * patch.dirty) / (1 + step * patch.density))
 
         least, most = self.fast_steps
-        stages = annealing(least + seed % (most - least + 1))
-        iterates = plug_and_play_admm(data_step, denoise, torch.zeros_like(patch.clean), stages)
+        start = torch.zeros_like(patch.clean)
+        # In a whole image the brightest source, which sets the schedule, may lie elsewhere.
+        peak = float(data_step(start, FIRST_STEP).max()) * (1 + seed // 64 % 3)
+        stages = annealing(peak, least + seed % (most - least + 1))
+        iterates = plug_and_play_admm(data_step, denoise, start, stages)
         return torch.stack(list(islice(iterates, max(len(stages) - 2, 0), None))).mean(0)
 
     def _forward_backward(self, denoise: Denoise, patch: ObservedPatch, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 # @package _global_
 # The shipped DnCNN-ℓ1, at a size that one core trains in minutes.
 defaults:
+  - override /callbacks: none
   - override /network: dncnn
 
 name: dncnn-l1

@@ -1,5 +1,8 @@
 # @package _global_
 # The white-noise stage that the shipped `compact` and `stable` networks both start from.
+defaults:
+  - override /callbacks: none
+
 name: pretrain
 trainer:
   max_epochs: 24

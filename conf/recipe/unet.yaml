@@ -1,6 +1,7 @@
 # @package _global_
 # The shipped UNet, at a size that one core trains in minutes.
 defaults:
+  - override /callbacks: none
   - override /network: unet
   - override /model: unet
   - override /data: dirty

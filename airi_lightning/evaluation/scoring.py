@@ -1,0 +1,88 @@
+"""Scoring a method on a case. Sweeps and the training callback both come through here."""
+
+import time
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+
+from airi_lightning.errors import AiriError
+from airi_lightning.evaluation.cases import Case
+from airi_lightning.imaging.outputs import scores
+from airi_lightning.imaging.reconstruct import solve
+from airi_lightning.imaging.resources import choose_device
+from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side
+from airi_lightning.methods import Usara
+from airi_lightning.methods.protocol import Method
+from airi_lightning.metrics import log_snr, snr
+from airi_lightning.networks.shelves import load_denoiser
+from airi_lightning.physics.problem import Problem
+from airi_lightning.solvers.proximal import sara_denoise
+
+PANEL_PIXELS = 384
+
+
+class Outcome(NamedTuple):
+    scores: dict[str, Any]
+    panel: Image.Image
+
+
+class Bench:
+    """One case, set up once however many methods are scored on it."""
+
+    def __init__(self, case: Case, device: str = "auto") -> None:
+        self.case, self.device = case, device
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.case.problem(self.device)
+
+    def _panel(self, estimate: np.ndarray, title: str, residual: np.ndarray) -> Image.Image:
+        panels = {
+            "truth (log)": log_panel(self.case.truth),
+            "estimate (log)": log_panel(estimate, 1.0),
+            f"{title} (to {np.abs(residual).max():.2g})": linear_panel(residual),
+        }
+        return side_by_side(panels, PANEL_PIXELS)
+
+    def evaluate(self, method: Method) -> Outcome:
+        if self.case.tau:
+            return self._denoise(method, self.case.tau)
+        result = solve(self.problem, method)
+        if result.status == "diverged":
+            raise AiriError(f"the solver diverged at iteration {result.iterations}")
+        numbers = {
+            **scores(result, self.case.truth),
+            "iterations": result.iterations,
+            "seconds": result.seconds,
+            "seconds_per_step": result.seconds / max(result.iterations, 1),
+            "status": result.status,
+            "nu": self.problem.nu,
+            "misfit_over_epsilon": result.details["misfit_over_epsilon"],
+            "flux_ratio": float(result.model.sum() / self.case.truth.sum()),
+        }
+        return Outcome(numbers, self._panel(result.estimate, "residual", result.residual))
+
+    def _denoise(self, method: Any, tau: float) -> Outcome:
+        truth = self.case.truth
+        noise = np.random.default_rng(self.case.noise_seed).standard_normal(truth.shape, np.float32)
+        noisy = truth + np.float32(tau) * noise
+        image, started = torch.from_numpy(noisy).to(choose_device(self.device)), time.perf_counter()
+        if isinstance(method, Usara):
+            clean = sara_denoise(image, method.multiple * tau, method.floor_multiple * tau)
+        elif hasattr(method, "denoiser"):
+            denoise = method.denoiser if callable(method.denoiser) else load_denoiser(method.denoiser)
+            clean = denoise(image, method.multiple * tau)
+        else:
+            raise AiriError(f"{type(method).__name__} has no denoiser to test on its own")
+        estimate = clean.cpu().numpy()
+        numbers = {
+            "snr": snr(estimate, truth),
+            "log_snr": log_snr(estimate, truth),
+            "noisy_snr": snr(noisy, truth),
+            "noisy_log_snr": log_snr(noisy, truth),
+            "seconds": time.perf_counter() - started,
+        }
+        return Outcome(numbers, self._panel(estimate, "error", estimate - truth))

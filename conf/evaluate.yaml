@@ -1,0 +1,20 @@
+defaults:
+  - _self_
+  - method: airi
+  - observation: meerkat
+  - logger: wandb
+  - experiment: null
+
+name: evaluate
+output: null         # By default outputs/<name>.
+skies: null          # A folder of test skies, or one file. Without it, skies are procedural.
+sky: null            # One sky by name. By default all of them.
+procedural_skies: 1
+multiple: null       # σ or γλ as a multiple of the heuristic ν. By default each method's own.
+device: auto
+grid: cpu            # Of an experiment: smoke, cpu or paper.
+sweep: []
+l1:                  # The networks of methods airi-fb-l1 and airi-fb-l2: weights or a shelf.
+  denoiser: dncnn-l1
+l2:
+  denoiser: dncnn-l2

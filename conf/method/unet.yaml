@@ -1,0 +1,3 @@
+_target_: airi_lightning.UNet
+label: UNet
+weights: null

@@ -1,0 +1,6 @@
+_target_: airi_lightning.WSClean
+label: WSClean
+preset: null
+iterations: null
+time_limit_s: null
+executable: null

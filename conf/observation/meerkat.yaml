@@ -1,0 +1,12 @@
+_target_: airi_lightning.evaluation.cases.Case
+size: 512           # Of procedural skies. A file keeps its own.
+array: meerkat      # or vla-a, or a table
+antennas: null      # Thins the array to this many.
+hours: 4
+pointing: 0         # 0 to 4
+isnr_db: 30
+gain_error: 0.0
+weighting: natural
+noise: weights      # The true level. `estimate` finds it as `airi image` does.
+tau: null           # Replaces the telescope by white noise of this level.
+seed: 0

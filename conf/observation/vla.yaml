@@ -1,0 +1,6 @@
+defaults:
+  - meerkat
+
+array: vla-a
+hours: 2
+noise: estimate
