@@ -129,7 +129,8 @@ class Reconstruction:
     """`model` and `uncertainty` are in Jy/pixel; `residual`, `dirty` and `restored` in Jy/beam.
 
     `estimate` is what gets scored: the model, or for CLEAN the restored image in Jy/pixel.
-    `status` is "converged", "completed" (a fixed schedule), "iteration limit" or "diverged".
+    `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met"
+    or "diverged".
     """
 
     model: NDArray[np.float32]

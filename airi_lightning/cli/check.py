@@ -22,7 +22,9 @@ FORMAT, VERSION = "airi-check", 1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("denoiser", nargs="?", default="stable", help="a shipped name, weights, checkpoint or shelf")
+    add(
+        "denoiser", nargs="?", default="stable", help="a shipped name, weights, checkpoint or shelf"
+    )
     add("-o", "--output", type=Path, default=Path("outputs", "check"))
     add("--patches", type=int, default=100, help="validation patches to measure")
     add("--database", help="take half of the patches from this database's validation split")
@@ -56,12 +58,18 @@ def _plot(norms: list[float], path: Trajectory) -> Figure:
 def run(arguments: argparse.Namespace) -> int:
     require_positive(patches=arguments.patches, iterations=arguments.iterations)
     require_writable_folder(arguments.output)
-    denoiser, bench = load_denoiser(arguments.denoiser), Bench(Case(sky=arguments.sky, size=arguments.size))
+    denoiser, bench = (
+        load_denoiser(arguments.denoiser),
+        Bench(Case(sky=arguments.sky, size=arguments.size)),
+    )
     device = bench.problem.dirty.device
     points, sigma = _validation_points(arguments.patches, arguments.database)
     norms = norms_at(denoiser, points.to(device), sigma)
     median, high, highest = np.percentile(norms, [50, 95, 100]).tolist()
-    print(f"Jacobian norm on {len(norms)} patches: median {median:.3f}, 95th percentile {high:.3f}, max {highest:.3f}")
+    print(
+        f"Jacobian norm on {len(norms)} patches: median {median:.3f}, "
+        f"95th percentile {high:.3f}, max {highest:.3f}"
+    )
     path = follow(bench, denoiser, arguments.iterations, arguments.from_zero)
     along = ", ".join(f"{norm:.3f} at {count}" for count, norm in path.jacobian_norms.items())
     print(f"Jacobian norm along the iterates: {along}")

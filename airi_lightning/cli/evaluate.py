@@ -65,7 +65,9 @@ def run(arguments: argparse.Namespace) -> int:
     require_writable_folder(output)
     # One Case object for each case, so that its sky is read once.
     cases: dict[Case, Case] = {}
-    trials = [replace(t, case=cases.setdefault(t.case, t.case)) for job in jobs for t in _trials(job)]
+    trials = [
+        replace(t, case=cases.setdefault(t.case, t.case)) for job in jobs for t in _trials(job)
+    ]
     store, unique = ResultStore(output), {trial.key: trial for trial in trials}
     store.plan(trials)
     pending = defaultdict(list)

@@ -60,7 +60,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--w-term", choices=_SWITCH, default="auto")
     add("--sparse", choices=_SWITCH, default="auto", help="the additions for sparse arrays")
     add("--device", default="auto", help="cpu, cuda, cuda:1, ...")
-    add("--uncertainty", type=int, nargs="?", const=4, default=0, metavar="DRAWS", help="error bars")
+    add(
+        "--uncertainty", type=int, nargs="?", const=4, default=0, metavar="DRAWS", help="error bars"
+    )
     add("--truth", help="a sky to score against")
     group = parser.add_argument_group("method")
     for flag, definition in _METHOD_OPTIONS.items():
@@ -98,7 +100,9 @@ def image_to_folder(
         def advance(*_: Any) -> None:
             bar.update()
 
-        result = reconstruct(observation, method, settings, on_step=advance, uncertainty_draws=draws)
+        result = reconstruct(
+            observation, method, settings, on_step=advance, uncertainty_draws=draws
+        )
     summary = write_images(folder, result, observation, truth, recorded)
     if observation.notes:
         options.print_reading(observation, summary["visibilities"])
@@ -113,7 +117,9 @@ def image_to_folder(
 def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     rows, columns = summary["shape"]
     cell = options.format_angle(summary["cell_arcsec"] * ARCSEC)
-    extras = [text for key, text in (("sparse", "sparse array"), ("w_term", "w term")) if summary[key]]
+    extras = [
+        text for key, text in (("sparse", "sparse array"), ("w_term", "w term")) if summary[key]
+    ]
     noise = f"noise {summary['noise_jy']:.3g} Jy a visibility"
     print(", ".join([f"{columns}x{rows} pixels of {cell}", noise, *extras]))
     print(
@@ -143,4 +149,6 @@ def run(arguments: argparse.Namespace) -> None:
     )
     method, folder = _method(arguments), arguments.output.expanduser()
     observation = options.read_input(arguments)
-    image_to_folder(observation, arguments.method, method, settings, folder, truth, arguments.uncertainty)
+    image_to_folder(
+        observation, arguments.method, method, settings, folder, truth, arguments.uncertainty
+    )

@@ -37,7 +37,9 @@ def run(arguments: argparse.Namespace) -> None:
     observation = cached(options.read_input(arguments))
     extent = survey(observation)
     stride = 1 + extent.count // _PLOTTED
-    sample = Visibilities.concatenate([chunk[np.arange(0, len(chunk), stride)] for chunk in observation.chunks()])
+    sample = Visibilities.concatenate(
+        [chunk[np.arange(0, len(chunk), stride)] for chunk in observation.chunks()]
+    )
     centre, grid = observation.phase_centre, extent.grid(observation.grid)
     options.print_reading(observation, extent.count)
     print(

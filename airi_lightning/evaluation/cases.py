@@ -31,7 +31,11 @@ def list_skies(folder: str | None, name: str | None, procedural_count: int) -> l
     if folder is None:
         return [name] if name else [f"procedural-{k}" for k in range(procedural_count)]
     path = existing(folder)
-    files = sorted(p for p in path.iterdir() if p.name.lower().endswith(SUFFIXES)) if path.is_dir() else [path]
+    files = (
+        sorted(p for p in path.iterdir() if p.name.lower().endswith(SUFFIXES))
+        if path.is_dir()
+        else [path]
+    )
     chosen = [str(file) for file in files if name in (None, file.name, file.stem)]
     if not chosen:
         raise AiriError(f"{path}: holds no sky image" + (f" called {name}" if name else ""))
@@ -89,7 +93,12 @@ class Case:
     def description(self) -> dict[str, Any]:
         """The settings with files by name alone, so that moving a folder changes nothing."""
         numbers = {k: float(getattr(self, k)) for k in ("hours", "isnr_db", "gain_error")}
-        return {**asdict(self), **numbers, "sky": Path(self.sky).stem, "array": Path(self.array).stem}
+        return {
+            **asdict(self),
+            **numbers,
+            "sky": Path(self.sky).stem,
+            "array": Path(self.array).stem,
+        }
 
     def identity(self) -> dict[str, Any]:
         """The description, and hashes of the files behind it."""

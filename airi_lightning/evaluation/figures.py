@@ -38,7 +38,9 @@ def _plot(axes: Axes, rows: Sequence[Row], along: str, measure: str, apart: Sequ
     axes.grid(alpha=0.3)
 
 
-def _figure(rows: Sequence[Row], along: str, measures: Sequence[str], apart: Sequence[str]) -> Figure:
+def _figure(
+    rows: Sequence[Row], along: str, measures: Sequence[str], apart: Sequence[str]
+) -> Figure:
     figure = Figure(figsize=(11, 2 * len(measures) + 0.6), layout="constrained")
     grid = figure.subplots(len(measures) // 2, 2, squeeze=False)
     for axes, measure in zip(grid.flat, measures, strict=True):

@@ -23,11 +23,12 @@ _CASE_KEYS = [field.name for field in fields(Case)]
 _ENTRY_KEYS = ["method", "variant", "multiple", *_CASE_KEYS]
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
-th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { display: block; overflow-x: auto; white-space: nowrap }
+th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left }
-img { max-width: 100% } figure { margin: 0 0 1rem } .gaps { color: #a40000 }
-.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)); gap: 0 1rem }
+img { max-width: 100% } figure { margin: 0 1rem 1rem 0 } .gaps { color: #a40000 }
+.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
 """
 
 
@@ -75,7 +76,9 @@ def _text(row: Row, key: str) -> str:
 
 def _table(rows: Sequence[Row], columns: Sequence[str]) -> str:
     columns = [key for key in columns if any(row.get(key) not in (None, "") for row in rows)]
-    names = [key.replace("log_snr", "logSNR").replace("snr", "SNR").replace("_", " ") for key in columns]
+    names = [
+        key.replace("log_snr", "logSNR").replace("snr", "SNR").replace("_", " ") for key in columns
+    ]
     lines = ["".join(f"<th>{escape(name)}</th>" for name in names)]
     lines += ["".join(f"<td>{escape(_text(row, key))}</td>" for key in columns) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
@@ -112,7 +115,9 @@ def _results(store: ResultStore, rows: list[Row], staging: Path) -> list[str]:
     sections = [
         "<h2>Scores</h2><p>Means in dB over skies and pointings, with 95% intervals. The paper's "
         "SNR / logSNR are for the sky named, with its own pointings and networks.</p>",
-        _table(summary, [*settings, "cases", "snr", "log_snr", "paper", "seconds_per_step", "seconds"]),
+        _table(
+            summary, [*settings, "cases", "snr", "log_snr", "paper", "seconds_per_step", "seconds"]
+        ),
     ]
     for name, figure in curves(summary, _CASE_KEYS):
         figure.savefig(staging / f"{name}.png", dpi=100)

@@ -73,7 +73,9 @@ class Bench:
         if isinstance(method, Usara):
             clean = sara_denoise(image, method.multiple * tau, method.floor_multiple * tau)
         elif hasattr(method, "denoiser"):
-            denoise = method.denoiser if callable(method.denoiser) else load_denoiser(method.denoiser)
+            denoise = (
+                method.denoiser if callable(method.denoiser) else load_denoiser(method.denoiser)
+            )
             clean = denoise(image, method.multiple * tau)
         else:
             raise AiriError(f"{type(method).__name__} has no denoiser to test on its own")

@@ -21,12 +21,16 @@ def norms_at(denoiser: Denoiser | Shelf, images: Tensor, sigma: float) -> list[f
     """‖∇Q‖ at each of (count, 1, rows, columns) images, for noise of `sigma`."""
     generator, norms = torch.Generator().manual_seed(0), []
     for image in images.split(1):
-        level = denoiser.choose(sigma, float(image.max())) if isinstance(denoiser, Shelf) else denoiser
+        level = (
+            denoiser.choose(sigma, float(image.max())) if isinstance(denoiser, Shelf) else denoiser
+        )
         point = image * (level.input_noise / sigma)
         if isinstance(level.network, nn.Module):
             norm = jacobian_norm(level.network.to(point.device), point, LANCZOS_STEPS, generator)
         else:
-            norm = jacobian_norm_by_differences(level.network, point, level.input_noise, LANCZOS_STEPS)
+            norm = jacobian_norm_by_differences(
+                level.network, point, level.input_noise, LANCZOS_STEPS
+            )
         norms.append(float(norm))
     return norms
 
@@ -42,9 +46,13 @@ class Trajectory:
     status: str = ""
 
 
-def follow(bench: Bench, denoiser: Denoiser | Shelf, iterations: int, from_zero: bool) -> Trajectory:
+def follow(
+    bench: Bench, denoiser: Denoiser | Shelf, iterations: int, from_zero: bool
+) -> Trajectory:
     problem, truth, path = bench.problem, bench.case.truth, Trajectory()
-    probed = {max(1, round(iterations * k / (_PROBED_ITERATES - 1))) for k in range(_PROBED_ITERATES)}
+    probed = {
+        max(1, round(iterations * k / (_PROBED_ITERATES - 1))) for k in range(_PROBED_ITERATES)
+    }
     previous = None
 
     def observe(count: int, x: Tensor) -> None:

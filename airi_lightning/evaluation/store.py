@@ -24,7 +24,7 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True)
 class Trial:
-    """A method on a case. `label` names the method in reports, and `variant` the rest of a sweep."""
+    """A method on a case. Reports name it by `label`, and by `variant`, its swept settings."""
 
     case: Case
     method: Any

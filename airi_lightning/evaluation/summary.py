@@ -25,7 +25,9 @@ def varying(rows: Sequence[Row], keys: Iterable[str]) -> list[str]:
 
 
 def is_multiple_swept(rows: Sequence[Row]) -> bool:
-    return any(varying(group, ["multiple"]) for group in grouped(rows, ["method", "variant"]).values())
+    return any(
+        varying(group, ["multiple"]) for group in grouped(rows, ["method", "variant"]).values()
+    )
 
 
 def summarise(rows: Sequence[Row], entry_keys: Sequence[str]) -> list[Row]:
@@ -39,6 +41,8 @@ def summarise(rows: Sequence[Row], entry_keys: Sequence[str]) -> list[Row]:
             row[measure] = float(np.mean(values)) if values else None
             row[f"{measure}_95"] = None
             if len(values) > 1:
-                row[f"{measure}_95"] = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+                row[f"{measure}_95"] = float(
+                    stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+                )
         summary.append(row)
     return summary

@@ -72,6 +72,8 @@ def reconstruct(
     run of the method.
     """
     if uncertainty_draws < 0 or (uncertainty_draws and isinstance(method, WSClean)):
-        raise AiriError("error bars need a positive number of draws, and a method other than wsclean")
+        raise AiriError(
+            "error bars need a positive number of draws, and a method other than wsclean"
+        )
     problem = set_up(observation, settings or ImagingSettings())
     return solve(problem, method or Airi(), on_step, uncertainty_draws)

@@ -13,7 +13,9 @@ from airi_lightning.physics.problem import Problem, build_problem
 from airi_lightning.physics.weighting import imaging_weights
 from airi_lightning.records import ImageGrid, Observation
 
-SPARSITY = 1.5  # The ℓ1 weight for sparse arrays, in standard deviations of the dirty image's noise.
+SPARSITY = (
+    1.5  # The ℓ1 weight for sparse arrays, in standard deviations of the dirty image's noise.
+)
 _WORTH_A_WARNING = 1.5
 _AGREEMENT = 1.03
 

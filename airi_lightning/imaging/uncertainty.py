@@ -34,7 +34,9 @@ def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int)
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())
         noise = problem.gridder.noise(np.random.default_rng(draw)) * problem.noise_scale
-        energy = float((sky * (clean + 2 * noise)).sum()) + problem.sums.noise * problem.bound_scale**2
+        energy = (
+            float((sky * (clean + 2 * noise)).sum()) + problem.sums.noise * problem.bound_scale**2
+        )
         again = replace(
             problem,
             dirty=clean + noise,

@@ -9,17 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import PathLike, read_text
+from airi_lightning.io.files import PathLike, read_text, reading
 
 SHIPPED = ("meerkat", "vla-a")
 
 
 def _fields(line: str) -> list[str]:
-    delimiter = next((d for d in ";," if d in line and (d == ";" or "\t" not in line)), None)
-    fields = next(csv.reader([line], delimiter=delimiter)) if delimiter else []
-    if sum(map(_is_number, fields)) < 3 and not {"x", "y", "z"} <= set(map(_name, fields)):
-        fields = line.split()
-    return [field.strip().strip('"') for field in fields]
+    """Split at the first delimiter that gives three numbers or the axes' names, else at spaces."""
+    for delimiter in ";\t,":
+        fields = [f.strip() for f in next(csv.reader([line], delimiter=delimiter), [])]
+        if sum(map(_is_number, fields)) >= 3 or {*"xyz"} <= set(map(_name, fields)):
+            return fields
+    return [field.strip('",;') for field in line.split()]
 
 
 def _number(field: str) -> float:
@@ -39,7 +40,7 @@ def _name(field: str) -> str:
 
 
 def _position(numbers: list[float]) -> list[float] | None:
-    """The last run of three numbers on the Earth's surface that starts with a large one."""
+    """The run of three numbers that lies on the Earth's surface, not counting small columns."""
     runs = [numbers[i : i + 3] for i in range(len(numbers) - 2)]
     plausible = [run for run in runs if 6.3e6 < np.linalg.norm(run) < 6.4e6]
     return max(plausible, key=lambda run: min(map(abs, run)), default=None)
@@ -56,7 +57,8 @@ def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
     columns: list[int] | None = None
     header_seen = False
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        fields = _fields(line.strip())
+        with reading(path, "an antenna table"):
+            fields = _fields(line)
         if not any(fields) or fields[0].startswith(("#", "sep=")):
             continue
         if not positions and not header_seen and not any(map(_is_number, fields)):

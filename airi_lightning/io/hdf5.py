@@ -24,7 +24,9 @@ def write_hdf5(path: PathLike, observation: Observation) -> None:
         if observation.grid:
             file.attrs.update(asdict(observation.grid))
         for name, (dtype, tail) in _COLUMNS.items():
-            file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=(8192, *tail))
+            file.create_dataset(
+                name, (0, *tail), dtype, maxshape=(None, *tail), chunks=(8192, *tail)
+            )
         for chunk in observation.chunks():
             for name, column in file.items():
                 column.resize(len(column) + len(chunk), axis=0)

@@ -38,7 +38,9 @@ def casacore_tables() -> Any:
     try:
         from casacore import tables
     except ImportError as error:
-        raise AiriError("Measurement Sets need python-casacore; install it, or use UVFITS") from error
+        raise AiriError(
+            "Measurement Sets need python-casacore; install it, or use UVFITS"
+        ) from error
     return tables
 
 
@@ -75,7 +77,9 @@ def _field(path: Path, ids: Array, selection: Selection) -> tuple[int, str, Phas
         frame = info.get("Ref", "J2000")
         if "VarRefCol" in info:
             code = fields.getcell(info["VarRefCol"], number)
-            frames = dict(zip(info.get("TabRefCodes", []), info.get("TabRefTypes", []), strict=True))
+            frames = dict(
+                zip(info.get("TabRefCodes", []), info.get("TabRefTypes", []), strict=True)
+            )
             frame = code if isinstance(code, str) else frames.get(code, frame)
     return number, names[number], PhaseCentre(float(ra), float(dec), frame)
 

@@ -50,11 +50,15 @@ class Selection:
         return matches[0]
 
 
-def choose(path: Path, what: str, wanted: Sequence[int] | None, present: Iterable[int]) -> list[int]:
+def choose(
+    path: Path, what: str, wanted: Sequence[int] | None, present: Iterable[int]
+) -> list[int]:
     present = sorted(set(present))
     missing = sorted(set(wanted or ()) - set(present))
     if missing:
-        span = f"{present[0]} to {present[-1]}" if len(present) > 8 else ", ".join(map(str, present))
+        span = (
+            f"{present[0]} to {present[-1]}" if len(present) > 8 else ", ".join(map(str, present))
+        )
         raise AiriError(f"{path}: has no {what} {missing[0]}; it has {span}")
     return present if wanted is None else sorted(set(wanted))
 
@@ -95,7 +99,9 @@ def stokes_i(
     count = hands.shape[-1]
     variance = (2 / weights[rows].astype(np.float64)).sum(-1) / count**2
     values = hands[rows].mean(-1).ravel()
-    return Visibilities(uvw[rows].reshape(-1, 3).astype(np.float64), values, np.sqrt(variance).ravel())
+    return Visibilities(
+        uvw[rows].reshape(-1, 3).astype(np.float64), values, np.sqrt(variance).ravel()
+    )
 
 
 def chunk_reader(

@@ -128,10 +128,10 @@ def _frequencies(groups: _Groups, setup: Any, source: Any) -> Array:
     offsets, widths = np.zeros(count), np.full(count, step)
     if setup is not None:
         offsets, widths = (np.resize(setup[key], count) for key in ("IF FREQ", "CH WIDTH"))
-        if "SIDEBAND" in setup.array.names and len(pixels) > 1:
-            if (np.resize(setup["SIDEBAND"], count) * widths < 0).any():
-                message = f"{groups.path}: SIDEBAND and CH WIDTH differ in sign; using CH WIDTH"
-                warnings.warn(message, AiriWarning, stacklevel=2)
+        sidebands = np.resize(setup["SIDEBAND"], count) if "SIDEBAND" in setup.array.names else 0
+        if len(pixels) > 1 and (sidebands * widths < 0).any():
+            message = f"{groups.path}: SIDEBAND and CH WIDTH differ in sign; using CH WIDTH"
+            warnings.warn(message, AiriWarning, stacklevel=2)
     if source is not None and "FREQOFF" in source.array.names:
         offsets = offsets + np.resize(source["FREQOFF"], count)
     return reference + offsets.astype(np.float64)[:, None] + widths[:, None] * pixels
@@ -157,9 +157,13 @@ def read_uvfits(path: Path, selection: Selection) -> Observation:
         sources, setups = _rows(units, "AIPS SU", "ID. NO."), _rows(units, "AIPS FQ", "FRQSEL")
         used = {1}
         if "SOURCE" in groups.names:
-            used = {n for block in groups.blocks() for n in set(groups.index(block, "SOURCE").tolist())}
+            used = {
+                n for block in groups.blocks() for n in set(groups.index(block, "SOURCE").tolist())
+            }
         default_name = str(groups.header.get("OBJECT", "")).strip()
-        names = {n: sources[n]["SOURCE"].strip() if n in sources else default_name for n in sorted(used)}
+        names = {
+            n: sources[n]["SOURCE"].strip() if n in sources else default_name for n in sorted(used)
+        }
         field = selection.choose_field(path, names)
         centre = _phase_centre(groups, sources.get(field))
         windows = choose(path, "window", selection.windows, range(groups.length("IF")))

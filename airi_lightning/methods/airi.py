@@ -1,14 +1,17 @@
 """AIRI: a denoiser in place of the prior, in three solvers."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from airi_lightning.errors import require_positive
 from airi_lightning.io.files import PathLike
-from airi_lightning.methods.data_step import DataProjection, DataStep
+from airi_lightning.methods.bound import BoundSearch
+from airi_lightning.methods.data_step import DataStep
 from airi_lightning.methods.protocol import OnStep, Solution, iterate
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
@@ -64,7 +67,9 @@ class Airi:
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
         start, data_step, stages = _schedule(problem, self.multiple, self.iterations)
-        iterates = plug_and_play_admm(data_step, with_random_flips(denoise, self.seed), start, stages)
+        iterates = plug_and_play_admm(
+            data_step, with_random_flips(denoise, self.seed), start, stages
+        )
         first = len(stages) + 1 - max(1, min(AVERAGED, len(stages) // 6))
         solution = iterate(problem, _averaged_from(iterates, first), len(stages), on_step)
         status = "diverged" if solution.status == "diverged" else "completed"
@@ -121,22 +126,26 @@ class ConstrainedAiri:
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
         start, data_step, stages = _schedule(problem, self.multiple)
-        project, calls = DataProjection(data_step), iter(range(self.iterations))
-
-        def constrain(v: Tensor, step: float) -> Tensor:
-            """The bound is out of reach while the denoiser still works at a coarse level."""
-            return data_step(v, step) if next(calls) < len(stages) else project(v, step)
-
+        search = BoundSearch(problem, patience=len(stages), period=2)
         iterates = plug_and_play_admm(
-            constrain,
+            lambda v, step: data_step(v, step * search.weight),
             with_random_flips(denoise, self.seed),
             start,
             stages + [stages[-1]] * self.iterations,
         )
+        recent: deque[Tensor] = deque(maxlen=8)
+
+        def averaged() -> Iterator[Tensor]:
+            """Over one round of flips, which would otherwise jitter the misfit."""
+            for x in iterates:
+                recent.append(x)
+                mean = torch.stack(list(recent)).mean(0)
+                search.update(x)
+                yield mean
+
         still = SettledMean(self.tolerance, window=8)
-
-        def settled(x: Tensor) -> bool:
-            return still(x) and project.is_met(x)
-
-        solution = iterate(problem, iterates, self.iterations, on_step, settled)
-        return replace(solution, details=details)
+        solution = iterate(
+            problem, averaged(), self.iterations, on_step, lambda x: still(x) and search.is_over(x)
+        )
+        status = search.status(solution.model, solution.status)
+        return replace(solution, status=status, details=details)

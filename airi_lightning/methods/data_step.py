@@ -1,4 +1,4 @@
-"""The data's turn in a splitting method: a proximal step on f, or a projection onto its bound."""
+"""The data's turn in a splitting method: a proximal step on f."""
 
 import math
 
@@ -65,30 +65,3 @@ class DataStep:
         if self._calls % _REFRESH_EVERY == 2:
             self.residual = self.problem.residual(self.w)
         return self.w.float()
-
-
-class DataProjection:
-    """`project(v, c)` approaches the nearest point to v with ‖Φw − y‖ ≤ ε.
-
-    That is the data step whose size c·`multiplier` makes the misfit meet ε. Each call moves the
-    multiplier towards that size, so the search costs nothing beyond the steps themselves.
-    """
-
-    def __init__(self, data_step: DataStep, gain: float = 0.15) -> None:
-        self.data_step, self.gain, self.multiplier = data_step, gain, 1.0
-
-    def __call__(self, v: Tensor, step: float) -> Tensor:
-        data, problem = self.data_step, self.data_step.problem
-        w = data(v, step * self.multiplier)
-        excess = problem.misfit(data.w, data.residual) ** 2 - problem.epsilon**2
-        # In standard deviations of the noise's energy, which is the misfit's natural scale.
-        deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.noise_scale**2)
-        change = math.exp(self.gain * math.asinh(deviations / 4))
-        self.multiplier = min(max(self.multiplier * change, 1e-3), 1e3)
-        return w
-
-    def is_met(self, x: Tensor) -> bool:
-        """Whether x lies on the bound, to half of 0.1%, or inside it with the bound inactive."""
-        problem = self.data_step.problem
-        ratio = problem.misfit(x) / problem.epsilon
-        return abs(ratio - 1) < 5e-4 or (ratio < 1 and self.multiplier <= 1e-3)

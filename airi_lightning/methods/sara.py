@@ -1,13 +1,14 @@
 """The handcrafted baselines: positivity and the log of the SARA coefficients, by reweighted ℓ1."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from torch import Tensor
 
 from airi_lightning.errors import require_positive
-from airi_lightning.methods.data_step import DataProjection, DataStep
+from airi_lightning.methods.bound import BoundSearch
+from airi_lightning.methods.data_step import DataStep
 from airi_lightning.methods.protocol import OnStep, Solution, iterate
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
@@ -15,7 +16,7 @@ from airi_lightning.solvers.primal_dual import SaraSplitting
 from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 from airi_lightning.solvers.stopping import relative_change
 
-SPLITTING_STEP = 600.0  # In units of 1/L. It sets the speed of convergence, not its end.
+SPLITTING_STEP = 300.0  # In units of 1/L. It sets the speed of convergence, not its end.
 CG_STEPS = 2
 
 
@@ -97,7 +98,7 @@ class Usara:
 class Sara:
     """Minimises Σ log(ρ + |Ψ†x|) over x ≥ 0 with ‖Φx − y‖ ≤ ε, where ρ = `floor_multiple`·ν."""
 
-    floor_multiple: float = 1 / 3
+    floor_multiple: float = 10.0
     iterations: int = 6000
     tolerance: float = 1e-4
     reweightings: int = 4
@@ -107,8 +108,16 @@ class Sara:
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         start = problem.zeros() if problem.start is None else problem.start
-        project = DataProjection(DataStep(problem, start, CG_STEPS))
-        # Under a constraint the prior's strength only sets the scale of the dual variables.
-        splitting = SaraSplitting(project, start, 0.25 * problem.nu / STEP, SPLITTING_STEP)
-        iterates = _reweighted(splitting, self, self.floor_multiple * problem.nu, project.is_met)
-        return iterate(problem, iterates, self.iterations, on_step)
+        strength, search = Usara.multiple * problem.nu / STEP, BoundSearch(problem, patience=24)
+        splitting = SaraSplitting(
+            DataStep(problem, start, CG_STEPS), start, strength, SPLITTING_STEP
+        )
+
+        def iterates() -> Iterator[Tensor]:
+            for x in _reweighted(splitting, self, self.floor_multiple * problem.nu, search.is_over):
+                search.update(x)
+                splitting.strength = strength / search.weight
+                yield x
+
+        solution = iterate(problem, iterates(), self.iterations, on_step)
+        return replace(solution, status=search.status(solution.model, solution.status))

@@ -121,8 +121,7 @@ class CompactDenoiser(nn.Module):
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in pairs)
         self.up = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
         self.encode = nn.ModuleList(
-            [nn.SiLU()]
-            + [nn.Sequential(*(_Block(w) for _ in range(blocks))) for w in widths[1:]]
+            [nn.SiLU()] + [nn.Sequential(*(_Block(w) for _ in range(blocks))) for w in widths[1:]]
         )
         self.decode = nn.ModuleList(
             nn.Sequential(*(_Block(w) for _ in range(blocks))) for w in widths

@@ -38,11 +38,11 @@ class Denoiser:
     sha256: str = ""
 
     def __call__(self, image: Tensor, sigma: float) -> Tensor:
-        if isinstance(self.network, nn.Module):
-            if next(self.network.parameters()).device != image.device:
-                self.network.to(image.device)
+        network = self.network
+        if isinstance(network, nn.Module) and next(network.parameters()).device != image.device:
+            network.to(image.device)
         scale = sigma / self.input_noise
-        return tiled(self.network, (image / scale).float()).to(image.dtype) * scale
+        return tiled(network, (image / scale).float()).to(image.dtype) * scale
 
 
 @dataclass(frozen=True)

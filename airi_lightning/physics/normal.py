@@ -69,7 +69,10 @@ class NormalOperator:
             tridiagonal[k, k] = diagonal = float((image * vector).sum())
             image -= diagonal * vector
             tridiagonal[k + 1, k] = length = float(image.norm())
-            last, estimate = estimate, float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
+            last, estimate = (
+                estimate,
+                float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]),
+            )
             if estimate - last < 1e-6 * estimate or length < 1e-5 * estimate:
                 break
             vector, previous = image / length, vector

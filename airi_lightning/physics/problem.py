@@ -75,7 +75,9 @@ class Problem:
     @property
     def epsilon(self) -> float:
         """SARA's bound on ‖Φx − y‖: its square is two standard deviations above the noise's."""
-        return math.sqrt(self.sums.noise + 2 * math.sqrt(self.sums.noise_squares)) * self.bound_scale
+        return (
+            math.sqrt(self.sums.noise + 2 * math.sqrt(self.sums.noise_squares)) * self.bound_scale
+        )
 
     def zeros(self) -> Tensor:
         return torch.zeros_like(self.dirty, dtype=torch.float32)
@@ -127,7 +129,9 @@ def build_problem(
     visible, harmful = (
         phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
     )
-    gridder = Gridder(observation, grid, lambda c: weights(c) / total, visible, torch.device(device))
+    gridder = Gridder(
+        observation, grid, lambda c: weights(c) / total, visible, torch.device(device)
+    )
     # The solver's dirty image must come from the same model as its A.
     solving = Gridder(observation, grid, gridder.weights, harmful, gridder.device)
     kernel = gridder.kernel()
@@ -139,4 +143,6 @@ def build_problem(
     nu = math.sqrt(noise_norm / 2) / convolution.norm
     precise = NormalOperator(kernel, torch.float64)
     details = {"visibilities": sums.samples, "w_phase_rad": phase, "w_term": harmful}
-    return Problem(gridder, convolution, precise, solving.dirty(), sums, nu, harmful, details=details)
+    return Problem(
+        gridder, convolution, precise, solving.dirty(), sums, nu, harmful, details=details
+    )

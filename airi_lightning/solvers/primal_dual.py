@@ -32,10 +32,13 @@ class SaraSplitting:
         self.weights = log_prior_weights(self.dictionary.analyse(self.x), floor)
 
     def __iter__(self) -> Iterator[Tensor]:
-        """Iterates for the weights as they are now."""
-        upper = self.weights * (self.step * self.strength)
-        lower = -upper
+        """Iterates for the weights as they are now. `strength` may change between them."""
+        strength = None
         while True:
+            if strength != self.strength:
+                strength = self.strength
+                upper = self.weights * (self.step * strength)
+                lower = -upper
             dual = self._bands.clamp(lower, upper)
             sparse = self._bands - dual
             reflected = self.dictionary.synthesise(torch.sub(sparse, dual, out=dual))

@@ -79,7 +79,9 @@ class ImagingComparison(pl.Callback):
             record = store.run(trial, bench)
             if scores := record.get("scores", {}):
                 with Image.open(store.panel(trial.key)) as stored:
-                    found.append(_Score(name, index, scores["snr"], scores["log_snr"], stored.copy()))
+                    found.append(
+                        _Score(name, index, scores["snr"], scores["log_snr"], stored.copy())
+                    )
             else:
                 warnings.warn(f"no {name} baseline: {record['error']}", AiriWarning, stacklevel=1)
         return found

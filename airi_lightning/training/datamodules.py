@@ -63,7 +63,9 @@ class SeededDataModule(pl.LightningDataModule):
         return DataLoader(samples, self.batch_size, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank, ranks = (
+            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        )
         count = -(-self.validation_samples // ranks)
         samples = SeededSamples(self.draw, "validation", count, (0, 0, rank))
         return DataLoader(samples, self.batch_size)

@@ -29,7 +29,14 @@ from airi_lightning.training.tracking import wandb_arguments
 
 FORMAT, VERSION = "airi-training-run", 1
 TERMINATED = 128 + signal.SIGTERM
-_FREE_TO_CHANGE = {"output", "logger", "workers", "enable_progress_bar", "max_epochs", "accelerator"}
+_FREE_TO_CHANGE = {
+    "output",
+    "logger",
+    "workers",
+    "enable_progress_bar",
+    "max_epochs",
+    "accelerator",
+}
 _NOISE = (
     "does not have many workers|exists and is not empty|LeafSpec|logging interval|"
     "module.s. in eval mode|Grad strides|`srun` command|AccumulateGrad"
@@ -180,7 +187,11 @@ def fit(
         **{**config["trainer"], "strategy": _strategy(config["trainer"]["strategy"])},
         default_root_dir=folder,
         logger=loggers,
-        callbacks=[_RunKeeper(folder, config), *callbacks, *_checkpoints(folder, config["keep_best"])],
+        callbacks=[
+            _RunKeeper(folder, config),
+            *callbacks,
+            *_checkpoints(folder, config["keep_best"]),
+        ],
         plugins=[_WholeCheckpoints()],
         reload_dataloaders_every_n_epochs=1,
         use_distributed_sampler=False,

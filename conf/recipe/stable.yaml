@@ -11,16 +11,17 @@ network:
   sharpen: false
 model:
   initial_weights: ???   # The output of recipe=pretrain.
-  learning_rate: 1e-3
-  kappa: 1.0
+  learning_rate: 1.5e-3
+  kappa: 4.0
+  solver_weight: 0.08
   epsilon: 0.0
-  power_iterations: 8
+  power_iterations: 10
   jacobian_samples: 4
   jacobian_patch: 32
-  fast_steps: [16, 20]
-  forward_backward_steps: 16
+  fast_steps: [12, 16]
+  forward_backward_steps: 14
 data:
   observed_patch: 64
   patches_per_sample: 4
 trainer:
-  max_epochs: 14
+  max_epochs: 8

@@ -1,0 +1,43 @@
+"""The constraint ‖Φx − y‖ ≤ ε, by its Lagrange multiplier.
+
+The constrained solution is the unconstrained one for the right weight on the data. Raising that
+weight while the misfit is above ε, and lowering it while below, is ascent on the constraint's dual
+variable. It needs only image-space quantities, so no iteration touches the visibilities.
+"""
+
+import math
+
+from torch import Tensor
+
+from airi_lightning.physics.problem import Problem
+
+_RANGE = 1e3
+_PRECISION = 3e-4  # Of the misfit, relative to ε.
+
+
+class BoundSearch:
+    """`weight` multiplies the data term. It moves every `period` iterates, after `patience`."""
+
+    def __init__(self, problem: Problem, patience: int, period: int = 4, gain: float = 0.5) -> None:
+        self.problem, self.patience, self.period, self.gain = problem, patience, period, gain
+        self.weight, self._count = 1.0, 0
+
+    def update(self, x: Tensor) -> None:
+        self._count += 1
+        if self._count < self.patience or self._count % self.period:
+            return
+        problem = self.problem
+        excess = problem.misfit(x) ** 2 - problem.epsilon**2
+        # In standard deviations of the noise's energy, which is the misfit's natural scale.
+        deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.bound_scale**2)
+        change = math.exp(self.gain * min(max(deviations / 3, -1), 1))
+        self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
+
+    def is_over(self, x: Tensor) -> bool:
+        """Whether x lies on the bound, or no weight can bring it there."""
+        at_limit = not 1 / _RANGE < self.weight < _RANGE
+        return at_limit or abs(self.problem.misfit(x) / self.problem.epsilon - 1) < _PRECISION
+
+    def status(self, x: Tensor, otherwise: str) -> str:
+        unmet = self.problem.misfit(x) > (1 + 3 * _PRECISION) * self.problem.epsilon
+        return "bound not met" if unmet and otherwise == "converged" else otherwise

@@ -1,0 +1,44 @@
+import os
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+# Tests run side by side, and so do the processes that they start.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def assert_refused(self, cause):
+        lines = [line for line in self.err.splitlines() if "airi: warning" not in line]
+        assert self.status == 1
+        assert len(lines) == 1, self.err
+        assert cause in lines[0]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def airi(capfd):
+    """Runs the command line in this process."""
+    from airi_lightning.cli.main import main
+
+    def run(*arguments):
+        capfd.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Finished(status, *capfd.readouterr())
+
+    return run

@@ -1,0 +1,71 @@
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.wcs import WCS
+from support import needs_wsclean, relative_error, shared
+
+from airi_lightning import (
+    ARCSEC,
+    Airi,
+    ImagingSettings,
+    WSClean,
+    read_visibilities,
+    reconstruct,
+    write_images,
+)
+from airi_lightning.io.fits import read_fits_image
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the weights imply", "ignore::astropy.wcs.FITSFixedWarning"
+)
+
+
+def image(name, size, cell_arcsec):
+    settings = ImagingSettings(size=size, cell_rad=cell_arcsec * ARCSEC)
+    return reconstruct(read_visibilities(shared(f"visibilities/{name}")), settings=settings)
+
+
+def jet_angle(model, beyond):
+    """Degrees from north through east, of the flux more than `beyond` pixels from the centre."""
+    north, west = np.indices(model.shape) - len(model) // 2
+    jet = model * (np.hypot(north, west) > beyond)
+    return np.degrees(np.arctan2(-(jet * west).sum(), (jet * north).sum())) % 360
+
+
+def test_m87_has_its_jet_and_flux_from_either_format():
+    uvfits, ms = (
+        image(f"vlba_m87_mojave.{kind}", 512, 0.25e-3) for kind in ("uvfits", "ms.tar.gz")
+    )
+    assert uvfits.model.sum() == pytest.approx(2.71, rel=0.1)  # WSClean's model.
+    assert 280 < jet_angle(uvfits.model, 20) < 305
+    assert relative_error(ms.model, uvfits.model) < 0.01
+
+
+def test_3c273_has_its_jet_and_flux():
+    result = image("vla_3c273.uvfits", 256, 0.4)
+    assert result.model.sum() == pytest.approx(33.7, rel=0.03)
+    assert 210 < jet_angle(result.model, 20) < 235
+    assert result.residual.std() < 3.5e-3
+
+
+@needs_wsclean
+@pytest.mark.parametrize(
+    ("name", "size", "cell"),
+    [("vla_3c273", 256, 0.4), ("vlba_m87_mojave", 512, 0.25e-3), ("lofar_3c48", 128, 4)],
+)
+def test_the_dirty_image_and_its_coordinates_match_wsclean(name, size, cell):
+    with tarfile.open(shared(f"visibilities/{name}.ms.tar.gz")) as archive:
+        archive.extractall("data", filter="data")
+    ms = next(Path("data").glob("[!.]*"))
+    observation = read_visibilities(ms)
+    settings = ImagingSettings(size=size, cell_rad=cell * ARCSEC, sparse=False)
+    result = reconstruct(observation, Airi(iterations=1), settings)
+    write_images("ours", result, observation)
+    WSClean(preset="natural").run(ms, result.grid, Path(), "-niter", "0")
+    ours, theirs = read_fits_image("ours/dirty.fits"), read_fits_image("wsclean-dirty.fits")
+    assert np.abs(ours.pixels - theirs.pixels).max() < 1e-3 * theirs.pixels.max()
+    position = WCS(ours.header).celestial.wcs_pix2world([[10, 100]], 0)
+    pixel = WCS(theirs.header).celestial.wcs_world2pix(position, 0)
+    assert pixel[0] == pytest.approx([10, 100], abs=0.1)

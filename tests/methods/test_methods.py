@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from support import blob, needs_wsclean, observe, problem_of, two_blobs
+
+from airi_lightning import (
+    Airi,
+    AiriError,
+    AiriForwardBackward,
+    AiriWarning,
+    ConstrainedAiri,
+    Sara,
+    UNet,
+    Usara,
+    WSClean,
+    reconstruct,
+    snr,
+)
+from airi_lightning.solvers.proximal import SaraProximal
+
+
+@pytest.mark.filterwarnings("ignore:these data differ")
+@pytest.mark.parametrize(
+    ("method", "least_snr"),
+    [
+        (Airi(), 25),
+        (Airi(denoiser="dncnn-l1"), 20),
+        (AiriForwardBackward(iterations=50), 22),
+        (AiriForwardBackward(iterations=200, from_zero=True), 12),
+        (ConstrainedAiri(), 22),
+        (Usara(), 22),
+        (Sara(), 22),
+        (UNet(), 5),
+        pytest.param(WSClean(), 5, marks=needs_wsclean),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_every_method_finds_an_off_centre_source_in_an_odd_oblong_image(method, least_snr):
+    sky = two_blobs((47, 64))
+    result = reconstruct(observe(sky), method)
+    assert np.unravel_index(result.estimate.argmax(), sky.shape) == (12, 45)
+    assert snr(result.estimate, sky) > least_snr
+
+
+@pytest.mark.parametrize("accelerated", [True, False])
+def test_usara_meets_its_optimality_condition(accelerated):
+    problem = problem_of(blob((16, 16), (5, 9)), isnr_db=-5)
+    method = Usara(multiple=1, reweightings=0, accelerated=accelerated, tolerance=1e-6)
+    x = method(problem).model
+    z = x + 1.98 / problem.lipschitz * problem.residual(x).float()
+    fixed = SaraProximal(z, 1e-8, 3000)(z, z.new_tensor(problem.nu))
+    assert (fixed - x).norm() < 0.01 * (z - x).norm()
+
+
+@pytest.mark.parametrize("method", [Sara(), ConstrainedAiri()], ids=type)
+def test_constrained_methods_end_on_the_bound(method):
+    observation = observe(two_blobs(), seed=1)
+    data, result = observation.load(), reconstruct(observation, method)
+    predicted = observe(result.model, isnr_db=200).load().values_jy
+    epsilon = np.sqrt((2 * len(data) + 4 * np.sqrt(len(data))) / 2) * data.noise_jy[0]
+    assert result.status == "converged"
+    assert np.linalg.norm(predicted - data.values_jy) == pytest.approx(epsilon, rel=1e-3)
+
+
+def test_forward_backward_stops_by_itself_despite_the_flips():
+    solution = AiriForwardBackward()(problem_of(two_blobs((40, 48))[:32, 16:]))
+    assert solution.status == "converged"
+
+
+@pytest.mark.parametrize("spoil", [lambda z: 3 * z + 1, lambda z: z * torch.nan])
+def test_a_diverging_solver_stops_and_keeps_its_last_good_image(spoil):
+    calls = iter(range(1000))
+
+    def denoise(z, sigma):
+        return z.relu() if next(calls) < 30 else spoil(z)
+
+    method = AiriForwardBackward(denoiser=denoise, from_zero=True)
+    result = reconstruct(observe(two_blobs()), method)
+    assert result.status == "diverged"
+    assert 30 < result.iterations < 50
+    assert 0 < result.model.max() <= 2 * result.dirty.max()
+
+
+def test_the_unet_warns_about_unlike_data():
+    with pytest.warns(AiriWarning, match="image size, noise level"):
+        UNet()(problem_of(two_blobs(), isnr_db=0))
+
+
+def test_an_absent_wsclean_says_how_to_install_it():
+    with pytest.raises(AiriError, match="apt-get install wsclean"):
+        WSClean(executable="no-such-program")(problem_of(two_blobs()))
+
+
+@needs_wsclean
+def test_wsclean_is_held_to_its_time_limit():
+    with pytest.raises(AiriError, match="time limit"):
+        WSClean(time_limit_s=0.001)(problem_of(two_blobs()))

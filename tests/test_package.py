@@ -1,0 +1,56 @@
+import ast
+import subprocess
+import sys
+
+from support import ROOT
+
+import airi_lightning
+
+LAYERS = [
+    {"errors", "records", "metrics", "__version__"},
+    {"io"},
+    {"physics", "networks", "solvers"},
+    {"methods"},
+    {"imaging"},
+    {"evaluation"},
+    {"training"},
+    {"cli", "__init__", "__main__"},
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+OUTER = {
+    "pytorch_lightning": {"training", "cli"},
+    "wandb": {"training"},
+    "hydra": {"cli"},
+    "omegaconf": {"cli"},
+}
+
+
+def imports():
+    package = ROOT / "airi_lightning"
+    for path in package.rglob("*.py"):
+        part = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from ((part, f"{node.module}.{a.name}".split(".")) for a in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((part, alias.name.split(".")) for alias in node.names)
+
+
+def test_imports_go_inwards_only():
+    for part, name in imports():
+        if name[0] == "airi_lightning" and name[1] != part:
+            assert RANK[name[1]] < RANK[part] or RANK[part] in (0, len(LAYERS) - 1), (part, name)
+        assert part in OUTER.get(name[0], {part}), (part, name)
+
+
+def test_imaging_loads_none_of_the_training_stack():
+    code = "import sys, airi_lightning.cli.image; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {*OUTER, "numba", "matplotlib", "scipy"} & set(loaded)
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in airi_lightning.__all__:
+        assert getattr(airi_lightning, name)
+        assert f"`{name}" in manual

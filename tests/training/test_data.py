@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from support import blob
+
+from airi_lightning import AiriError
+from airi_lightning.training.coverage import random_density
+from airi_lightning.training.database import DatabaseTiles
+from airi_lightning.training.datamodules import DenoisingDataModule, DirtyImageDataModule
+from airi_lightning.training.transforms import exponentiate, flatten, solve_exponent
+
+
+@pytest.mark.parametrize(("sigma", "a"), [(1e-5, 16371), (1e-4, 1166.6), (1e-3, 68.2)])
+def test_the_exponent_is_the_large_root_and_maps_the_floor_to_sigma(sigma, a):
+    assert solve_exponent(sigma) == pytest.approx(a, rel=1e-3)
+    assert exponentiate(np.float32(1 / 64), a) == pytest.approx(sigma, rel=2e-3)
+
+
+def test_a_sigma_without_an_exponent_is_refused():
+    with pytest.raises(AiriError, match="no exponent"):
+        solve_exponent(0.1)
+
+
+def test_flattening_undoes_exponentiation(rng):
+    sky = rng.random(9, np.float32)
+    assert exponentiate(flatten(sky, 1e3), 1e3) == pytest.approx(0.999 * sky, rel=1e-4)
+
+
+def test_patches_carry_noise_of_sigma_whatever_the_workers():
+    def first_batch(workers):
+        data = DenoisingDataModule({"sigma": 1e-3, "procedural_count": 2}, workers=workers)
+        return next(iter(data.train_dataloader()))
+
+    batch = first_batch(0)
+    noise = batch.degraded - batch.clean
+    assert noise.std() == pytest.approx(1e-3, rel=0.03)
+    assert not torch.allclose(noise[0], noise[1], atol=1e-4)
+    assert torch.equal(first_batch(2).degraded, batch.degraded)
+
+
+def test_dirty_images_resemble_their_skies_and_their_noise_follows_the_input_snr():
+    def sample(isnr):
+        observation = {"array": "meerkat", "hours": 0.1, "pointings": 1, "size": 64, "patch": 64}
+        observation |= {"isnr_db": isnr, "flattening": None}
+        data = DirtyImageDataModule({"procedural_count": 1, "zoom": (0.25, 0.25)}, observation)
+        return data.draw("train", np.random.default_rng(0))
+
+    clean, noisy, noisier = sample(200), sample(30), sample(10)
+    assert torch.cosine_similarity(clean.degraded.flatten(), clean.clean.flatten(), 0) > 0.5
+    levels = [(pair.degraded - clean.degraded).std() for pair in (noisy, noisier)]
+    assert levels[1] / levels[0] == pytest.approx(10, rel=0.01)
+
+
+def test_random_coverage_is_that_of_a_real_sky(rng):
+    density = random_density(32, rng)
+    assert 0 < density.max() <= 1
+    assert np.array_equal(density[1:, 0], density[:0:-1, 0])
+
+
+def test_prepare_cleans_tiles_and_splits_by_source(airi, rng):
+    Path("pictures").mkdir()
+    for k in range(4):
+        picture = blob((40, 70), (20, 20), 4) + rng.normal(0, 1 / 64, (40, 70)).clip(0)
+        Image.fromarray((200 * picture).astype(np.uint8)).save(f"pictures/é {k}.png")
+    Path("pictures/broken.png").write_text("not a picture")
+    done = airi("prepare", "pictures", "-o", "db.h5", "--tile", 48)
+    assert "skipped broken.png" in done.err
+    with h5py.File("db.h5") as file:
+        train, validation = (set(file[s]["sources"]) for s in ("train", "validation"))
+    assert (len(train), len(validation), train & validation) == (3, 1, set())
+    tiles = DatabaseTiles("db.h5", "train")
+    assert (len(tiles), tiles[0].shape) == (6, (48, 48))
+    assert tiles[0].max() > 0.9
+    assert tiles[1].std() < 0.003  # Empty sky, whose noise was 0.009.
+    assert airi("train", "recipe=smoke", "database=db.h5", "logger=csv").status == 0
+
+
+def test_prepare_without_pictures_keeps_the_old_database(airi):
+    Path("db.h5").write_text("old")
+    airi("prepare", ".", "-o", "db.h5").assert_refused("at least two")
+    assert Path("db.h5").read_text() == "old"
