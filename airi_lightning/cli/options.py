@@ -62,6 +62,9 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--channels", type=indices, help="channels of each window from 0, as 4-59")
     group.add_argument("--column", help="default: CORRECTED_DATA if there is one, else DATA")
     group.add_argument("--frequency", type=frequency, help="for a .mat file that records none")
+    group.add_argument(
+        "--wsclean-weights", action="store_true", help="weight Stokes I by its weaker hand"
+    )
 
 
 def read_input(arguments: argparse.Namespace) -> Observation:
@@ -73,6 +76,7 @@ def read_input(arguments: argparse.Namespace) -> Observation:
         channels=arguments.channels,
         column=arguments.column,
         frequency_hz=arguments.frequency,
+        wsclean_weights=arguments.wsclean_weights,
     )
     return read_visibilities(arguments.visibilities, selection)
 

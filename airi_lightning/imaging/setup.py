@@ -60,7 +60,7 @@ def _representable(observation: Observation, grid: ImageGrid, count: int) -> Obs
 def _calibrated(problem: Problem, settings: ImagingSettings) -> Problem:
     """Adds the noise level, and the start and ℓ1 weight if the array is sparse."""
     claimed = math.sqrt(problem.sums.noise)
-    found, start = first_fit(problem, settings.sparse)
+    found, sparse, start = first_fit(problem, settings.sparse)
     if max(found, 1 / found) > _WORTH_A_WARNING and isinstance(settings.noise, str):
         used = "the data" if settings.noise == "estimate" else "the weights"
         warnings.warn(
@@ -82,9 +82,9 @@ def _calibrated(problem: Problem, settings: ImagingSettings) -> Problem:
         "noise_from_weights_jy": claimed,
         "noise_from_data_jy": claimed * found,
         "nu": problem.nu,
-        "sparse": start is not None,
+        "sparse": sparse,
     }
-    sparsity = 0.0 if start is None else SPARSITY * problem.dirty_noise
+    sparsity = SPARSITY * problem.dirty_noise if sparse else 0.0
     return replace(problem, start=start, sparsity=sparsity, details=details)
 
 

@@ -17,7 +17,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.files import PathLike, existing, reading
 from airi_lightning.records import Beam, ImageGrid, PhaseCentre
 
-_FRAMES = {"J2000": ("FK5", 2000.0), "B1950": ("FK4", 1950.0), "B1950_VLA": ("FK4", 1950.0)}
+_B1950_EPOCHS = {"B1950": "J2000", "B1950_VLA": "B1979.9"}  # As casacore takes them.
 
 
 class FitsImage(NamedTuple):
@@ -76,6 +76,19 @@ def read_fits_image(path: PathLike) -> FitsImage:
     return FitsImage(np.ascontiguousarray(pixels), header)
 
 
+def _precessed(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
+    """A B1950 centre in J2000, and the position angle there of B1950's north, in degrees."""
+    if centre.frame not in _B1950_EPOCHS:
+        return centre, 0.0
+    from astropy.coordinates import SkyCoord
+
+    north = min(centre.dec_rad + 1e-5, math.pi / 2)
+    old = {"frame": "fk4", "obstime": _B1950_EPOCHS[centre.frame], "unit": "rad"}
+    here, above = SkyCoord([centre.ra_rad] * 2, [centre.dec_rad, north], **old).transform_to("fk5")
+    angle = math.remainder(here.position_angle(above).deg, 360)
+    return PhaseCentre(here.ra.rad, here.dec.rad), angle
+
+
 def write_fits_image(
     path: Path,
     pixels: NDArray[np.floating],
@@ -86,6 +99,7 @@ def write_fits_image(
     beam: Beam | None = None,
 ) -> None:
     rows, columns = grid.shape
+    centre, rotation = _precessed(centre)
     cell = math.degrees(grid.cell_rad)
     names = ("GLON-SIN", "GLAT-SIN") if centre.frame == "GALACTIC" else ("RA---SIN", "DEC--SIN")
     axes = [
@@ -96,12 +110,12 @@ def write_fits_image(
     ]
     image = fits.PrimaryHDU(pixels.astype(np.float32)[None, None])
     header = image.header
-    header.update(BUNIT=unit, BTYPE="Intensity", ORIGIN="airi-lightning", LONPOLE=180.0)
+    header.update(BUNIT=unit, BTYPE="Intensity", ORIGIN="airi-lightning", LONPOLE=180 + rotation)
     for number, values in enumerate(axes, 1):
         for key, value in zip(("CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"), values, strict=True):
             header[f"{key}{number}"] = value
-    if centre.frame in _FRAMES:
-        header["RADESYS"], header["EQUINOX"] = _FRAMES[centre.frame]
+    if centre.frame == "J2000":
+        header.update(RADESYS="FK5", EQUINOX=2000.0)
     elif centre.frame == "ICRS":
         header["RADESYS"] = "ICRS"
     elif centre.frame != "GALACTIC":

@@ -108,7 +108,9 @@ def _windows(
     return windows
 
 
-def _block(part: Any, window: _Window, column: str, dropped: Counter[str]) -> Visibilities:
+def _block(
+    part: Any, window: _Window, column: str, selection: Selection, dropped: Counter[str]
+) -> Visibilities:
     def cube(name: str) -> Array:
         values = part.getcol(name)
         values = values[:, window.channels] if values.ndim == 3 else values[:, None]
@@ -121,7 +123,7 @@ def _block(part: Any, window: _Window, column: str, dropped: Counter[str]) -> Vi
     uvw = part.getcol("UVW")[:, None] * (window.frequencies_hz / SPEED_OF_LIGHT)[:, None]
     flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
     own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
-    return stokes_i(uvw, cube(column), weights, flags, own, dropped)
+    return stokes_i(uvw, cube(column), selection.hand_weights(weights), flags, own, dropped)
 
 
 def read_ms(path: Path, selection: Selection) -> Observation:
@@ -149,7 +151,7 @@ def read_ms(path: Path, selection: Selection) -> Observation:
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
                     with table.selectrows(window.rows[start : start + step]) as part:
-                        yield _block(part, window, column, dropped)
+                        yield _block(part, window, column, selection, dropped)
 
     chunks, dropped = chunk_reader(path, KIND, blocks)
     frequencies = np.concatenate([window.frequencies_hz for window in windows])

@@ -21,6 +21,7 @@ class Selection:
     """Which part of a file to read. Windows and channels count from 0, in the file's order.
 
     `field` is a name or the file's own number. `frequency_hz` serves files that record none.
+    `wsclean_weights` gives both hands the smaller of their weights, as WSClean does.
     """
 
     field: str | None = None
@@ -28,9 +29,13 @@ class Selection:
     channels: tuple[int, ...] | None = None
     column: str | None = None
     frequency_hz: float | None = None
+    wsclean_weights: bool = False
 
     def __post_init__(self) -> None:
         require_positive(frequency=self.frequency_hz)
+
+    def hand_weights(self, weights: Array) -> Array:
+        return weights.min(-1, keepdims=True) if self.wsclean_weights else weights
 
     def refuse(self, path: Path, *inapplicable: str) -> None:
         for name in (item.name for item in fields(self)):

@@ -191,7 +191,9 @@ def read_uvfits(path: Path, selection: Selection) -> Observation:
             weights = cube[..., 2] if cube.shape[-1] > 2 else np.ones(1)
             values = np.ascontiguousarray(cube[..., :2]).view(np.result_type(cube, np.complex64))
             own = groups.autocorrelations(block)[:, None, None]
-            yield stokes_i(uvw, values[..., 0], weights, False, own, dropped)
+            yield stokes_i(
+                uvw, values[..., 0], selection.hand_weights(weights), False, own, dropped
+            )
 
     chunks, dropped = chunk_reader(path, KIND, blocks)
     note = (

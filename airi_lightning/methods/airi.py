@@ -21,6 +21,7 @@ from airi_lightning.solvers.splitting import Denoise, Stage, annealing, plug_and
 from airi_lightning.solvers.stopping import SettledMean
 
 CG_STEPS = 6
+SPARSE_STEP = 6
 AVERAGED = 4  # The last iterates differ by their flips, so their mean is a small ensemble.
 
 
@@ -34,9 +35,12 @@ def _schedule(
 ) -> tuple[Tensor, DataStep, list[Stage]]:
     """The start, a data step that has had its first call, and stages with σ in Jy/pixel."""
     start = problem.zeros() if problem.start is None else problem.start
-    data_step, sigma = DataStep(problem, start, CG_STEPS, problem.sparsity), multiple * problem.nu
-    peak = float((data_step(start, splitting.FIRST_STEP) - start).max())
-    stages = [Stage(step, noise * sigma) for step, noise in annealing(peak / sigma, count)]
+    data_step, sigma = DataStep(problem, start, CG_STEPS), multiple * problem.nu
+    step = splitting.FIRST_STEP
+    if problem.sparsity:  # Across wide gaps in the coverage, a very long step is solved poorly.
+        step = min(max(SPARSE_STEP * problem.lipschitz, 300), step)
+    peak = float((data_step(start, step) - start).max())
+    stages = [Stage(c, noise * sigma) for c, noise in annealing(peak / sigma, count, step)]
     return start, data_step, stages
 
 
@@ -68,7 +72,11 @@ class Airi:
         denoise, details = _loaded(self.denoiser)
         start, data_step, stages = _schedule(problem, self.multiple, self.iterations)
         iterates = plug_and_play_admm(
-            data_step, with_random_flips(denoise, self.seed), start, stages
+            data_step,
+            with_random_flips(denoise, self.seed),
+            start,
+            stages,
+            problem.sparsity / problem.lipschitz,
         )
         first = len(stages) + 1 - max(1, min(AVERAGED, len(stages) // 6))
         solution = iterate(problem, _averaged_from(iterates, first), len(stages), on_step)
@@ -132,6 +140,7 @@ class ConstrainedAiri:
             with_random_flips(denoise, self.seed),
             start,
             stages + [stages[-1]] * self.iterations,
+            problem.sparsity / problem.lipschitz,
         )
         recent: deque[Tensor] = deque(maxlen=8)
 

@@ -21,7 +21,7 @@ def _tapered(problem: Problem) -> NormalOperator:
 
 
 class DataStep:
-    """`step(v, c)` approaches argmin f(w) + `sparsity`·Σw + L‖w − v‖²/2c from its last answer.
+    """`step(v, c)` approaches argmin f(w) + L‖w − v‖²/2c from its last answer.
 
     Conjugate gradients solve for a correction in single precision, while w and its residual are
     kept in double, so rounding scales with the correction and not with the brightest source.
@@ -29,14 +29,14 @@ class DataStep:
     best length, so the step cannot diverge however poor the proposal.
     """
 
-    def __init__(self, problem: Problem, start: Tensor, cg_steps: int, sparsity: float = 0) -> None:
-        self.problem, self.cg_steps, self.sparsity = problem, cg_steps, sparsity
+    def __init__(self, problem: Problem, start: Tensor, cg_steps: int) -> None:
+        self.problem, self.cg_steps = problem, cg_steps
         self.operator = _tapered(problem) if problem.major_cycles else problem.convolution
         self.w = start.double()
         self.residual = problem.residual(start) if start.any() else problem.dirty
         self._calls = 0
 
-    def solve(self, right_side: Tensor, gamma: float, steps: int) -> tuple[Tensor, Tensor]:
+    def _solve(self, right_side: Tensor, gamma: float, steps: int) -> tuple[Tensor, Tensor]:
         """(I + γA)⁻¹·right_side, and A times it."""
         inverse = 1 / (1 + gamma * self.operator.circulant)
         wanted = right_side.float()
@@ -57,9 +57,7 @@ class DataStep:
         gamma = step / self.problem.lipschitz
         # Early calls start far from their answer, and their errors would stay in the image.
         steps = self.cg_steps * (2 if self._calls < 4 else 1)
-        correction, image = self.solve(
-            v - self.w + gamma * (self.residual - self.sparsity), gamma, steps
-        )
+        correction, image = self._solve(v - self.w + gamma * self.residual, gamma, steps)
         self.w, self.residual = self.w + correction, self.residual - image
         self._calls += 1
         if self._calls % _REFRESH_EVERY == 2:

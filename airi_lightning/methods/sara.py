@@ -16,8 +16,17 @@ from airi_lightning.solvers.primal_dual import SaraSplitting
 from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 from airi_lightning.solvers.stopping import relative_change
 
-SPLITTING_STEP = 300.0  # In units of 1/L. It sets the speed of convergence, not its end.
 CG_STEPS = 2
+
+
+def _splitting(problem: Problem, multiple: float) -> SaraSplitting:
+    """Its step sets the speed of convergence, not its end. A brighter sky wants a longer one."""
+    dynamic_range = float(problem.dirty.abs().max()) / problem.lipschitz / problem.nu
+    step = min(max(10 * dynamic_range**0.5, 10), 600)
+    start = problem.zeros() if problem.start is None else problem.start
+    return SaraSplitting(
+        DataStep(problem, start, CG_STEPS), start, multiple * problem.nu / STEP, step
+    )
 
 
 def _reweighted(
@@ -67,10 +76,7 @@ class Usara:
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         threshold, floor = self.multiple * problem.nu, self.floor_multiple * problem.nu
         if self.accelerated:
-            start = problem.zeros() if problem.start is None else problem.start
-            data_step = DataStep(problem, start, CG_STEPS)
-            splitting = SaraSplitting(data_step, start, threshold / STEP, SPLITTING_STEP)
-            iterates = _reweighted(splitting, self, floor)
+            iterates = _reweighted(_splitting(problem, self.multiple), self, floor)
         else:
             iterates = self._published(problem, threshold, floor)
         return iterate(problem, iterates, self.iterations, on_step)
@@ -107,11 +113,8 @@ class Sara:
         require_positive(floor_multiple=self.floor_multiple, iterations=self.iterations)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        start = problem.zeros() if problem.start is None else problem.start
-        strength, search = Usara.multiple * problem.nu / STEP, BoundSearch(problem, patience=24)
-        splitting = SaraSplitting(
-            DataStep(problem, start, CG_STEPS), start, strength, SPLITTING_STEP
-        )
+        splitting = _splitting(problem, Usara.multiple)
+        strength, search = splitting.strength, BoundSearch(problem, patience=24)
 
         def iterates() -> Iterator[Tensor]:
             for x in _reweighted(splitting, self, self.floor_multiple * problem.nu, search.is_over):

@@ -25,6 +25,8 @@ PRESETS = {
     "-minuvw-m 0.001 -auto-mask 0.001",
     "natural": "-multiscale -niter 20000 -weight natural -mgain 0.8 -auto-mask 4 -auto-threshold 1",
 }
+# By default WSClean grids coarsely and resamples, which errs by percents at the image's edges.
+EXACT_DIRTY_IMAGE = ("-niter", "0", "-no-small-inversion", "-use-wgridder")
 
 
 class MissingProgram(AiriError):

@@ -20,6 +20,8 @@ from torch.nn import functional
 TAPS = 6
 BANDS = TAPS**2
 LEVELS = 3
+CHANGE_LIMIT = 12.0
+LOW_PASS_LIMIT = 8.0  # One standard deviation of the noise in each pixel.
 
 
 def _spline_frame() -> tuple[Tensor, Tensor]:
@@ -60,6 +62,13 @@ def _contrast(image: Tensor) -> Tensor:
     around = x[..., :-2, 1:-1] + x[..., 2:, 1:-1] + x[..., 1:-1, :-2] + x[..., 1:-1, 2:]
     contrast = functional.pixel_unshuffle(image - around / 4, 2)
     return contrast.contiguous(memory_format=torch.channels_last)
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """Written out for the ONNX exporter, which lacks it."""
+    if not torch.jit.is_tracing():
+        return x.asinh()
+    return x.sign() * (x.abs() + (x * x + 1).sqrt()).log()
 
 
 class _FrameLevel(nn.Module):
@@ -152,8 +161,9 @@ class CompactDenoiser(nn.Module):
 
     def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
         rows, columns = noisy.shape[-2:]
-        extra = [max(-n % 2**LEVELS, 16 - n) for n in (columns, rows)]
-        z = functional.pad(noisy, (0, extra[0], 0, extra[1]), "replicate") if any(extra) else noisy
+        # Up to a multiple of 8 and at least 16, by arithmetic that an ONNX trace can follow.
+        extra = [(8 - n % 8) % 8 + 8 * (n <= 8) for n in (columns, rows)]
+        z = functional.pad(noisy, (0, extra[0], 0, extra[1]), "replicate")
         frames = [frame for frame in self.frame if isinstance(frame, _FrameLevel)]
         # Half precision cannot hold noise of 1 beside a peak of 1e4, so the frame stays in float32.
         full_precision = torch.autocast(z.device.type, enabled=False)
@@ -164,17 +174,21 @@ class CompactDenoiser(nn.Module):
         floor = z.new_full((), 0.1)
         energies = [torch.addcmul(floor, c, c).log() for c in bands]
         contrast = _contrast(z)
-        features = self._features(energies, (contrast / 2).asinh())
+        features = self._features(energies, _asinh(contrast / 2))
         noise = None
         for level in reversed(range(LEVELS)):
             logit = self.gain[level](features[level]).to(z.dtype)
             logit = logit.addcmul_(self.own_weight[level], energies[level], value=-0.5)
             removed = logit.sigmoid_() * bands[level]
-            if noise is not None:
-                removed[:, :1] = noise
+            # Unbounded, the coarsest gain could eat into bright, flat emission.
+            removed[:, :1] = (
+                removed[:, :1].clamp(-LOW_PASS_LIMIT, LOW_PASS_LIMIT) if noise is None else noise
+            )
             with full_precision:
                 noise = frames[level].synthesise(removed)
         threshold, smooth, sharpen = self.pixel_gains(features[0]).to(z.dtype).sigmoid().split(4, 1)
         pixels = threshold + contrast * (smooth - sharpen if self.sharpen else smooth)
-        clean = (z - noise - functional.pixel_shuffle(pixels, 2))[..., :rows, :columns]
+        # No noise is this large, so on an input unlike any in training the damage stays small.
+        change = (noise + functional.pixel_shuffle(pixels, 2)).clamp(-CHANGE_LIMIT, CHANGE_LIMIT)
+        clean = (z - change)[..., :rows, :columns]
         return clean.relu() if clip else clean

@@ -23,14 +23,14 @@ class Stage(NamedTuple):
     noise: float
 
 
-def annealing(peak: float, count: int | None = None) -> list[Stage]:
+def annealing(peak: float, count: int | None = None, first_step: float = FIRST_STEP) -> list[Stage]:
     """Stages whose step and noise fall geometrically, then hold.
 
     A step γ = c/L lets through noise of about ν√c. The first σ must also hide the sidelobes of
     the first data step's image, whose `peak` is in units of ν: the denoiser would keep them as
     sources. Without a `count`, there are more stages the further σ has to fall.
     """
-    first = Stage(FIRST_STEP, max(FIRST_NOISE * math.sqrt(FIRST_STEP), SIDELOBES * peak))
+    first = Stage(first_step, max(FIRST_NOISE * math.sqrt(FIRST_STEP), SIDELOBES * peak))
     last = Stage(LAST_STEP, LAST_NOISE * math.sqrt(LAST_STEP))
     count = count or min(round(STAGES_PER_DECADE * math.log10(first.noise / last.noise)), 100)
     progress = [min(1, k / (FALLING_SHARE * max(count - 1, 1))) for k in range(count)]
@@ -38,17 +38,17 @@ def annealing(peak: float, count: int | None = None) -> list[Stage]:
 
 
 def plug_and_play_admm(
-    data_step: DataStep, denoise: Denoise, x: Tensor, stages: Sequence[Stage]
+    data_step: DataStep, denoise: Denoise, x: Tensor, stages: Sequence[Stage], sparsity: float = 0.0
 ) -> Iterator[Tensor]:
     """Yield the iterates of ADMM with a denoiser as its prior, one for each stage.
 
     `data_step(v, c)` minimises f(w) + L‖w − v‖²/2c. The dual variable u holds the noise that the
-    denoiser removed, so it is rescaled with σ.
+    denoiser removed, so it is rescaled with σ. `sparsity` adds L·sparsity·Σx to the prior.
     """
     u, previous = x.new_zeros(x.shape), stages[0]
     for stage in stages:
         u = u * (stage.noise / previous.noise)
         noisy = data_step(x - u, stage.step) + u
-        x = denoise(noisy, stage.noise)
+        x = denoise(noisy - stage.step * sparsity, stage.noise)
         u, previous = noisy - x, stage
         yield x

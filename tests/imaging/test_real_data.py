@@ -10,12 +10,14 @@ from airi_lightning import (
     ARCSEC,
     Airi,
     ImagingSettings,
+    Selection,
     WSClean,
     read_visibilities,
     reconstruct,
     write_images,
 )
 from airi_lightning.io.fits import read_fits_image
+from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the weights imply", "ignore::astropy.wcs.FITSFixedWarning"
@@ -59,11 +61,11 @@ def test_the_dirty_image_and_its_coordinates_match_wsclean(name, size, cell):
     with tarfile.open(shared(f"visibilities/{name}.ms.tar.gz")) as archive:
         archive.extractall("data", filter="data")
     ms = next(Path("data").glob("[!.]*"))
-    observation = read_visibilities(ms)
+    observation = read_visibilities(ms, Selection(wsclean_weights=True))
     settings = ImagingSettings(size=size, cell_rad=cell * ARCSEC, sparse=False)
     result = reconstruct(observation, Airi(iterations=1), settings)
     write_images("ours", result, observation)
-    WSClean(preset="natural").run(ms, result.grid, Path(), "-niter", "0")
+    WSClean(preset="natural").run(ms, result.grid, Path(), *EXACT_DIRTY_IMAGE)
     ours, theirs = read_fits_image("ours/dirty.fits"), read_fits_image("wsclean-dirty.fits")
     assert np.abs(ours.pixels - theirs.pixels).max() < 1e-3 * theirs.pixels.max()
     position = WCS(ours.header).celestial.wcs_pix2world([[10, 100]], 0)

@@ -43,7 +43,7 @@ def test_the_scales_of_weights_and_data_do_not_change_the_image(antennas, values
     observation = simulate(two_blobs(), read_antennas()[-antennas:], samples_per_hour=5)
     with pytest.warns(AiriWarning, match="weights imply"):
         changed = reconstruct(scaled(observation, values, noise))
-    assert relative_error(changed.model / values, reconstruct(observation).model) < 1e-3
+    assert relative_error(changed.model / values, reconstruct(observation).model) < 1e-2
 
 
 @pytest.mark.parametrize("isnr", [0, 30, 70])

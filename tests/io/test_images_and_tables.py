@@ -2,12 +2,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.wcs import WCS
 from PIL import Image
 from support import shared
 
 from airi_lightning import AiriError, read_antennas, read_sky
 from airi_lightning.io.files import filling, replacing
+from airi_lightning.io.fits import write_fits_image
+from airi_lightning.records import ImageGrid, PhaseCentre
 
 SKY = np.array([[0, 1, 2], [3, 4, 500]], np.float32)
 POSITIONS = [[5109243.25, 2006797.75, -3239112.5], [5109256.5, 2006813.25, -3239082.0]]
@@ -45,6 +49,15 @@ def test_unusable_skies_are_refused_with_the_reason():
     for name, cause in {"cube": "5 planes", "blank": "no positive", "cut": "truncated"}.items():
         with pytest.raises(AiriError, match=cause):
             read_sky(name)
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_a_b1950_image_is_labelled_in_j2000_with_its_rotation():
+    grid, centre = ImageGrid((512, 512), 1e-5), PhaseCentre(1.5, 1.0, "B1950")
+    write_fits_image(Path("old.fits"), np.zeros(grid.shape), "JY/PIXEL", grid, centre, 1e9)
+    north = SkyCoord(1.5, 1.002, unit="rad", frame="fk4", obstime="J2000")
+    pixel = WCS(fits.getheader("old.fits")).celestial.world_to_pixel(north)
+    assert np.array(pixel) == pytest.approx([256, 456], abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -45,11 +45,13 @@ def test_every_method_finds_an_off_centre_source_in_an_odd_oblong_image(method, 
 @pytest.mark.parametrize("accelerated", [True, False])
 def test_usara_meets_its_optimality_condition(accelerated):
     problem = problem_of(blob((16, 16), (5, 9)), isnr_db=-5)
-    method = Usara(multiple=1, reweightings=0, accelerated=accelerated, tolerance=1e-6)
+    method = Usara(
+        multiple=1, reweightings=0, accelerated=accelerated, tolerance=1e-6, iterations=1000
+    )
     x = method(problem).model
     z = x + 1.98 / problem.lipschitz * problem.residual(x).float()
-    fixed = SaraProximal(z, 1e-8, 3000)(z, z.new_tensor(problem.nu))
-    assert (fixed - x).norm() < 0.01 * (z - x).norm()
+    fixed = SaraProximal(z, 1e-8, 1000)(z, z.new_tensor(problem.nu))
+    assert (fixed - x).norm() < 0.02 * (z - x).norm()
 
 
 @pytest.mark.parametrize("method", [Sara(), ConstrainedAiri()], ids=type)

@@ -32,6 +32,7 @@ def test_mixed_precision_keeps_the_noise_beside_a_bright_source():
     with torch.autocast("cpu", torch.bfloat16):
         mixed = network(image)
     assert (mixed - network(image)).abs().max() < 0.5
+    assert mixed.mean() == pytest.approx(1e4, abs=3)
 
 
 def test_the_jacobian_norm_matches_a_dense_decomposition():

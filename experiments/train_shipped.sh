@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Train every shipped network. Run it again after an interruption, and it resumes.
+# Usage: train_shipped.sh DATABASE.h5 OUTPUT_DIR   (data/README.md makes the database)
+set -euo pipefail
+database=$1 output=$2
+
+for recipe in pretrain dncnn-l1 dncnn-l2 unet; do
+    airi train "recipe=$recipe" "database=$database" "output=$output/$recipe"
+done
+for recipe in compact stable; do
+    airi train "recipe=$recipe" "database=$database" "output=$output/$recipe" \
+        "model.initial_weights=$output/pretrain"
+done
