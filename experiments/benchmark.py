@@ -121,11 +121,11 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
     dictionary.synthesise(dictionary.analyse(image))  # Compiles it.
     toeplitz = torch.ones(2 * len(sky), 2 * len(sky), dtype=torch.complex64)
     paper = Denoiser(DnCNN().requires_grad_(False))
-    pairs = {
+    pairs: dict[str, tuple[Callable[[], object], ...]] = {
         "set-up, one adjoint | torchkbnufft": (ours, theirs),
         "data step, one Ax | ToepNufft": (
             partial(normal, image),
-            partial(torchkbnufft.ToepNufft(), image.cfloat()[None, None], toeplitz),
+            partial(torchkbnufft.ToepNufft(), image.to(toeplitz.dtype)[None, None], toeplitz),
         ),
         "denoiser | DnCNN 20×64": (
             partial(airi.load_denoiser(), image, 1e-4),
@@ -143,7 +143,7 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
 
 def report(sky: np.ndarray, sizes: list[int], parts: list[str], folder: Path) -> Iterator[str]:
     skies = [np.pad(sky, (size - len(sky)) // 2) for size in sizes]
-    yield f"# Benchmark\n\n{torch.get_num_threads()} threads on {os.cpu_count()} cores, torch {torch.__version__}."
+    yield f"# Benchmark\n\n{torch.get_num_threads()} threads on {os.cpu_count()} cores."
     if "commands" in parts:
         columns = "SNR / logSNR", "Iterations", "Misfit / ε", "Wall s", "Against WSClean", "Peak GB"
         yield heading("Whole commands", "Image", "Method", *columns)

@@ -27,7 +27,7 @@ CLEAN = airi.WSClean(preset="natural")
 def stray_share(
     model: np.ndarray, result: airi.Reconstruction, angle: float, length: float
 ) -> float:
-    """The share of the flux more than ten beams from the line between the core and the jet's end."""
+    """The share of the flux more than ten beams from the line along the jet."""
     north, west = (np.indices(model.shape) - len(model) // 2) * result.grid.cell_rad
     position = (north - 1j * west) * np.exp(-1j * np.radians(angle))
     distance = np.abs(position - np.clip(position.real, 0, length * airi.ARCSEC))

@@ -1,5 +1,6 @@
 """Independent references and small inputs that several test modules share."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from airi_lightning import read_antennas, simulate
 from airi_lightning.physics.problem import build_problem
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared" / "data"
+SHARED = Path(os.environ.get("AIRI_DATA", ROOT.parent / "shared" / "data")).absolute()
 
 needs_wsclean = pytest.mark.skipif(not shutil.which("wsclean"), reason="wsclean is not installed")
 

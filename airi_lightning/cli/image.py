@@ -43,6 +43,14 @@ _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+class _ProgressBar(tqdm):
+    def expect(self, steps: int) -> None:
+        self.reset(steps)
+
+    def __call__(self, *_: Any) -> None:
+        self.update()
+
+
 def _noise(text: str) -> str | float:
     return text if text in ("estimate", "weights") else float(text)
 
@@ -94,15 +102,8 @@ def image_to_folder(
     recorded = {"method": name, **settings_of(method), **settings_of(settings)}
     if hasattr(method, "denoiser"):  # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
-    total = method.iterations if name == "airi" and not draws else None
-    with tqdm(desc=name, total=total, disable=None, leave=False) as bar:
-
-        def advance(*_: Any) -> None:
-            bar.update()
-
-        result = reconstruct(
-            observation, method, settings, on_step=advance, uncertainty_draws=draws
-        )
+    with _ProgressBar(desc=name, disable=None, leave=False) as bar:
+        result = reconstruct(observation, method, settings, on_step=bar, uncertainty_draws=draws)
     summary = write_images(folder, result, observation, truth, recorded)
     if observation.notes:
         options.print_reading(observation, summary["visibilities"])

@@ -17,7 +17,7 @@ from airi_lightning.physics.problem import Problem
 
 # A model is smoother than the sky, so imaging it again errs less. This factor gives two thirds
 # coverage on the source pixels of validation skies: see experiments/error_bars.py.
-CALIBRATION = 2.0
+CALIBRATION = 1.35
 
 
 def _turn(image: Tensor, draw: int) -> Tensor:

@@ -68,7 +68,7 @@ def read_mat(path: Path, selection: Selection) -> Observation:
         for part in (slice(i, i + CHUNK) for i in range(0, len(values), CHUNK)):
             root = inverse_noise[part, None].astype(np.float64)
             weights, flagged = 2 * root * np.abs(root), flags[part, None] != 0
-            own = ~uvw[part].any(1)
+            own = np.count_nonzero(uvw[part], axis=1) == 0
             yield stokes_i(uvw[part], values[part, None], weights, flagged, own, dropped)
 
     chunks, dropped = chunk_reader(path, KIND, blocks)

@@ -38,7 +38,7 @@ class DataStep:
 
     def _solve(self, right_side: Tensor, gamma: float, steps: int) -> tuple[Tensor, Tensor]:
         """(I + γA)⁻¹·right_side, and A times it."""
-        inverse = 1 / (1 + gamma * self.operator.circulant)
+        inverse = (1 / (1 + gamma * self.operator.circulant)).to(torch.complex64)
         wanted = right_side.float()
         correction, left = conjugate_gradient(
             lambda p: p.add(self.operator(p), alpha=gamma),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -24,6 +24,13 @@ class Solution:
     products: Mapping[str, Any] = field(default_factory=dict)
 
 
+@runtime_checkable
+class Progress(Protocol):
+    """An `on_step` that also wants to know the most steps to come."""
+
+    def expect(self, steps: int) -> None: ...
+
+
 class Method(Protocol):
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution: ...
 
@@ -40,6 +47,8 @@ def iterate(
     No pixel of a sound model is much brighter than the dirty image's peak. That test stays on
     the device and is read only now and then, so that a GPU never waits for the host.
     """
+    if isinstance(on_step, Progress):
+        on_step.expect(limit)
     peak = problem.dirty.abs().max().float()
     good = x = problem.zeros()
     failed = torch.zeros((), dtype=torch.bool, device=x.device)

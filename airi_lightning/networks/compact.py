@@ -65,9 +65,7 @@ def _contrast(image: Tensor) -> Tensor:
 
 
 def _asinh(x: Tensor) -> Tensor:
-    """Written out for the ONNX exporter, which lacks it."""
-    if not torch.jit.is_tracing():
-        return x.asinh()
+    """Written out, since torch's own is slower and the ONNX exporter lacks it."""
     return x.sign() * (x.abs() + (x * x + 1).sqrt()).log()
 
 
@@ -175,15 +173,13 @@ class CompactDenoiser(nn.Module):
         energies = [torch.addcmul(floor, c, c).log() for c in bands]
         contrast = _contrast(z)
         features = self._features(energies, _asinh(contrast / 2))
-        noise = None
         for level in reversed(range(LEVELS)):
             logit = self.gain[level](features[level]).to(z.dtype)
             logit = logit.addcmul_(self.own_weight[level], energies[level], value=-0.5)
             removed = logit.sigmoid_() * bands[level]
-            # Unbounded, the coarsest gain could eat into bright, flat emission.
-            removed[:, :1] = (
-                removed[:, :1].clamp(-LOW_PASS_LIMIT, LOW_PASS_LIMIT) if noise is None else noise
-            )
+            if level == LEVELS - 1:  # Unbounded, this gain could eat into bright, flat emission.
+                noise = removed[:, :1].clone().clamp(-LOW_PASS_LIMIT, LOW_PASS_LIMIT)
+            removed[:, :1] = noise
             with full_precision:
                 noise = frames[level].synthesise(removed)
         threshold, smooth, sharpen = self.pixel_gains(features[0]).to(z.dtype).sigmoid().split(4, 1)

@@ -49,7 +49,7 @@ def jacobian_norm(
                 break
             (pushed,) = grad(pulled, probe, images[-1], retain_graph=True)
             basis.append(_orthonormal(pushed, basis))
-        stacked = torch.cat(images, 1).flatten(2).double().nan_to_num()
+        stacked = torch.cat(images, 1).flatten(2).cpu().double().nan_to_num()
         best = torch.linalg.eigh(stacked @ stacked.mT).eigenvectors[..., -1].to(points)
         direction = _unit((best[..., None, None] * torch.cat(basis, 1)).sum(1, keepdim=True))
         return _length(grad(reflected, points, direction, create_graph=differentiable)[0])

@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -150,7 +149,7 @@ def export_shelf(source: PathLike, folder: PathLike) -> Path:
             if not isinstance(level.network, nn.Module):
                 raise AiriError(f"{source}: is in ONNX already")
             name = f"sigma-{level.trained_sigma:.6e}.onnx"
-            free: dict[str, Any] = {0: "batch", 2: "rows", 3: "columns"}
+            free = {0: "batch", 2: "rows", 3: "columns"}
             torch.onnx.export(
                 _InImageUnits(level.network, level.trained_sigma / level.input_noise),
                 (torch.zeros(1, 1, 36, 44),),

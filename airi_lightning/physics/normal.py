@@ -30,11 +30,16 @@ class NormalOperator:
         rows, columns = self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel, self.dtype = kernel, dtype
         self._padded = (_fast_length(2 * rows), _fast_length(2 * columns))
-        self._spectrum = fft.rfft2(_wrapped(kernel, self._padded)).real.to(dtype).contiguous()
+        spectrum = fft.rfft2(_wrapped(kernel, self._padded), norm="forward").real
+        # Real, but stored as complex and transposed, which is what the product below is fastest on.
+        self._spectrum = spectrum.mT.to(dtype.to_complex()).contiguous()
 
     def __call__(self, x: Tensor) -> Tensor:
-        spectrum = fft.rfft2(x, self._padded).mul_(self._spectrum)
-        return fft.irfft2(spectrum, self._padded)[..., : self.shape[0], : self.shape[1]]
+        """One axis at a time, which skips the rows that are padding on the way in and out."""
+        (rows, columns), (height, width) = self.shape, self._padded
+        spectrum = fft.fft(fft.rfft(x, width).mT, height).mul_(self._spectrum)
+        kept = fft.ifft(spectrum, norm="forward")[:, :rows].mT
+        return fft.irfft(kept, width, norm="forward")[:, :columns]
 
     @property
     def psf(self) -> Tensor:

@@ -102,8 +102,8 @@ def _sums(observation: Observation, weights: Weights) -> tuple[float, Sums]:
     count, totals = 0, np.zeros(6)
     for chunk in observation.chunks():
         w, y = weights(chunk), chunk.values_jy.astype(np.complex128, copy=False)
-        noise, depth = w / natural(chunk), chunk.uvw_wavelengths[:, 2]
-        terms = w, w * (y.real**2 + y.imag**2), noise, noise**2, w * noise / 2, w * depth**2
+        spread, depth = w / natural(chunk), chunk.uvw_wavelengths[:, 2]
+        terms = w, w * (y.real**2 + y.imag**2), spread, spread**2, w * spread / 2, w * depth**2
         count, totals = count + len(chunk), totals + [term.sum() for term in terms]
     if not count or not np.isfinite(totals).all():
         raise AiriError("there must be visibilities, all finite and with noise above zero")

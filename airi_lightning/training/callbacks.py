@@ -1,5 +1,6 @@
 """Imaging with the weights as they train, beside the baselines."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -65,8 +66,12 @@ class ImagingComparison(pl.Callback):
 
     def _score(self, index: int, module: DenoiserModule, folder: Path) -> list[_Score]:
         case, store, found = self.cases[index], ResultStore(folder / "baselines"), []
-        bench = self._benches.setdefault(index, Bench(case, str(module.device)))
-        live = Denoiser(module.final_network, module.card["input_noise"], module.card["sigma"])
+        bench = self._benches.setdefault(
+            index, Bench(case, str(module.device) if module.on_gpu else "cpu")
+        )
+        # A copy, since imaging runs on the CPU when training runs on a device that it cannot use.
+        network = copy.deepcopy(module.final_network).to(bench.problem.dirty.device)
+        live = Denoiser(network, module.card["input_noise"], module.card["sigma"])
         forward_backward = AiriForwardBackward(denoiser=live, iterations=self.iterations)
         for name, method in (("airi", Airi(denoiser=live)), ("airi-fb", forward_backward)):
             try:

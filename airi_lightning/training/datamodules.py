@@ -104,6 +104,6 @@ class DirtyImageDataModule(SeededDataModule):
     """Dirty images and their skies, for the UNet. `observation` sets `DirtyImages`."""
 
     def __init__(self, skies: dict[str, Any], observation: dict[str, Any], **loading: int) -> None:
-        hours = tuple(np.atleast_1d(observation["hours"]).tolist())
-        self.images = DirtyImages(Skies(**skies), **observation | {"hours": hours})
+        observation = {**observation, "hours": tuple(np.atleast_1d(observation["hours"]).tolist())}
+        self.images = DirtyImages(Skies(**skies), **observation)
         super().__init__(self.images, **loading)

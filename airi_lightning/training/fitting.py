@@ -81,6 +81,10 @@ class _WholeCheckpoints(TorchCheckpointIO):
 class _JobWandbLogger(WandbLogger):
     """Starts its run in the process that trains, and finishes it, so that jobs never share one."""
 
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self._wandb_init.pop("anonymous", None)  # W&B warns that it has no effect.
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__.copy()
 
@@ -99,12 +103,16 @@ class _RunKeeper(pl.Callback):
     def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
         self.folder, self.config, self.terminated = folder, config, False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A spawned rank starts with none of the parent's filters."""
+        self.__dict__.update(state)
+        _quieten()
+
     def _record(self, epochs_done: int) -> None:
         run = {"format": FORMAT, "version": VERSION, "epochs_done": epochs_done}
         write_json(self.folder / "run.json", {**run, "config": self.config})
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        _quieten()
         expected = trainer.num_devices * trainer.num_nodes
         if trainer.world_size != expected:
             raise AiriError(
@@ -182,7 +190,7 @@ def fit(
     loggers: list[Logger] = [CSVLogger(folder, "logs")]
     tracking = wandb_arguments(config["logger"], folder, folder.name, group)
     if tracking["mode"] != "disabled":
-        loggers.append(_JobWandbLogger(**tracking, config=dict(config)))
+        loggers.append(_JobWandbLogger(**tracking, save_dir=folder, config=dict(config)))
     trainer = pl.Trainer(
         **{**config["trainer"], "strategy": _strategy(config["trainer"]["strategy"])},
         default_root_dir=folder,

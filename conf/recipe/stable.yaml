@@ -11,13 +11,13 @@ network:
   sharpen: false
 model:
   initial_weights: ???   # The output of recipe=pretrain.
-  learning_rate: 1.5e-3
-  kappa: 4.0
+  learning_rate: 1e-3
+  kappa: 1.5
   solver_weight: 0.08
   epsilon: 0.0
   power_iterations: 10
-  jacobian_samples: 4
-  jacobian_patch: 32
+  jacobian_samples: 1
+  jacobian_patch: null   # On small crops it learns to be contractive near borders alone.
   fast_steps: [12, 16]
   forward_backward_steps: 14
 data:

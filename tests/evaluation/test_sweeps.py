@@ -30,6 +30,7 @@ def test_each_smoke_grid_runs_and_the_larger_grids_compose(airi, experiment):
     )
     for grid in ("cpu", "paper"):
         narrowed = ["observation.pointing=0", "observation.hours=4", "multiple=1"]
+        narrowed += ["observation.isnr_db=30", "sky=points-0"]
         assert plan("evaluate", [f"experiment={experiment}", f"grid={grid}", *narrowed], False)
 
 

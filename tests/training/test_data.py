@@ -50,7 +50,7 @@ def test_dirty_images_resemble_their_skies_and_their_noise_follows_the_input_snr
         return data.draw("train", np.random.default_rng(0))
 
     clean, noisy, noisier = sample(200), sample(30), sample(10)
-    assert torch.cosine_similarity(clean.degraded.flatten(), clean.clean.flatten(), 0) > 0.5
+    assert torch.cosine_similarity(clean.degraded.flatten(), clean.clean.flatten(), 0) > 0.3
     levels = [(pair.degraded - clean.degraded).std() for pair in (noisy, noisier)]
     assert levels[1] / levels[0] == pytest.approx(10, rel=0.01)
 

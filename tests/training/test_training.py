@@ -75,6 +75,7 @@ def test_training_learns_to_denoise(airi, loss):
 
 def test_the_penalty_lowers_the_jacobian_norm(airi):
     start = ("network.width=32", "model.initial_weights=compact", "model.power_iterations=6")
+    start += ("model.learning_rate=3e-4", "model.linear_steps=0")
     assert airi(*SMOKE, "-m", *start, "model.kappa=0,1", "output=runs").status == 0
     free, held = (logged(f"runs/model.kappa-{kappa}", "val/jacobian")[-1] for kappa in (0, 1))
     assert held < free - 0.1
