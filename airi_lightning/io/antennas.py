@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import PathLike, read_text, reading
+from airi_lightning.io.files import PathLike, is_remark, read_text, reading
 
 SHIPPED = ("meerkat", "vla-a")
 
@@ -55,21 +55,23 @@ def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
         raise AiriError(f"{path}: no such antenna table; the shipped ones are {', '.join(SHIPPED)}")
     positions: list[list[float]] = []
     columns: list[int] | None = None
-    header_seen = False
     for number, line in enumerate(read_text(path).split("\n"), 1):
         with reading(path, "an antenna table"):
             fields = _fields(line)
-        if not any(fields) or fields[0].startswith(("#", "sep=")):
+        if not any(fields) or is_remark(fields[0]):
             continue
-        if not positions and not header_seen and not any(map(_is_number, fields)):
-            names, header_seen = list(map(_name, fields)), True
-            columns = [names.index(axis) for axis in "xyz"] if {*"xyz"} <= {*names} else None
+        if not positions and not any(map(_is_number, fields)):  # A title, names or units.
+            if {*"xyz"} <= {*(names := list(map(_name, fields)))}:
+                columns = [names.index(axis) for axis in "xyz"]
             continue
         if columns:
             fields = [fields[column] for column in columns if column < len(fields)]
         position = _position([_number(f) if _is_number(f) else np.nan for f in fields])
         if position is None:
-            raise AiriError(f"{path}, line {number}: expected geocentric (ITRF) X, Y, Z in metres")
+            raise AiriError(
+                f"{path}, line {number}: expected geocentric (ITRF) X, Y, Z in metres, "
+                f"not {line.strip()[:80]!r}"
+            )
         positions.append(position)
     if len(np.unique(positions, axis=0)) < max(2, len(positions)):
         raise AiriError(f"{path}: needs at least two antennas, each at its own position")

@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
@@ -113,6 +114,12 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
     raise AiriError(f"{path}: is not a text file that can be decoded; save it as UTF-8")
+
+
+def is_remark(line: str) -> bool:
+    """A comment or Excel's `sep=` hint. A spreadsheet's error, such as #N/A, is a damaged value."""
+    error = r"#(N/A|(NULL|DIV/0|VALUE|REF|NUM|SPILL)!|NAME\?)"
+    return line.startswith(("#", "sep=")) and not re.match(error, line)
 
 
 def _finite(value: Any) -> Any:

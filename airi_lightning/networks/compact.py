@@ -7,7 +7,11 @@ thousands of iterations where the data leave the image free. The network sees lo
 coefficients, which carries it over any dynamic range.
 
 The frame's filters are six pixels wide, too wide for point sources, so each pixel's contrast with
-its neighbours has a gain too. With `sharpen` that one gain may be negative.
+its neighbours has a gain too. That one gain may be negative, which sharpens.
+
+A `gentle` network is for forward-backward. ‖∇Q‖ exceeds 1 in proportion to the gains, both where
+they vary with the image and where they meet the ReLU. So it looks for stronger noise than there
+is, and removes only a learned share of what it finds. Strong features shrink as before.
 """
 
 import math
@@ -22,6 +26,7 @@ BANDS = TAPS**2
 LEVELS = 3
 CHANGE_LIMIT = 12.0
 LOW_PASS_LIMIT = 8.0  # One standard deviation of the noise in each pixel.
+GENTLE_SCALE = 3.2
 
 
 def _spline_frame() -> tuple[Tensor, Tensor]:
@@ -115,12 +120,28 @@ class _Block(nn.Module):
         return self.second(functional.silu(self.first(x), inplace=True)).add_(x)
 
 
+class _Shares(nn.Module):
+    """What a gentle network keeps of each removal, and a threshold that is the same everywhere."""
+
+    RATE = 4.0  # Few, and far from their best at first, so they learn faster than the rest.
+
+    def __init__(self) -> None:
+        super().__init__()
+        start = -math.log(GENTLE_SCALE**2 - 1) / self.RATE
+        self.bands = nn.Parameter(torch.full((LEVELS, BANDS, 1, 1), start))
+        self.pixels = nn.Parameter(torch.full((3,), start))
+        self.threshold = nn.Parameter(torch.tensor(start))
+
+    def forward(self) -> tuple[Tensor, Tensor, Tensor]:
+        bands, pixels, threshold = ((self.RATE * p).sigmoid() for p in self.parameters())
+        return bands, pixels.repeat_interleave(4)[:, None, None], threshold
+
+
 class CompactDenoiser(nn.Module):
     """Removes white noise of standard deviation 1 from (batch, 1, rows, columns), of any size."""
 
-    def __init__(self, width: int = 32, blocks: int = 1, sharpen: bool = True) -> None:
+    def __init__(self, width: int = 32, blocks: int = 1, gentle: bool = False) -> None:
         super().__init__()
-        self.sharpen = sharpen
         widths = [width, width * 3 // 2, width * 2]
         pairs = list(zip(widths, widths[1:], strict=False))
         self.frame = nn.ModuleList(_FrameLevel() for _ in range(LEVELS))
@@ -143,6 +164,7 @@ class CompactDenoiser(nn.Module):
                 weight.mul_(0.1)
                 offset.fill_(bias)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.shares = _Shares() if gentle else None
 
     def _features(self, energies: list[Tensor], contrast: Tensor) -> list[Tensor]:
         features: list[Tensor] = []
@@ -162,6 +184,9 @@ class CompactDenoiser(nn.Module):
         # Up to a multiple of 8 and at least 16, by arithmetic that an ONNX trace can follow.
         extra = [(8 - n % 8) % 8 + 8 * (n <= 8) for n in (columns, rows)]
         z = functional.pad(noisy, (0, extra[0], 0, extra[1]), "replicate")
+        if self.shares:
+            z = z / GENTLE_SCALE
+            band_shares, pixel_shares, constant = self.shares()
         frames = [frame for frame in self.frame if isinstance(frame, _FrameLevel)]
         # Half precision cannot hold noise of 1 beside a peak of 1e4, so the frame stays in float32.
         full_precision = torch.autocast(z.device.type, enabled=False)
@@ -177,14 +202,19 @@ class CompactDenoiser(nn.Module):
             logit = self.gain[level](features[level]).to(z.dtype)
             logit = logit.addcmul_(self.own_weight[level], energies[level], value=-0.5)
             removed = logit.sigmoid_() * bands[level]
+            if self.shares:
+                removed = removed * band_shares[level]
             if level == LEVELS - 1:  # Unbounded, this gain could eat into bright, flat emission.
                 noise = removed[:, :1].clone().clamp(-LOW_PASS_LIMIT, LOW_PASS_LIMIT)
             removed[:, :1] = noise
             with full_precision:
                 noise = frames[level].synthesise(removed)
-        threshold, smooth, sharpen = self.pixel_gains(features[0]).to(z.dtype).sigmoid().split(4, 1)
-        pixels = threshold + contrast * (smooth - sharpen if self.sharpen else smooth)
+        gains = self.pixel_gains(features[0]).to(z.dtype).sigmoid()
+        threshold, smooth, sharpen = (gains * pixel_shares if self.shares else gains).split(4, 1)
+        pixels = threshold + contrast * (smooth - sharpen)
         # No noise is this large, so on an input unlike any in training the damage stays small.
         change = (noise + functional.pixel_shuffle(pixels, 2)).clamp(-CHANGE_LIMIT, CHANGE_LIMIT)
         clean = (z - change)[..., :rows, :columns]
+        if self.shares:
+            clean = (clean - constant) * GENTLE_SCALE
         return clean.relu() if clip else clean

@@ -17,6 +17,7 @@ from airi_lightning.io.files import (
     existing,
     filling,
     fingerprint,
+    is_remark,
     read_json,
     read_text,
     reading,
@@ -78,16 +79,17 @@ def _find(shelf: Path, name: str) -> Path:
 
 def _read_csv(path: Path) -> list[Denoiser]:
     lines = [line.strip() for line in read_text(path).split("\n")]
-    lines = [line for line in lines if line.strip(',;\t"') and not line.startswith(("#", "sep="))]
+    lines = [line for line in lines if line.strip(',;\t"') and not is_remark(line)]
     levels = []
-    for number, line in enumerate(lines):
+    for line in lines:
         first_comma = line.find(",") if "," in line else len(line)
         # A comma before a tab or semicolon is a decimal mark only if no path follows it.
         marks = [d for d in "\t;" if d in line and (line.find(d) < first_comma or _sigma(line, d))]
         delimiter = marks[0] if marks else "," if "," in line else " "
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         sigma = _sigma(line, delimiter)
-        if sigma is None and number == 0 and not any(c.isdigit() for c in fields[0]):
+        titled = not any(c.isdigit() for c in fields[0]) and ".onnx" not in line.lower()
+        if not levels and titled:
             continue
         name = delimiter.join(fields[1:]).strip().rstrip(delimiter)
         if sigma is None or not name:

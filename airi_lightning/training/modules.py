@@ -40,8 +40,10 @@ class NetworkModule(pl.LightningModule):
         self.network = build_network(architecture)
         if initial_weights:
             stored = load_network(initial_weights)
-            try:
-                self.network.load_state_dict(stored.network.state_dict())
+            try:  # A gentle network has a few more weights than the one it starts from.
+                self.network.load_state_dict(
+                    self.network.state_dict() | stored.network.state_dict()
+                )
             except RuntimeError as error:
                 found = stored.card["architecture"]
                 raise AiriError(f"{initial_weights}: holds another network, {found}") from error

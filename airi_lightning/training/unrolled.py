@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, fft, nn
 
 from airi_lightning.errors import require_positive
+from airi_lightning.networks.weights import load_network
 from airi_lightning.solvers.forward_backward import STEP, with_random_flips
 from airi_lightning.solvers.splitting import FIRST_STEP, Denoise, annealing, plug_and_play_admm
 from airi_lightning.training.coverage import ObservedPatch, SolverSample
@@ -32,9 +33,10 @@ def _patches(batch: SolverSample) -> Pair:
 class UnrolledModule(DenoiserModule):
     """Adds `solver_weight` times the error after a solver's iterations to the denoising loss.
 
-    The fast solver runs a random number of `fast_steps`. With `forward_backward_steps` its result
-    only starts forward-backward, and the error at the end of that is what counts. Inertia, which
-    leaves the fixed points alone, makes each of those steps worth about ten.
+    The fast solver runs a random number of `fast_steps`. With `forward_backward_steps` it keeps
+    the initial weights and only starts forward-backward, which runs up to four times that many
+    steps and is differentiated through the last. Inertia, which leaves the fixed points alone,
+    makes each step worth about ten.
     """
 
     def __init__(
@@ -48,6 +50,8 @@ class UnrolledModule(DenoiserModule):
         require_positive(solver_weight=solver_weight, fast_steps=min(fast_steps))
         self.solver_weight, self.fast_steps = solver_weight, fast_steps
         self.forward_backward_steps = forward_backward_steps
+        initial = denoising.get("initial_weights")
+        self.starter = load_network(initial).network if initial and forward_backward_steps else None
 
     def _fast(self, denoise: Denoise, patch: ObservedPatch, seed: int) -> Tensor:
         def data_step(v: Tensor, step: float) -> Tensor:
@@ -61,22 +65,29 @@ class UnrolledModule(DenoiserModule):
         iterates = plug_and_play_admm(data_step, denoise, start, stages)
         return torch.stack(list(islice(iterates, max(len(stages) - 2, 0), None))).mean(0)
 
-    def _forward_backward(self, denoise: Denoise, patch: ObservedPatch, x: Tensor) -> Tensor:
-        velocity = torch.zeros_like(x)
-        for count in range(self.forward_backward_steps):
-            gradient = fft.irfft2(patch.density * fft.rfft2(x) - patch.dirty)
-            estimate = denoise(x - STEP * gradient, 1.0)
-            velocity = min(_INERTIA, count / 4) * velocity + estimate - x
-            x = x + velocity
+    def _forward_backward(
+        self, denoise: Denoise, patch: ObservedPatch, x: Tensor, seed: int
+    ) -> Tensor:
+        velocity, tracked = torch.zeros_like(x), self.forward_backward_steps
+        untracked = seed // 256 % (3 * tracked + 1)
+        for count in range(untracked + tracked):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and count >= untracked):
+                gradient = fft.irfft2(patch.density * fft.rfft2(x) - patch.dirty)
+                estimate = denoise(x - STEP * gradient, 1.0)
+                velocity = min(_INERTIA, count / 4) * velocity + estimate - x
+                x = x + velocity
         return estimate
 
     def _solver_error(self, network: nn.Module, batch: SolverSample) -> Tensor:
         seed, unit = int(torch.as_tensor(batch.patches.seed)[0]), self.card["input_noise"]
-        denoise = with_random_flips(lambda z, s: network(z * (unit / s)) * (s / unit), seed)
+
+        def denoiser(module: nn.Module) -> Denoise:
+            return with_random_flips(lambda z, s: module(z * (unit / s)) * (s / unit), seed)
+
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.forward_backward_steps):
-            x = self._fast(denoise, batch.observed, seed)
+            x = self._fast(denoiser(self.starter or network), batch.observed, seed)
         if self.forward_backward_steps:
-            x = self._forward_backward(denoise, batch.observed, x)
+            x = self._forward_backward(denoiser(network), batch.observed, x, seed)
         return _decibels(x, batch.observed.clean)
 
     def training_step(self, batch: SolverSample, batch_idx: int) -> Tensor:  # type: ignore[override]

@@ -1,4 +1,4 @@
 name: compact
 width: 32
 blocks: 1
-sharpen: true
+gentle: false   # True for forward-backward: it removes only a share of the noise.

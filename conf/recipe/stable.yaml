@@ -1,6 +1,6 @@
 # @package _global_
-# The shipped denoiser for `airi-fb`: `pretrain`, fine-tuned under a strong Jacobian penalty and
-# inside forward-backward.
+# The shipped denoiser for `airi-fb`: a gentle copy of `unrolled`, fine-tuned under the Jacobian
+# penalty and inside forward-backward.
 defaults:
   - override /callbacks: none
   - override /model: unrolled
@@ -8,20 +8,21 @@ defaults:
 
 name: stable
 network:
-  sharpen: false
+  gentle: true
 model:
-  initial_weights: ???   # The output of recipe=pretrain.
+  initial_weights: ???   # The output of recipe=unrolled.
   learning_rate: 1e-3
-  kappa: 1.5
-  solver_weight: 0.08
-  epsilon: 0.0
+  kappa: 10.0
+  solver_weight: 0.5
+  epsilon: -0.025        # The penalty starts at 1.025, so that it falls on the worst patches.
   power_iterations: 10
-  jacobian_samples: 1
+  jacobian_samples: 2
   jacobian_patch: null   # On small crops it learns to be contractive near borders alone.
   fast_steps: [12, 16]
-  forward_backward_steps: 14
+  forward_backward_steps: 12
 data:
   observed_patch: 64
-  patches_per_sample: 4
+  batch_size: 2
+  patches_per_sample: 2
 trainer:
-  max_epochs: 8
+  max_epochs: 12

@@ -68,6 +68,7 @@ def test_a_b1950_image_is_labelled_in_j2000_with_its_rotation():
         ("id,X (m),Y (m),Z (m)\r\n", "7,{0},{1},{2}\r\n", "utf-8-sig"),
         ("z,name,x,y\n", '{2},"é, 1",{0},{1}\n', "cp1252"),
         ("name\tx\ty\tz\n", "dish 1\t{0}\t{1}\t{2}\n\n", "utf-16"),
+        ("My array,,\n,,\nz,y,x\nm,m,m\n", "{2},{1},{0}\n", "utf-8"),
         ("x;y;z\n", "{0};{1};{2}\n", "utf-8"),
     ],
 )
@@ -82,6 +83,7 @@ def test_antenna_tables_read_as_people_save_them(header, line, encoding):
     [
         ("0 0 0\n10 5 0\n", "line 1.*ITRF"),
         ("6378137 0 0\n6378137 9\n", "line 2"),
+        ("#VALUE! 0 0\n6378137 0 0\n6378137 9 0\n", "line 1.*#VALUE!"),
         ("6378137 0 0", "two"),
     ],
 )

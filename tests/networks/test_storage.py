@@ -69,7 +69,12 @@ def test_a_shelf_list_reads_however_it_was_saved(text, encoding):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("1e-4,gone.onnx", "does not exist"), ("-1,a", "positive"), ("#", "lists no")],
+    [
+        ("1e-4,gone.onnx", "does not exist"),
+        ("-1,a", "positive"),
+        ("#", "lists no"),
+        ("#N/A,a.onnx", "positive"),
+    ],
 )
 def test_a_bad_shelf_list_is_refused(text, cause):
     Path("list.csv").write_text(text)
