@@ -86,7 +86,8 @@ def test_a_source_near_the_corner_of_a_two_degree_field_keeps_its_flux(rng):
     result = reconstruct(observation, settings=settings)
     assert result.details["w_term"]
     assert result.model[149:156, 7:14].sum() == pytest.approx(1, abs=0.01)
-    assert set_up(observation, replace(settings, w_term=False)).dirty.max() < 0.9
+    with pytest.warns(AiriWarning, match="the data scatter"):
+        assert set_up(observation, replace(settings, w_term=False)).dirty.max() < 0.9
 
 
 def test_chunks_do_not_change_the_problem():

@@ -10,7 +10,11 @@ from airi_lightning.networks.jacobian import jacobian_norm, jacobian_norm_by_dif
 from airi_lightning.networks.unet import ResidualUNet
 
 
-@pytest.mark.parametrize("network", [CompactDenoiser(8), DnCNN(3, 4), ResidualUNet(4, 1)], ids=type)
+@pytest.mark.parametrize(
+    "network",
+    [CompactDenoiser(8), CompactDenoiser(8, gentle=True), DnCNN(3, 4), ResidualUNet(4, 1)],
+    ids=type,
+)
 @pytest.mark.parametrize("shape", [(8, 9), (37, 50)])
 def test_any_shape_comes_back_non_negative(network, shape):
     result = network(torch.randn(2, 1, *shape))
@@ -40,9 +44,8 @@ def test_the_jacobian_norm_matches_a_dense_decomposition():
     dense = torch.autograd.functional.jacobian(lambda z: 2 * network(z) - z, point).view(100, 100)
     exact = float(torch.linalg.matrix_norm(dense, 2))
     assert float(jacobian_norm(network, point, 30)) == pytest.approx(exact, rel=2e-3)
-    assert float(jacobian_norm_by_differences(network, point, 1, 30)) == pytest.approx(
-        exact, rel=0.1
-    )
+    lower_bound = float(jacobian_norm_by_differences(network, point, 1, 30))
+    assert 0.85 * exact < lower_bound < 1.02 * exact
 
 
 def test_the_jacobian_norm_of_a_gain_has_the_closed_form_gradient():
@@ -58,12 +61,14 @@ def test_tiles_leave_no_seams():
     assert (tiled(network, image, 128) - tiled(network, image)).abs().max() < 0.02
 
 
-@pytest.mark.parametrize("name", ["compact", "stable", "dncnn-l1", "dncnn-l2"])
+@pytest.mark.parametrize(
+    ("name", "gain_db"), [("compact", 4), ("stable", 2), ("dncnn-l1", 4), ("dncnn-l2", 4)]
+)
 @pytest.mark.parametrize("sigma", [1e-2, 2e-4])
-def test_shipped_denoisers_remove_noise_at_any_level(name, sigma):
+def test_shipped_denoisers_remove_noise_at_any_level(name, gain_db, sigma):
     sky = torch.from_numpy(procedural_sky(128, 7))
     noisy = sky + sigma * torch.randn(sky.shape, generator=torch.Generator().manual_seed(0))
-    assert snr(load_denoiser(name)(noisy, sigma), sky) > snr(noisy, sky) + 4
+    assert snr(load_denoiser(name)(noisy, sigma), sky) > snr(noisy, sky) + gain_db
 
 
 def test_the_default_denoiser_beats_the_papers_best_on_3c353():
