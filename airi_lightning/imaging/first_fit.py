@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from airi_lightning.imaging.point_fit import point_fits
 from airi_lightning.methods.data_step import DataStep
@@ -13,7 +14,7 @@ from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.splitting import Stage, plug_and_play_admm
 
 _LONG_STEP, _SHORT_STEP = 1e3, 100.0
-_BLIND = 0.03
+_BLIND, _AMBIGUOUS = 0.03, 0.7
 _SIGNIFICANT, _MOST_POINTS, _COMPACT = 3.5, 150, 1.7
 
 
@@ -34,6 +35,12 @@ def _broad_response(problem: Problem) -> float:
     broad = rows[:, None] * columns
     response = (broad * problem.convolution(broad)).sum() / broad.square().sum()
     return float(response) / problem.lipschitz
+
+
+def _highest_sidelobe(problem: Problem) -> float:
+    psf = problem.convolution.psf
+    peaks = psf * (functional.max_pool2d(psf[None], 3, 1, 1)[0] == psf)
+    return float(peaks.flatten().topk(2).values[1])
 
 
 def _fitted_parameters(problem: Problem) -> float:
@@ -90,10 +97,14 @@ def _noise_of_sparse_data(problem: Problem, x: Tensor) -> float:
 
 
 def first_fit(problem: Problem, sparse: bool | None = None) -> FirstFit:
-    """An array counts as sparse if it misses broad emission, or has few samples for its cells."""
+    """An array is sparse if it misses broad emission, has grating lobes or has few samples."""
     parameters = _fitted_parameters(problem)
     if sparse is None:
-        sparse = _broad_response(problem) < _BLIND or parameters > problem.sums.samples / 2
+        sparse = (
+            _broad_response(problem) < _BLIND
+            or _highest_sidelobe(problem) > _AMBIGUOUS
+            or parameters > problem.sums.samples / 2
+        )
     if not sparse:
         return _least_squares(problem)
     points = _points(problem)

@@ -29,7 +29,8 @@ class Survey:
     ) -> ImageGrid:
         """What is not given comes from the simulation's `recorded` grid, or else the coverage.
 
-        The field then spans three fringes of the short baselines, within 256 to 2048 pixels.
+        The field then spans three fringes of the short baselines, within 256 to 2048 pixels,
+        and has no more than about 50 pixels for each visibility.
         """
         if cell_rad is None:
             cell_rad = recorded.cell_rad if recorded else 0.5 / (_OVERSAMPLING * self.longest)
@@ -39,6 +40,7 @@ class Survey:
             size = recorded.shape
         elif size is None:
             field = ImageGrid((8, 8), cell_rad).max_uv_wavelengths * 6 / self.short
+            field = min(field, math.sqrt(50 * self.count))
             size = 2 ** min(max(round(math.log2(field)), 8), 11)
             size = max(8, min(size, 2 * int(0.5 / cell_rad)))  # Keep the corners above the horizon.
         return ImageGrid((size, size) if isinstance(size, int) else (size[0], size[1]), cell_rad)

@@ -16,6 +16,7 @@ from airi_lightning import (
     reconstruct,
     write_images,
 )
+from airi_lightning.imaging.survey import survey
 from airi_lightning.io.fits import read_fits_image
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 
@@ -50,6 +51,16 @@ def test_3c273_has_its_jet_and_flux():
     assert result.model.sum() == pytest.approx(33.7, rel=0.03)
     assert 210 < jet_angle(result.model, 20) < 235
     assert result.residual.std() < 3.5e-3
+
+
+def test_3c48_is_found_among_its_grating_lobes():
+    model = image("lofar_3c48.ms.tar.gz", 128, 4).model
+    assert model[60:69, 60:69].sum() == pytest.approx(75, rel=0.15)
+
+
+def test_few_visibilities_get_a_small_default_image():
+    observation = read_visibilities(shared("visibilities/lofar_3c48.ms.tar.gz"))
+    assert survey(observation).grid().shape == (256, 256)
 
 
 @needs_wsclean
