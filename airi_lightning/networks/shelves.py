@@ -80,7 +80,7 @@ def _find(shelf: Path, name: str) -> Path:
 def _read_csv(path: Path) -> list[Denoiser]:
     lines = [line.strip() for line in read_text(path).split("\n")]
     lines = [line for line in lines if line.strip(',;\t"') and not is_remark(line)]
-    levels = []
+    levels: list[Denoiser] = []
     for line in lines:
         first_comma = line.find(",") if "," in line else len(line)
         # A comma before a tab or semicolon is a decimal mark only if no path follows it.

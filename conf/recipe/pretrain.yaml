@@ -1,5 +1,5 @@
 # @package _global_
-# The white-noise stage that the shipped `compact` and `stable` networks both start from.
+# The white-noise stage of the shipped `compact` and `stable` networks, before `unrolled`.
 defaults:
   - override /callbacks: none
 

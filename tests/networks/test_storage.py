@@ -42,7 +42,7 @@ def test_a_shelf_takes_the_largest_level_at_most_sigma_over_peak(sigma, peak, ch
     assert shelf.choose(sigma, peak).trained_sigma == chosen
 
 
-@pytest.mark.parametrize("name", ["compact", "dncnn-l1"])
+@pytest.mark.parametrize("name", ["compact", "stable", "dncnn-l1"])
 def test_an_export_gives_the_same_output_under_onnxruntime_at_any_size(name):
     ours, exported = load_denoiser(name), load_denoiser(export_shelf(name, "shelf"))
     for rows, columns in ((64, 64), (45, 58), (9, 64)):
