@@ -88,7 +88,7 @@ class Airi:
 class AiriForwardBackward:
     """The paper's Algorithm 3: x ← D(x − γ∇f(x)) at σ = `multiple`·ν, with random flips.
 
-    It starts from the fast solver's result with the same denoiser, or from zero as in the paper.
+    It starts from the default fast solver's result, or from zero as in the paper.
     `tolerance` bounds the drift per iteration; 0 runs every iteration.
     """
 
@@ -102,10 +102,12 @@ class AiriForwardBackward:
     def __post_init__(self) -> None:
         require_positive(iterations=self.iterations, multiple=self.multiple)
 
+    def _starter(self) -> Airi:
+        return Airi(multiple=self.multiple, seed=self.seed)
+
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
-        fast = Airi(denoiser=denoise, multiple=self.multiple, seed=self.seed)
-        start = problem.zeros() if self.from_zero else fast(problem).model
+        start = problem.zeros() if self.from_zero else self._starter()(problem).model
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
         at_start = (problem.sparsity - problem.residual(start)).float()
         iterates = forward_backward(

@@ -31,6 +31,13 @@ class _Score(NamedTuple):
     panel: Image.Image | None
 
 
+class _SelfStarted(AiriForwardBackward):
+    """Started by its own denoiser, so that the score owes nothing to the shipped one."""
+
+    def _starter(self) -> Airi:
+        return Airi(denoiser=self.denoiser)
+
+
 class ImagingComparison(pl.Callback):
     """Logs `imaging/<method>/snr` and `log_snr`, as means over validation observations.
 
@@ -72,7 +79,7 @@ class ImagingComparison(pl.Callback):
         # A copy, since imaging runs on the CPU when training runs on a device that it cannot use.
         network = copy.deepcopy(module.final_network).to(bench.problem.dirty.device)
         live = Denoiser(network, module.card["input_noise"], module.card["sigma"])
-        forward_backward = AiriForwardBackward(denoiser=live, iterations=self.iterations)
+        forward_backward = _SelfStarted(denoiser=live, iterations=self.iterations)
         for name, method in (("airi", Airi(denoiser=live)), ("airi-fb", forward_backward)):
             try:
                 scores, panel = bench.evaluate(method)
