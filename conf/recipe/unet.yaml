@@ -7,7 +7,12 @@ defaults:
   - override /data: dirty
 
 network:
-  width: 12
+  width: 16
   blocks: 1
+model:
+  learning_rate: 1.5e-3
+data:
+  observation:
+    patch: 160
 trainer:
-  max_epochs: 6
+  max_epochs: 14
