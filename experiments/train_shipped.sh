@@ -7,7 +7,9 @@ database=$1 output=$2
 for recipe in pretrain dncnn-l1 dncnn-l2 unet; do
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe"
 done
+start=pretrain
 for recipe in compact stable; do
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe" \
-        "model.initial_weights=$output/pretrain"
+        "model.initial_weights=$output/$start"
+    start=$recipe
 done

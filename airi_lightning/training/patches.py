@@ -50,8 +50,7 @@ class Skies:
     """Clean images: a view of a tile, exponentiated, blurred by a beam and scaled.
 
     Each range is sampled log-uniformly. `exponent` is a number, a range, or None to solve it
-    from `sigma`. `gain` multiplies the image, which varies its peak against the noise. The
-    view is the brightest of `candidates`, since a few bright patches decide a whole image's SNR.
+    from `sigma`. `gain` multiplies the image, which varies its peak against the noise.
     """
 
     sigma: float = 1e-4
@@ -64,12 +63,9 @@ class Skies:
     gain: Range = (1.0, 1.0)
     keep_empty: float = 1.0
     point_share: float = 0.0
-    candidates: int = 1
 
     def __post_init__(self) -> None:
-        require_positive(
-            sigma=self.sigma, procedural_count=self.procedural_count, candidates=self.candidates
-        )
+        require_positive(sigma=self.sigma, procedural_count=self.procedural_count)
         if min(self.exponents) <= 1:
             raise AiriError(f"the exponent must be above 1, not {self.exponent}")
         if self.database:
@@ -95,8 +91,7 @@ class Skies:
         return view
 
     def draw(self, split: str, size: int, rng: np.random.Generator) -> Image:
-        tile = self._tile(split, rng)
-        view = max((self._view(tile, size, rng) for _ in range(self.candidates)), key=np.max)
+        view = self._view(self._tile(split, rng), size, rng)
         sky = exponentiate(view, log_uniform(rng, *self.exponents))
         if rng.random() < self.point_share:  # Zooming leaves no source of a tile unresolved.
             count = rng.integers(1, 5)

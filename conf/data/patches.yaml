@@ -10,7 +10,6 @@ skies:
   gain: [0.01, 10.0]      # Varies the peak, so that one network serves every noise level.
   keep_empty: 0.15        # The chance that a patch of empty sky is not drawn again.
   point_share: 0.3        # The chance that a patch gets unresolved sources.
-  candidates: 1           # Each patch is the brightest of this many.
 patch: 64
 batch_size: 8             # On each device.
 steps_per_epoch: 500

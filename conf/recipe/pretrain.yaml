@@ -1,5 +1,5 @@
 # @package _global_
-# The white-noise stage of the shipped `compact` and `stable` networks, before `unrolled`.
+# The white-noise stage that the shipped `compact` network starts from.
 defaults:
   - override /callbacks: none
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped denoiser for `airi-fb`: a gentle copy of `unrolled`, fine-tuned under the Jacobian
+# The shipped denoiser for `airi-fb`: a gentle copy of `compact`, fine-tuned under the Jacobian
 # penalty and inside forward-backward.
 defaults:
   - override /callbacks: none
@@ -10,7 +10,7 @@ name: stable
 network:
   gentle: true
 model:
-  initial_weights: ???   # The output of recipe=unrolled.
+  initial_weights: ???   # The output of recipe=compact.
   learning_rate: 1e-3
   kappa: 10.0
   solver_weight: 0.5
