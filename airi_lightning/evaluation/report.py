@@ -22,10 +22,10 @@ from airi_lightning.io.files import existing, filling
 _CASE_KEYS = [field.name for field in fields(Case)]
 _ENTRY_KEYS = ["method", "variant", "multiple", *_CASE_KEYS]
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 table { display: block; overflow-x: auto; white-space: nowrap }
-th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
+th, td { padding: .25rem .55rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left }
 img { max-width: 100% } figure { margin: 0 1rem 1rem 0 } .gaps { color: #a40000 }
 .panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
@@ -131,6 +131,7 @@ def write_report(folder: Path, output: Path) -> list[str]:
     """Write `report.html` and its tables and figures, and return the gaps that it names."""
     store = ResultStore(existing(folder))
     rows, gaps = _collect(store)
+    rows.sort(key=lambda row: row["method"])  # A method keeps its place however the sweep was run.
     if not rows and not gaps:
         raise AiriError(f"{folder}: holds no results of `airi evaluate`")
     title = escape(store.folder.absolute().name)
