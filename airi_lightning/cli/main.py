@@ -1,13 +1,12 @@
 """Dispatch to a subcommand. Only the chosen one is imported, so imaging never loads Lightning."""
 
 import argparse
-import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 
 from airi_lightning import __version__
-from airi_lightning.cli.process import complain, prepare_process
+from airi_lightning.cli.process import complain, import_for_good, prepare_process
 from airi_lightning.errors import AiriError
 
 COMMANDS = {
@@ -37,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             prepare_process()
-            command = importlib.import_module(f"airi_lightning.cli.{arguments[0]}")
+            command = import_for_good(f"airi_lightning.cli.{arguments[0]}")
             command.add_arguments(parsers[arguments[0]])
             return int(command.run(parsers[arguments[0]].parse_intermixed_args(arguments[1:])) or 0)
     except (AiriError, OSError, MemoryError) as error:

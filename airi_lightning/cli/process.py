@@ -1,13 +1,16 @@
 """Settings of the whole process, which a library call has no right to change."""
 
 import ctypes
+import gc
+import importlib
 import sys
 import warnings
+from types import ModuleType
 from typing import Any
 
 from airi_lightning.errors import AiriError, AiriWarning
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def one_line(problem: BaseException | str) -> str:
@@ -32,5 +35,17 @@ def prepare_process() -> None:
     # the arithmetic on it.
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt:
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 30)
+
+
+def import_for_good(name: str) -> ModuleType:
+    """Import out of the garbage collector's sight: scanning torch's objects takes it a second."""
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return sys.modules[name]
