@@ -1,7 +1,7 @@
 """A folder of results, each under the hash of everything that determines it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -107,5 +107,8 @@ class ResultStore:
 def describe(entry: Mapping[str, Any]) -> str:
     parts = [entry["method"], entry["variant"], entry["sky"]]
     parts += [] if entry["tau"] else [f"{entry['hours']:g} h", f"pointing {entry['pointing']}"]
+    defaults = {field.name: field.default for field in fields(Case)}
+    for key in ("array", "antennas", "isnr_db", "gain_error", "weighting", "seed"):
+        parts += [f"{key} {entry[key]}"] if entry[key] != defaults[key] else []
     parts += [f"multiple {entry['multiple']:.3g}"] if entry["multiple"] else []
     return ", ".join(filter(None, parts))

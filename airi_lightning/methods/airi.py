@@ -21,6 +21,8 @@ from airi_lightning.solvers.splitting import Denoise, Stage, annealing, plug_and
 from airi_lightning.solvers.stopping import SettledMean
 
 CG_STEPS = 6
+# Gaps in the coverage defeat the preconditioner, and a half-solved step leaves flux in empty sky.
+SPARSE_CG_STEPS = 24
 SPARSE_STEP = 6
 AVERAGED = 4  # The last iterates differ by their flips, so their mean is a small ensemble.
 
@@ -35,8 +37,8 @@ def _schedule(
 ) -> tuple[Tensor, DataStep, list[Stage]]:
     """The start, a data step that has had its first call, and stages with σ in Jy/pixel."""
     start = problem.zeros() if problem.start is None else problem.start
-    data_step, sigma = DataStep(problem, start, CG_STEPS), multiple * problem.nu
-    step = splitting.FIRST_STEP
+    data_step = DataStep(problem, start, SPARSE_CG_STEPS if problem.sparsity else CG_STEPS)
+    step, sigma = splitting.FIRST_STEP, multiple * problem.nu
     if problem.sparsity:  # Across wide gaps in the coverage, a very long step is solved poorly.
         step = min(max(SPARSE_STEP * problem.lipschitz, 300), step)
     peak = float((data_step(start, step) - start).max())

@@ -6,6 +6,7 @@ from support import observe, relative_error, shared, two_blobs
 
 from airi_lightning import (
     ARCSEC,
+    Airi,
     AiriError,
     AiriWarning,
     ImagingSettings,
@@ -19,6 +20,8 @@ from airi_lightning import (
     simulate,
     snr,
 )
+from airi_lightning.evaluation.cases import Case
+from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.physics.simulation import uvw_tracks
 
@@ -123,3 +126,11 @@ def test_error_bars_cover_about_two_thirds_of_the_source():
     result = reconstruct(observe(sky, samples_per_hour=25), uncertainty_draws=4)
     covered = np.abs(result.model - sky) <= result.uncertainty
     assert 0.55 < covered[sky > 1e-3].mean() < 0.85
+
+
+def test_a_sparse_array_at_high_dynamic_range_gains_no_false_flux():
+    case = Case(sky="procedural-0", size=256, array="vla-a", hours=2, isnr_db=70, noise="estimate")
+    with pytest.warns(AiriWarning, match="scatter"):
+        scores = Bench(case).evaluate(Airi()).scores
+    assert scores["flux_ratio"] == pytest.approx(1, abs=0.03)
+    assert scores["snr"] > 35
