@@ -22,7 +22,7 @@ from airi_lightning.solvers.stopping import SettledMean
 
 CG_STEPS = 6
 # Gaps in the coverage defeat the preconditioner, and a half-solved step leaves flux in empty sky.
-SPARSE_CG_STEPS = 24
+SPARSE_CG_ROUNDS = 4
 SPARSE_STEP = 6
 AVERAGED = 4  # The last iterates differ by their flips, so their mean is a small ensemble.
 
@@ -37,7 +37,7 @@ def _schedule(
 ) -> tuple[Tensor, DataStep, list[Stage]]:
     """The start, a data step that has had its first call, and stages with σ in Jy/pixel."""
     start = problem.zeros() if problem.start is None else problem.start
-    data_step = DataStep(problem, start, SPARSE_CG_STEPS if problem.sparsity else CG_STEPS)
+    data_step = DataStep(problem, start, CG_STEPS, SPARSE_CG_ROUNDS if problem.sparsity else 1)
     step, sigma = splitting.FIRST_STEP, multiple * problem.nu
     if problem.sparsity:  # Across wide gaps in the coverage, a very long step is solved poorly.
         step = min(max(SPARSE_STEP * problem.lipschitz, 300), step)

@@ -10,6 +10,7 @@ from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.linear import conjugate_gradient
 
 _REFRESH_EVERY = 16
+_TOLERANCE = 0.3  # In units of ν√c, the noise that a step lets through.
 
 
 def _tapered(problem: Problem) -> NormalOperator:
@@ -25,12 +26,13 @@ class DataStep:
 
     Conjugate gradients solve for a correction in single precision, while w and its residual are
     kept in double, so rounding scales with the correction and not with the brightest source.
+    They take up to `rounds` of `cg_steps`, until their error is well under the noise.
     With a w term the convolution only proposes the correction. A major cycle then finds its
     best length, so the step cannot diverge however poor the proposal.
     """
 
-    def __init__(self, problem: Problem, start: Tensor, cg_steps: int) -> None:
-        self.problem, self.cg_steps = problem, cg_steps
+    def __init__(self, problem: Problem, start: Tensor, cg_steps: int, rounds: int = 1) -> None:
+        self.problem, self.cg_steps, self.rounds = problem, cg_steps, rounds
         self.operator = _tapered(problem) if problem.major_cycles else problem.convolution
         self.w = start.double()
         self.residual = problem.residual(start) if start.any() else problem.dirty
@@ -45,6 +47,8 @@ class DataStep:
             lambda r: fft.irfft2(fft.rfft2(r).mul_(inverse), r.shape),
             wanted,
             steps,
+            self.rounds,
+            _TOLERANCE * self.problem.nu * math.sqrt(gamma * self.problem.lipschitz),
         )
         if not self.problem.major_cycles:
             return correction, (wanted - left - correction) / gamma
