@@ -79,6 +79,21 @@ def commands(sky: np.ndarray, folder: Path, methods: list[str]) -> Iterator[str]
         yield row(f"{len(sky)}²", method, *cells)
 
 
+def repeats(sky: np.ndarray, folder: Path, count: int = 7) -> Iterator[str]:
+    """The two commands in turn, since one timing on a shared machine can be off by a fifth."""
+    observation, ms = airi.simulate(sky, airi.read_antennas()), folder / "data.ms"
+    assert observation.grid
+    write_ms(ms, observation, airi.read_antennas())
+    timings = []
+    for _ in range(count):
+        started = time.perf_counter()
+        airi.WSClean().run(ms, observation.grid, folder)
+        theirs, ours = time.perf_counter() - started, image_command(ms, "airi")[0]
+        timings.append((ours, theirs, ours / theirs))
+    for name, statistic in (("median", np.median), ("least", np.min), ("most", np.max)):
+        yield row(f"{name} of {count}", *statistic(timings, 0))  # type: ignore[operator]
+
+
 def scaling(sky: np.ndarray, folder: Path) -> Iterator[str]:
     for rate in (100, 1000):
         write_ms(
@@ -151,6 +166,9 @@ def report(sky: np.ndarray, sizes: list[int], parts: list[str], folder: Path) ->
             yield from commands(
                 padded, folder, ["airi"] if k else ["airi", "cairi", "usara", "sara"]
             )
+    if "repeats" in parts:
+        yield heading("Repeated timings", "", "airi, s", "WSClean, s", "Ratio")
+        yield from repeats(skies[0], folder)
     if "scaling" in parts:
         yield heading(
             "More visibilities",
@@ -172,7 +190,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sky", help="a square FITS image; by default a procedural sky")
     parser.add_argument("--sizes", type=int, nargs="+", default=[512, 1024, 2048])
-    parser.add_argument("--parts", nargs="+", default=["commands", "scaling", "kernels"])
+    parser.add_argument("--parts", nargs="+", default=["commands", "repeats", "scaling", "kernels"])
     arguments = parser.parse_args()
     prepare_process()
     truth = (
