@@ -54,8 +54,10 @@ def test_3c273_has_its_jet_and_flux():
 
 
 def test_3c48_is_found_among_its_grating_lobes():
-    model = image("lofar_3c48.ms.tar.gz", 128, 4).model
-    assert model[60:69, 60:69].sum() == pytest.approx(75, rel=0.15)
+    result = image("lofar_3c48.ms.tar.gz", 128, 4)
+    assert result.model[60:69, 60:69].sum() > 0.85 * result.model.sum()
+    # The ℓ1 weight leaves some of the flux in the residual, so it is read from the restored image.
+    assert result.restored[64, 64] == pytest.approx(75, rel=0.1)
 
 
 def test_few_visibilities_get_a_small_default_image():
