@@ -59,15 +59,25 @@ def image_command(ms: Path, method: str) -> tuple[float, float, dict[str, Any], 
     return seconds, int(peak_kb) * 1024e-9, summary, read_fits_image(out / "model.fits").pixels
 
 
-def commands(sky: np.ndarray, folder: Path, methods: list[str]) -> Iterator[str]:
+def observe(sky: np.ndarray, folder: Path) -> tuple[Path, ImageGrid]:
+    """The Measurement Set that both programs image, and its grid."""
     observation, ms = airi.simulate(sky, airi.read_antennas()), folder / "data.ms"
     assert observation.grid
     write_ms(ms, observation, airi.read_antennas())
+    return ms, observation.grid
+
+
+def wsclean_seconds(ms: Path, grid: ImageGrid) -> float:
     started = time.perf_counter()
-    airi.WSClean().run(ms, observation.grid, folder)
-    reference = time.perf_counter() - started
+    airi.WSClean().run(ms, grid, ms.parent)
+    return time.perf_counter() - started
+
+
+def commands(sky: np.ndarray, folder: Path, methods: list[str]) -> Iterator[str]:
+    ms, grid = observe(sky, folder)
+    reference = wsclean_seconds(ms, grid)
     restored, header = read_fits_image(folder / "wsclean-image.fits")
-    area = Beam(*np.radians([header["BMAJ"], header["BMIN"], 0])).area_pixels(observation.grid)
+    area = Beam(*np.radians([header["BMAJ"], header["BMIN"], 0])).area_pixels(grid)
     yield row(f"{len(sky)}²", "WSClean", score(restored / area, sky), "", "", reference, 1, "")
     for method in methods:
         seconds, gigabytes, summary, model = image_command(ms, method)
@@ -81,14 +91,10 @@ def commands(sky: np.ndarray, folder: Path, methods: list[str]) -> Iterator[str]
 
 def repeats(sky: np.ndarray, folder: Path, count: int = 7) -> Iterator[str]:
     """The two commands in turn, since one timing on a shared machine can be off by a fifth."""
-    observation, ms = airi.simulate(sky, airi.read_antennas()), folder / "data.ms"
-    assert observation.grid
-    write_ms(ms, observation, airi.read_antennas())
+    ms, grid = observe(sky, folder)
     timings = []
     for _ in range(count):
-        started = time.perf_counter()
-        airi.WSClean().run(ms, observation.grid, folder)
-        theirs, ours = time.perf_counter() - started, image_command(ms, "airi")[0]
+        theirs, ours = wsclean_seconds(ms, grid), image_command(ms, "airi")[0]
         timings.append((ours, theirs, ours / theirs))
     for name, statistic in (("median", np.median), ("least", np.min), ("most", np.max)):
         yield row(f"{name} of {count}", *statistic(timings, 0))  # type: ignore[operator]

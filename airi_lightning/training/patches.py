@@ -83,15 +83,12 @@ class Skies:
         count = self.procedural_count if split == "train" else min(self.procedural_count, 64)
         return _procedural_tile(split, int(rng.integers(count)))
 
-    def _view(self, tile: Image, size: int, rng: np.random.Generator) -> Image:
+    def draw(self, split: str, size: int, rng: np.random.Generator) -> Image:
+        tile = self._tile(split, rng)
         for _ in range(8):
             view = random_view(tile, size, log_uniform(rng, *self.zoom), rng)
             if view.mean() > 0.03 or rng.random() < self.keep_empty:
                 break
-        return view
-
-    def draw(self, split: str, size: int, rng: np.random.Generator) -> Image:
-        view = self._view(self._tile(split, rng), size, rng)
         sky = exponentiate(view, log_uniform(rng, *self.exponents))
         if rng.random() < self.point_share:  # Zooming leaves no source of a tile unresolved.
             count = rng.integers(1, 5)
