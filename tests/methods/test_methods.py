@@ -38,8 +38,7 @@ from airi_lightning.solvers.proximal import SaraProximal
 def test_every_method_finds_an_off_centre_source_in_an_odd_oblong_image(method, least_snr):
     sky = two_blobs((47, 64))
     result = reconstruct(observe(sky), method)
-    peak = np.unravel_index(result.estimate.argmax(), sky.shape)
-    assert peak == pytest.approx((12, 45), abs=1 if isinstance(method, UNet) else 0)
+    assert np.unravel_index(result.estimate.argmax(), sky.shape) == (12, 45)
     assert snr(result.estimate, sky) > least_snr
 
 

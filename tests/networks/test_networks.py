@@ -45,7 +45,7 @@ def test_the_jacobian_norm_matches_a_dense_decomposition():
     exact = float(torch.linalg.matrix_norm(dense, 2))
     assert float(jacobian_norm(network, point, 30)) == pytest.approx(exact, rel=2e-3)
     lower_bound = float(jacobian_norm_by_differences(network, point, 1, 30))
-    assert 0.85 * exact < lower_bound < 1.02 * exact
+    assert 0.9 * exact < lower_bound < 1.02 * exact
 
 
 def test_the_jacobian_norm_of_a_gain_has_the_closed_form_gradient():
