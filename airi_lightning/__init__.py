@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from airi_lightning.errors import AiriWarning as AiriWarning
     from airi_lightning.imaging.outputs import write_images as write_images
     from airi_lightning.imaging.reconstruct import reconstruct as reconstruct
-    from airi_lightning.imaging.setup import ImagingSettings as ImagingSettings
+    from airi_lightning.imaging.settings import ImagingSettings as ImagingSettings
     from airi_lightning.io.antennas import read_antennas as read_antennas
     from airi_lightning.io.pictures import read_sky as read_sky
     from airi_lightning.io.samples import Selection as Selection
@@ -40,7 +40,7 @@ _EXPORTS = {
     "errors": ("AiriError", "AiriWarning"),
     "imaging.outputs": ("write_images",),
     "imaging.reconstruct": ("reconstruct",),
-    "imaging.setup": ("ImagingSettings",),
+    "imaging.settings": ("ImagingSettings",),
     "io.antennas": ("read_antennas",),
     "io.pictures": ("read_sky",),
     "io.samples": ("Selection",),

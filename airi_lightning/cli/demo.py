@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from airi_lightning.cli.image import image_to_folder
-from airi_lightning.imaging.setup import ImagingSettings
+from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.methods import Airi
 from airi_lightning.physics.simulation import simulate

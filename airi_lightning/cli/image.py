@@ -14,7 +14,7 @@ from airi_lightning.cli import options
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.outputs import settings_of, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
-from airi_lightning.imaging.setup import ImagingSettings
+from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.files import require_writable_folder
 from airi_lightning.io.pictures import read_sky
 from airi_lightning.methods import METHODS

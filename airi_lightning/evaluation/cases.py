@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from airi_lightning.errors import AiriError, require_positive
-from airi_lightning.imaging.setup import ImagingSettings, set_up
+from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.setup import set_up
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.io.files import existing, fingerprint
 from airi_lightning.io.pictures import SUFFIXES, read_sky

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.setup import ImagingSettings, set_up
+from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.setup import set_up
 from airi_lightning.imaging.uncertainty import bootstrap_error
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.protocol import Method, OnStep

@@ -2,59 +2,21 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
-from airi_lightning.errors import AiriError, AiriWarning, require_positive
+from airi_lightning.errors import AiriWarning
 from airi_lightning.imaging.first_fit import first_fit
-from airi_lightning.imaging.resources import choose_device, require_memory
-from airi_lightning.imaging.survey import cached, survey, within
+from airi_lightning.imaging.preparation import prepare
+from airi_lightning.imaging.resources import choose_device
+from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.physics.problem import Problem, build_problem
-from airi_lightning.physics.weighting import imaging_weights
-from airi_lightning.records import ImageGrid, Observation
+from airi_lightning.records import Observation
 
 SPARSITY = (
     1.5  # The ℓ1 weight for sparse arrays, in standard deviations of the dirty image's noise.
 )
 _WORTH_A_WARNING = 1.5
 _AGREEMENT = 1.03
-
-
-@dataclass(frozen=True, kw_only=True)
-class ImagingSettings:
-    """What does not depend on the method. None leaves a choice to the data.
-
-    `size` is a side or (rows, columns). `noise` is "estimate", "weights" to trust the file, or
-    the noise of one complex visibility in Jy. `sparse` adds what sparse arrays need.
-    """
-
-    size: int | tuple[int, int] | None = None
-    cell_rad: float | None = None
-    weighting: str = "natural"
-    robust: float = 0.0
-    noise: str | float = "estimate"
-    w_term: bool | None = None
-    sparse: bool | None = None
-    device: str = "auto"
-
-    def __post_init__(self) -> None:
-        require_positive(cell=self.cell_rad)
-        if self.noise not in ("estimate", "weights"):
-            require_positive(noise=self.noise)  # type: ignore[arg-type]
-        if self.size is not None:
-            shape = (self.size, self.size) if isinstance(self.size, int) else self.size
-            require_memory(ImageGrid(shape, 1.0).shape)
-
-
-def _representable(observation: Observation, grid: ImageGrid, count: int) -> Observation:
-    inside = observation.mapped(partial(within, grid))
-    outside = count - sum(map(len, inside.chunks()))
-    if outside == count:
-        raise AiriError("the cell is too large for every baseline; shrink it")
-    if outside:
-        message = f"dropped {outside:,} of {count:,} visibilities that this cell is too large for"
-        warnings.warn(message, AiriWarning, stacklevel=3)
-    return inside if outside else observation
 
 
 def _calibrated(problem: Problem, settings: ImagingSettings) -> Problem:
@@ -89,11 +51,6 @@ def _calibrated(problem: Problem, settings: ImagingSettings) -> Problem:
 
 
 def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
-    device, observation = choose_device(settings.device), cached(observation)
-    extent = survey(observation)
-    grid = extent.grid(observation.grid, settings.size, settings.cell_rad)
-    require_memory(grid.shape)
-    if extent.longest > grid.max_uv_wavelengths * (1 + 1e-10):
-        observation = _representable(observation, grid, extent.count)
-    weights = imaging_weights(observation, grid, settings.weighting, settings.robust)
+    device = choose_device(settings.device)
+    observation, grid, weights, _ = prepare(observation, settings)
     return _calibrated(build_problem(observation, grid, weights, settings.w_term, device), settings)

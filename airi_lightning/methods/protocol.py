@@ -59,7 +59,7 @@ def iterate(
         good = torch.where((brightest <= 2 * peak) & ~failed, x, good)
         if (x.is_cpu or count % 25 == 0) and failed:
             break
-        if on_step:
+        if on_step is not None:
             on_step(count, x)
         if settled and settled(x):
             break

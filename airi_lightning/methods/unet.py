@@ -66,6 +66,6 @@ class UNet:
             warnings.warn(f"{message}; do not trust its image", AiriWarning, stacklevel=2)
         dirty = network_input(problem.dirty.float(), problem.convolution, trained_on["flattening"])
         model = tiled(network.to(dirty.device), dirty)
-        if on_step:
+        if on_step is not None:
             on_step(1, model)
         return Solution(model, 1, "completed", {"weights_sha256": sha256})
