@@ -13,7 +13,6 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader, Dataset
 
 from airi_lightning.errors import require_positive
-from airi_lightning.training.coverage import SolverSamples
 from airi_lightning.training.dirty_images import DirtyImages
 from airi_lightning.training.patches import NoisyPatches, Skies
 
@@ -79,27 +78,6 @@ class DenoisingDataModule(SeededDataModule):
         super().__init__(NoisyPatches(Skies(**skies), patch), **loading)
 
 
-class SolverDataModule(SeededDataModule):
-    """Each sample is one observed patch and `patches_per_sample` patches of white noise.
-
-    `observed_skies` holds the settings in which the observed patch's sky differs from `skies`.
-    """
-
-    def __init__(
-        self,
-        skies: dict[str, Any],
-        observed_skies: dict[str, Any],
-        patch: int = 64,
-        observed_patch: int = 96,
-        patches_per_sample: int = 2,
-        **loading: int,
-    ) -> None:
-        require_positive(patch=patch, patches_per_sample=patches_per_sample)
-        patches, observed = NoisyPatches(Skies(**skies), patch), Skies(**skies | observed_skies)
-        size = observed_patch + observed_patch % 2
-        super().__init__(SolverSamples(patches, patches_per_sample, observed, size), **loading)
-
-
 class DirtyImageDataModule(SeededDataModule):
     """Dirty images and their skies, for the UNet. `observation` sets `DirtyImages`."""
 
@@ -107,3 +85,12 @@ class DirtyImageDataModule(SeededDataModule):
         observation = {**observation, "hours": tuple(np.atleast_1d(observation["hours"]).tolist())}
         self.images = DirtyImages(Skies(**skies), **observation)
         super().__init__(self.images, **loading)
+
+
+def __getattr__(name: str) -> Any:
+    """Stored configs name `SolverDataModule` by this module, which its own imports."""
+    if name != "SolverDataModule":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from airi_lightning.training.solver_data import SolverDataModule
+
+    return SolverDataModule
