@@ -7,7 +7,10 @@ from support import ROOT
 import airi_lightning
 
 LAYERS = [
-    {"errors", "records", "metrics", "__version__"},
+    {"errors", "__version__"},
+    {"validation"},
+    {"records"},
+    {"metrics"},
     {"io"},
     {"physics", "networks", "solvers"},
     {"methods"},
@@ -39,7 +42,7 @@ def imports():
 def test_imports_go_inwards_only():
     for part, name in imports():
         if name[0] == "airi_lightning" and name[1] != part:
-            assert RANK[name[1]] < RANK[part] or RANK[part] in (0, len(LAYERS) - 1), (part, name)
+            assert RANK[name[1]] < RANK[part] or RANK[part] == len(LAYERS) - 1, (part, name)
         assert part in OUTER.get(name[0], {part}), (part, name)
 
 

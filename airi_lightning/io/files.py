@@ -1,21 +1,20 @@
-"""What every reader and writer shares: whole-or-nothing output, and errors that name the file."""
+"""What every reader shares: text, stamped JSON, and errors that name the file."""
 
 import codecs
 import hashlib
 import json
 import math
-import os
 import re
-import shutil
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from airi_lightning.errors import AiriError
-
-PathLike = str | os.PathLike[str]
+from airi_lightning.io.writing import PathLike as PathLike
+from airi_lightning.io.writing import filling as filling
+from airi_lightning.io.writing import replacing as replacing
+from airi_lightning.io.writing import require_writable_folder as require_writable_folder
 
 
 def existing(path: PathLike) -> Path:
@@ -34,67 +33,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except (AiriError, MemoryError):
         raise
+    except PermissionError as error:
+        raise AiriError(f"{error.filename or path}: no permission to read it") from error
     except Exception as error:
         reason = " ".join(str(error).split()) or type(error).__name__
         raise AiriError(
             f"{path}: cannot be read as {kind}; it may be truncated or damaged ({reason})"
         ) from error
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def _sibling(path: Path) -> Path:
-    return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name that becomes `path` only if the block succeeds.
-
-    The block may make a file or a casacore table. No other folder is ever replaced.
-    """
-    path = Path(path).expanduser().absolute()
-    if path.is_dir() and not (path / "table.dat").is_file():
-        raise AiriError(f"{path}: is a folder; name a file to write")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial, displaced = _sibling(path), _sibling(path)
-    try:
-        yield partial
-        if path.exists() and (path.is_dir() or partial.is_dir()):
-            path.rename(displaced)
-        partial.replace(path)
-        _remove(displaced)
-    finally:
-        _remove(partial)
-
-
-@contextmanager
-def filling(folder: PathLike) -> Iterator[Path]:
-    """Yield a staging folder whose files move into `folder` once all of them are written."""
-    folder = Path(folder).expanduser()
-    require_writable_folder(folder)
-    staging = _sibling(folder / "files")
-    staging.mkdir(parents=True)
-    try:
-        yield staging
-        for file in sorted(staging.iterdir()):
-            file.replace(folder / file.name)
-    finally:
-        _remove(staging)
-
-
-def require_writable_folder(folder: Path) -> None:
-    """Fail now, rather than after the work, if output cannot go there."""
-    nearest = next(p for p in (folder.absolute(), *folder.absolute().parents) if p.exists())
-    if not nearest.is_dir():
-        raise AiriError(f"{nearest}: is a file, so it cannot hold the output")
-    if not os.access(nearest, os.W_OK):
-        raise AiriError(f"{nearest}: no permission to write there")
 
 
 def read_text(path: Path) -> str:
@@ -114,6 +59,11 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
     raise AiriError(f"{path}: is not a text file that can be decoded; save it as UTF-8")
+
+
+def is_hidden(path: Path) -> bool:
+    """What systems leave among a user's files, such as `._sky.fits`. Give a relative path."""
+    return any(p == "__MACOSX" or (p.startswith(".") and p != "..") for p in path.parts)
 
 
 def is_remark(line: str) -> bool:
@@ -140,6 +90,8 @@ def require_format(path: Path, stamp: Mapping[str, Any], name: str, version: int
     """Check the `format` and `version` that every stored format carries."""
     if stamp.get("format") != name:
         raise AiriError(f"{path}: is not in the {name} format")
+    if not str(stamp.get("version")).isdecimal():
+        raise AiriError(f"{path}: is damaged: its 'version' is missing or not a number")
     if int(stamp["version"]) > version:
         raise AiriError(
             f"{path}: is {name} version {stamp['version']}, and this release reads up to "
@@ -147,10 +99,14 @@ def require_format(path: Path, stamp: Mapping[str, Any], name: str, version: int
         )
 
 
-def read_json(path: Path, name: str, version: int) -> dict[str, Any]:
+def read_json(path: Path, name: str, version: int, **keys: Any) -> dict[str, Any]:
+    """`keys` names those that must be there, each with its type."""
     with reading(path, name):
         content: dict[str, Any] = json.loads(read_text(path))
         require_format(path, content, name, version)
+    for key, kind in keys.items():
+        if key not in content or not isinstance(content[key], kind):
+            raise AiriError(f"{path}: is damaged: its {key!r} is missing or of the wrong type")
     return content
 
 

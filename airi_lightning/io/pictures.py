@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont, ImageOps, PngImagePlugin
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import PathLike, existing, reading
+from airi_lightning.io.files import PathLike, existing, is_hidden, reading
 from airi_lightning.io.fits import is_fits, read_fits_image
+from airi_lightning.io.ownership import CREATOR
 from airi_lightning.metrics import rlog
 
 SUFFIXES = (
@@ -19,6 +20,13 @@ SUFFIXES = (
 
 _HEAT = [(0, 0, 4), (66, 10, 104), (147, 38, 103), (221, 81, 58), (252, 165, 10), (252, 255, 164)]
 _BALANCE = [(33, 102, 172), (247, 247, 247), (178, 24, 43)]
+
+
+def pictures_in(folder: Path, recursive: bool = False) -> list[Path]:
+    """A folder's pictures and FITS images, sorted, without hidden files."""
+    found = folder.rglob("*") if recursive else folder.iterdir()
+    named = (path for path in found if path.name.lower().endswith(SUFFIXES))
+    return sorted(p for p in named if p.is_file() and not is_hidden(p.relative_to(folder)))
 
 
 def read_picture(path: PathLike) -> NDArray[np.float32]:
@@ -73,4 +81,6 @@ def side_by_side(panels: Mapping[str, Image.Image], width: int = 512) -> Image.I
 
 
 def write_png(path: Path, picture: Image.Image) -> None:
-    picture.save(path, "PNG", compress_level=3)
+    stamp = PngImagePlugin.PngInfo()
+    stamp.add_text("Software", CREATOR)
+    picture.save(path, "PNG", compress_level=3, pnginfo=stamp)
