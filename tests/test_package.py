@@ -8,7 +8,7 @@ import airi_lightning
 
 LAYERS = [
     {"errors", "__version__"},
-    {"validation"},
+    {"validation", "plugins"},
     {"records"},
     {"metrics"},
     {"io"},

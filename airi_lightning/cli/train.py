@@ -11,7 +11,7 @@ from airi_lightning.cli import sweeps
 from airi_lightning.cli.process import complain, prepare_process
 from airi_lightning.errors import AiriError, require_positive
 from airi_lightning.io.files import fingerprint, require_writable_folder
-from airi_lightning.networks.shelves import write_shelf_of_runs
+from airi_lightning.networks.shelves import write_shelf
 from airi_lightning.training.fitting import fit, is_finished, lasting_settings
 
 add_arguments = sweeps.add_sweep_arguments
@@ -66,5 +66,5 @@ def run(arguments: argparse.Namespace) -> int:
     if failed and len(runs) > 1:
         raise AiriError(f"{len(failed)} of {len(runs)} runs failed: {', '.join(failed)}")
     if not failed and len({run.config["sigma"] for run in runs}) == len(runs) > 1:
-        print(f"Shelf: {write_shelf_of_runs(output, [run.folder for run in runs])}")
+        print(f"Shelf: {write_shelf(output / 'shelf.json', [run.folder for run in runs])}")
     return 1 if failed else 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.autograd import grad
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
 def _length(x: Tensor) -> Tensor:
@@ -36,8 +37,9 @@ def jacobian_norm(
     The power iterations on JJᵀ are combined by the Lanczos method. Most singular values crowd
     near 1, and the last power iterate alone would need several times the steps to rise above them.
     """
-    with torch.enable_grad():
-        points = points.detach().requires_grad_()
+    # Fused attention has no second derivative, and Lightning validates in inference mode.
+    with torch.inference_mode(False), torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+        points = points.detach().clone().requires_grad_()
         reflected = 2 * denoise(points) - points
         probe = torch.zeros_like(reflected, requires_grad=True)
         (pulled,) = grad(reflected, points, probe, create_graph=True)

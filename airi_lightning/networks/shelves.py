@@ -2,11 +2,11 @@
 
 import copy
 import csv
-import io
 import math
-import warnings
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,6 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.files import (
     PathLike,
     existing,
-    filling,
     fingerprint,
     is_remark,
     read_json,
@@ -23,10 +22,16 @@ from airi_lightning.io.files import (
     reading,
     write_json,
 )
+from airi_lightning.io.writing import require_replaceable, writing
+from airi_lightning.networks import weights
+from airi_lightning.networks.adapter import adapted, bare, is_positive
+from airi_lightning.networks.architectures import describe
 from airi_lightning.networks.denoiser import Denoiser, Shelf
 from airi_lightning.networks.weights import file_hash, load_network, locate
+from airi_lightning.validation import positive as positive_number
 
 FORMAT, VERSION = "airi-shelf", 1
+_LEVEL = positive_number()
 
 
 class _OnnxNetwork:
@@ -55,16 +60,19 @@ class _OnnxNetwork:
         return torch.from_numpy(result).to(images)
 
 
-def _load_level(source: PathLike, sigma: float | None = None) -> Denoiser:
+def _load_level(
+    source: PathLike, sigma: float | None = None, network: nn.Module | None = None
+) -> Denoiser:
     if Path(source).suffix.lower() == ".onnx":
         path = existing(source)
         if sigma is None:
             raise AiriError(f"{path}: ONNX holds no noise level; list it in a CSV as: sigma,path")
         return Denoiser(_OnnxNetwork(path), sigma, sigma, file_hash(path))
-    network, card, sha256 = load_network(source)
+    network, card, sha256 = load_network(source, copy.deepcopy(network))
     if "sigma" not in card:
         raise AiriError(f"{source}: is an end-to-end UNet, not a denoiser")
-    return Denoiser(network, card["input_noise"], card["sigma"], sha256)
+    levels = (_LEVEL(f"{source}: its {key}", card.get(key)) for key in ("input_noise", "sigma"))
+    return Denoiser(network, next(levels), next(levels), sha256)
 
 
 def _find(shelf: Path, name: str) -> Path:
@@ -106,61 +114,75 @@ def _sigma(line: str, delimiter: str) -> float | None:
     return sigma if 0 < sigma < math.inf else None
 
 
-def load_denoiser(source: PathLike = "compact") -> Denoiser | Shelf:
-    """A shipped network's name, a weights file, a checkpoint, a run's folder, or a shelf."""
+def load_denoiser(
+    source: PathLike | Callable[[Tensor, float], Tensor] = "compact",
+    network: nn.Module | None = None,
+) -> Any:
+    """A shipped network's name, a weights file, a checkpoint, a run's folder, or a shelf.
+
+    The result, a `Denoiser` or a `Shelf`, is a function of (image, sigma), and such a function is
+    returned as it is. With `network`, the weights go into a copy of that object, so the class
+    that the file names need not be allowed.
+    """
+    if callable(source):
+        return source
     path = locate(source)
     if path.is_dir():
         path = next((p for p in (path / "shelf.json", path / "shelf.csv") if p.exists()), path)
     if path.suffix.lower() == ".json":
-        names = read_json(path, FORMAT, VERSION)["levels"]
-        levels = [_load_level(_find(path, name)) for name in names]
+        names = read_json(path, FORMAT, VERSION, levels=list)["levels"]
+        levels = [_load_level(_find(path, str(name)), network=network) for name in names]
     elif path.suffix.lower() in (".csv", ".tsv", ".txt"):
         with reading(path, "a shelf"):
             levels = _read_csv(path)
     else:
-        return _load_level(path)
+        return _load_level(path, network=network)
     if not levels:
         raise AiriError(f"{path}: lists no denoiser")
     return Shelf(tuple(levels), fingerprint([(d.trained_sigma, d.sha256) for d in levels]))
 
 
-def write_shelf_of_runs(folder: Path, runs: Sequence[Path]) -> Path:
-    levels = [(run / "weights.safetensors").relative_to(folder).as_posix() for run in runs]
-    write_json(folder / "shelf.json", {"format": FORMAT, "version": VERSION, "levels": levels})
-    return folder / "shelf.json"
+def as_denoiser(
+    network: nn.Module, input_noise: float = 1.0, sigma: float = 1e-4, positive: bool = True
+) -> Denoiser:
+    """A copy of any network from image to image, as a method's `denoiser`.
+
+    It was trained on noise of `input_noise` at its input, which was `sigma` of the image's peak.
+    With `positive` a ReLU follows it.
+    """
+    input_noise, sigma = _LEVEL("input_noise", input_noise), _LEVEL("sigma", sigma)
+    frozen = copy.deepcopy(network).eval().requires_grad_(False)
+    return Denoiser(adapted(frozen, positive, input_noise), input_noise, sigma)
 
 
-class _InImageUnits(nn.Module):
-    """The authors' convention: the image as it is, with noise of the trained σ."""
+def save_denoiser(
+    path: PathLike, denoiser: Denoiser, architecture: Mapping[str, Any] | None = None
+) -> None:
+    """Write a weights file. `architecture` has any arguments that the class does not keep."""
+    if not isinstance(denoiser.network, nn.Module):
+        raise AiriError("only a denoiser that holds an nn.Module can be saved")
+    network = bare(denoiser.network)
+    card = {"architecture": describe(network, architecture), "sigma": denoiser.trained_sigma}
+    card |= {"input_noise": denoiser.input_noise}
+    card |= {"positive": is_positive(denoiser.network)}
+    with writing(path, weights.FORMAT) as partial:
+        partial.write_bytes(weights.weights_bytes(network.state_dict(), card))
 
-    def __init__(self, network: nn.Module, scale: float) -> None:
-        super().__init__()
-        self.network, self.scale = copy.deepcopy(network).cpu(), scale
 
-    def forward(self, image: Tensor) -> Tensor:
-        return self.network(image / self.scale) * self.scale
+def write_shelf(path: PathLike, levels: Sequence[PathLike]) -> Path:
+    """Write a `.json` shelf of weights files or runs' folders, one for each training σ."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() != ".json" or not levels:
+        raise AiriError(f"{path}: a shelf needs a name that ends in .json, and a denoiser to list")
+    require_replaceable(path, FORMAT)
+    files = [weights.weights_file(level).resolve() for level in levels]
+    names = [Path(os.path.relpath(file, path.parent.resolve())).as_posix() for file in files]
+    write_json(path, {"format": FORMAT, "version": VERSION, "levels": names})
+    return path
 
 
-def export_shelf(source: PathLike, folder: PathLike) -> Path:
-    """Write a denoiser or shelf in the authors' format, and return the CSV's path."""
-    loaded = load_denoiser(source)
-    table = io.StringIO()
-    with filling(folder) as staging, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for level in loaded.levels if isinstance(loaded, Shelf) else (loaded,):
-            if not isinstance(level.network, nn.Module):
-                raise AiriError(f"{source}: is in ONNX already")
-            name = f"sigma-{level.trained_sigma:.6e}.onnx"
-            free = {0: "batch", 2: "rows", 3: "columns"}
-            torch.onnx.export(
-                _InImageUnits(level.network, level.trained_sigma / level.input_noise),
-                (torch.zeros(1, 1, 36, 44),),
-                str(staging / name),
-                input_names=["noisy"],
-                output_names=["clean"],
-                dynamic_axes={"noisy": free, "clean": free},
-                dynamo=False,
-            )
-            csv.writer(table, lineterminator="\n").writerow([repr(level.trained_sigma), name])
-        (staging / "shelf.csv").write_text(table.getvalue(), encoding="utf-8")
-    return Path(folder) / "shelf.csv"
+def export_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> Path:
+    """Write a denoiser or shelf as ONNX files listed in `shelf.csv`, and return its path."""
+    from airi_lightning.networks.export import write_onnx_shelf
+
+    return write_onnx_shelf(source, folder)

@@ -1,4 +1,4 @@
-"""Stored networks. A file holds an architecture's name, numbers and tensors, and never code."""
+"""Stored networks. A file holds names, plain arguments and tensors, and never code."""
 
 import hashlib
 import json
@@ -12,17 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import PathLike, existing, reading, replacing, require_format
-from airi_lightning.networks.compact import CompactDenoiser
-from airi_lightning.networks.dncnn import DnCNN
-from airi_lightning.networks.unet import ResidualUNet
+from airi_lightning.io.files import PathLike, existing, reading, require_format
+from airi_lightning.io.writing import replacing
+from airi_lightning.networks.adapter import adapted, bare
+from airi_lightning.networks.architectures import ARCHITECTURES as ARCHITECTURES
+from airi_lightning.networks.architectures import UNKNOWN
+from airi_lightning.networks.architectures import build_network as build_network
 
-FORMAT, VERSION = "airi-weights", 1
-ARCHITECTURES: dict[str, type[nn.Module]] = {
-    "compact": CompactDenoiser,
-    "dncnn": DnCNN,
-    "unet": ResidualUNet,
-}
+FORMAT, VERSION = "airi-weights", 2
 
 
 class StoredNetwork(NamedTuple):
@@ -33,23 +30,31 @@ class StoredNetwork(NamedTuple):
     sha256: str
 
 
-def build_network(architecture: Mapping[str, Any]) -> nn.Module:
-    sizes = {key: value for key, value in architecture.items() if key != "name"}
-    if architecture["name"] not in ARCHITECTURES:
-        raise AiriError(f"unknown network {architecture['name']!r}; use {', '.join(ARCHITECTURES)}")
-    if not all(isinstance(size, int) and (size > 0 or size is False) for size in sizes.values()):
-        raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
-    return ARCHITECTURES[architecture["name"]](**sizes)
-
-
 def stamped(card: Mapping[str, Any]) -> dict[str, Any]:
-    return {**card, "format": FORMAT, "version": VERSION}
+    """Version 2 adds `_target_` and `positive`. A file without them stays open to older readers."""
+    novel = "_target_" in card["architecture"] or not card.get("positive", True)
+    return {**card, "format": FORMAT, "version": VERSION if novel else 1}
+
+
+def require_storable(architecture: Mapping[str, Any]) -> None:
+    if UNKNOWN in architecture:
+        raise AiriError(
+            f"{architecture['_target_']} cannot be made again from plain arguments, so it cannot "
+            "be stored; define it in a module, and keep each argument as an attribute of the same "
+            "name, or give them as architecture={...}"
+        )
+
+
+def weights_bytes(tensors: Mapping[str, Tensor], card: Mapping[str, Any]) -> bytes:
+    require_storable(card["architecture"])
+    # Copies, since safetensors refuses tied weights.
+    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    return safetensors.torch.save(copies, {"airi": json.dumps(stamped(card))})
 
 
 def save_weights(path: PathLike, network: nn.Module, card: Mapping[str, Any]) -> None:
-    tensors = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
     with replacing(path) as partial:
-        partial.write_bytes(safetensors.torch.save(tensors, {"airi": json.dumps(stamped(card))}))
+        partial.write_bytes(weights_bytes(bare(network).state_dict(), card))
 
 
 def locate(source: PathLike) -> Path:
@@ -64,7 +69,15 @@ def locate(source: PathLike) -> Path:
 
 
 def file_hash(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_checkpoint(path: Any) -> dict[str, Any]:
+    try:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:
+        raise AiriError(f"{path}: is damaged, or holds more than tensors and numbers") from error
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -74,26 +87,68 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         with safetensors.safe_open(path, "pt") as stored:
             card = json.loads((stored.metadata() or {}).get("airi", "{}"))
         return card, safetensors.torch.load_file(path)
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:
-        raise AiriError(f"{path}: is damaged, or holds more than tensors and numbers") from error
+    checkpoint = read_checkpoint(path)
     state = checkpoint.get("state_dict", {})
     prefix = "averaged." if any(name.startswith("averaged.") for name in state) else "network."
     tensors = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
     return checkpoint.get("airi", {}), tensors
 
 
-def load_network(source: PathLike) -> StoredNetwork:
-    """A shipped network by name, a weights file, a checkpoint, or a training run's folder."""
+def weights_file(source: PathLike) -> Path:
     path = locate(source)
-    if path.is_dir():
-        path = existing(path / "weights.safetensors")
-    with reading(path, "weights or a checkpoint"), torch.random.fork_rng(devices=[]):
+    return existing(path / "weights.safetensors") if path.is_dir() else path
+
+
+def read_weights(source: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """A file's card and tensors. No class is imported."""
+    path = weights_file(source)
+    with reading(path, "weights or a checkpoint"):
         card, tensors = _read(path)
         require_format(path, card, FORMAT, VERSION)
-        network = build_network(card["architecture"])
-        network.load_state_dict(tensors)
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        if not isinstance(card["architecture"], dict):
+            raise TypeError("its architecture is not a mapping")
+    if any(tensor.isnan().any() for tensor in tensors.values()):  # A buffer may hold infinity.
         raise AiriError(f"{path}: some weights are not finite")
-    return StoredNetwork(network.eval().requires_grad_(False), card, file_hash(path))
+    return card, tensors
+
+
+def load_network(
+    source: PathLike | StoredNetwork, network: nn.Module | None = None
+) -> StoredNetwork:
+    """A shipped network by name, a weights file, a checkpoint, or a training run's folder.
+
+    The weights go into `network` if it is given, and the class that the file names is not needed.
+    """
+    if isinstance(source, StoredNetwork):
+        return source
+    path = weights_file(source)
+    card, tensors = read_weights(path)
+    with reading(path, "weights or a checkpoint"), torch.random.fork_rng(devices=[]):
+        try:
+            network = build_network(card["architecture"]) if network is None else network
+        except AiriError as error:
+            raise AiriError(f"{path}: {error}") from error
+        fill(network, tensors, path)
+    if not all(weight.isfinite().all() for weight in network.parameters()):
+        raise AiriError(f"{path}: some weights are not finite")
+    ready = adapted(network, card.get("positive", True), card.get("input_noise", 1.0))
+    return StoredNetwork(ready.eval().requires_grad_(False), card, file_hash(path))
+
+
+def fill(
+    network: nn.Module,
+    tensors: Mapping[str, Tensor],
+    source: PathLike,
+    optional: tuple[str, ...] = (),
+) -> None:
+    """Load every tensor. Only weights whose names start with one of `optional` may be lacking."""
+    try:
+        missing, spare = network.load_state_dict(tensors, strict=False)
+    except RuntimeError as error:
+        reason = str(error).splitlines()[1].strip()
+    else:
+        missing = [name for name in missing if not name.startswith(optional)]
+        if not missing and not spare:
+            return
+        reason = f"it lacks {missing[0]}" if missing else f"it also has {spare[0]}"
+    raise AiriError(f"{source}: holds another network than this {type(network).__name__}: {reason}")

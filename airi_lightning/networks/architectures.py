@@ -1,0 +1,176 @@
+"""A network as plain values, and back: a built-in `name` or a `_target_`, with arguments."""
+
+import copy
+import inspect
+import json
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from airi_lightning import plugins
+from airi_lightning.errors import AiriError
+from airi_lightning.networks.adapter import adapted
+from airi_lightning.networks.compact import CompactDenoiser
+from airi_lightning.networks.dncnn import DnCNN
+from airi_lightning.networks.unet import ResidualUNet
+
+Architecture = dict[str, Any]
+
+ARCHITECTURES: dict[str, type[nn.Module]] = {
+    "compact": CompactDenoiser,
+    "dncnn": DnCNN,
+    "unet": ResidualUNet,
+}
+UNKNOWN = "_unknown_"  # Marks a network whose arguments could not be recorded.
+_MADE_FROM = "_airi_made_from"
+_HYDRA_ONLY = ("_convert_", "_recursive_")
+
+
+class _NotPlain(Exception):
+    """A value that no weights file can hold."""
+
+
+def _built(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_built(item) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    arguments = {key: _built(item) for key, item in value.items() if key not in _HYDRA_ONLY}
+    if "_target_" not in arguments:
+        return arguments
+    kind = plugins.resolve_stored(arguments.pop("_target_"), nn.Module)
+    positional = arguments.pop("_args_", [])
+    if arguments.pop("_partial_", False):
+        return partial(kind, *positional, **arguments) if positional or arguments else kind
+    return _constructed(kind, positional, arguments)
+
+
+def _constructed(kind: type, positional: list[Any], arguments: dict[str, Any]) -> Any:
+    try:
+        return kind(*positional, **arguments)
+    except TypeError as error:
+        raise AiriError(f"bad setting for {kind.__name__}: {error}") from error
+
+
+def build_network(architecture: Mapping[str, Any]) -> nn.Module:
+    """A fresh network. The architecture may come from a file, so its classes must be allowed."""
+    if UNKNOWN in architecture:
+        raise AiriError(
+            f"does not record the arguments of {architecture['_target_']}; "
+            "in Python, pass an instance of it as network="
+        )
+    if "_target_" in architecture:
+        network = _built(architecture)
+    else:
+        name = architecture.get("name")
+        sizes = {key: value for key, value in architecture.items() if key != "name"}
+        if not isinstance(name, str) or name not in ARCHITECTURES:
+            raise AiriError(
+                f"unknown network {name!r}; use {', '.join(ARCHITECTURES)}, or give a _target_"
+            )
+        if not all(isinstance(n, int) and (n > 0 or n is False) for n in sizes.values()):
+            raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
+        network = _constructed(ARCHITECTURES[name], [], sizes)
+    remember(network, architecture)
+    return network
+
+
+def remember(network: Any, architecture: Mapping[str, Any]) -> None:
+    """Note what a network was made from, which its attributes may not tell."""
+    if isinstance(network, nn.Module):
+        setattr(network, _MADE_FROM, copy.deepcopy(dict(architecture)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, type) and issubclass(value, nn.Module):
+        return {"_target_": plugins.name_of(value), "_partial_": True}
+    if isinstance(value, partial) and not value.args:
+        return _plain(value.func) | _plain(value.keywords)
+    if isinstance(value, nn.Module):
+        return _from_attributes(value)
+    raise _NotPlain
+
+
+def _from_attributes(network: nn.Module) -> Architecture:
+    """A guess: each argument is the attribute of its name, or else was left at its default."""
+    arguments: dict[str, Any] = {}
+    if type(network) is nn.Sequential:
+        arguments["_args_"] = list(network)
+    for name, parameter in inspect.signature(type(network)).parameters.items():
+        variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if not variadic and hasattr(network, name):
+            value = getattr(network, name)
+            switch = isinstance(parameter.default, bool) and isinstance(value, Tensor | None)
+            arguments[name] = value is not None if switch else value  # As a layer's `bias` is.
+    return {"_target_": plugins.name_of(network), **_plain(arguments)}
+
+
+def targets_in(value: Any) -> Iterator[str]:
+    """Every `_target_` of a config, however deep."""
+    if isinstance(value, Mapping) and "_target_" in value:
+        yield value["_target_"]
+    if isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from targets_in(item)
+
+
+def _in_full(value: Any) -> Any:
+    """With each class under the name of the module that defines it, which is the one to allow."""
+    if isinstance(value, list):
+        return [_in_full(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    return {
+        key: plugins.name_of(plugins.resolve(item)) if key == "_target_" else _in_full(item)
+        for key, item in value.items()
+    }
+
+
+def _behaves_alike(first: nn.Module, second: nn.Module) -> bool:
+    first = copy.deepcopy(first).cpu().float()
+    second.load_state_dict(first.state_dict())
+    image = 3 * torch.randn(1, 1, 64, 64)
+    with torch.no_grad():
+        one, other = (adapted(network.eval())(image, False) for network in (first, second))
+    return torch.allclose(one, other, 1e-4, 1e-5)
+
+
+def describe(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> Architecture:
+    """The architecture that makes this network again, or one marked `UNKNOWN`.
+
+    Each candidate is tried out, so that a file never loads as another network than was saved.
+    """
+    named = {"_target_": plugins.name_of(network)}
+    candidates = [lambda: getattr(network, _MADE_FROM), lambda: _from_attributes(network)]
+    if arguments is not None:
+        candidates = [lambda: _plain(named | dict(arguments))]
+    for candidate in candidates:
+        try:
+            architecture = _in_full(json.loads(json.dumps(candidate())))
+            with torch.random.fork_rng(devices=[]), plugins.allowing(targets_in(architecture)):
+                if _behaves_alike(network, build_network(architecture)):
+                    return _by_name(architecture)
+        except Exception:  # A wrong guess at a user's class can raise anything.
+            continue
+    return {**named, UNKNOWN: True}
+
+
+def _by_name(architecture: Architecture) -> Architecture:
+    """A built-in goes by its name, which outlasts a move of its class."""
+    names = {plugins.name_of(kind): name for name, kind in ARCHITECTURES.items()}
+    if architecture.get("_target_") not in names or "_args_" in architecture:
+        return architecture
+    sizes = {key: value for key, value in architecture.items() if not key.startswith("_")}
+    return {"name": names[architecture["_target_"]], **sizes}
