@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.errors import AiriError
+from airi_lightning.validation import MAX_SIDE, TEXT, checked, integer, number, positive, several
 
 SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 180 / 3600
+DAY_SECONDS = 86_400.0
+NOMINAL_BANDWIDTH_HZ = 1e6  # Of data that record none.
 CHUNK = 1 << 20  # Visibilities handled at once, which bounds the memory of reading and gridding.
 
 
@@ -23,8 +26,8 @@ class ImageGrid:
     cell_rad: float
 
     def __post_init__(self) -> None:
-        require_positive(cell=self.cell_rad)
-        if len(self.shape) != 2 or min(self.shape) < 8:
+        checked(self, cell_rad=positive(), shape=several(integer(0, 2 * MAX_SIDE), 2))
+        if min(self.shape) < 8:
             raise AiriError(f"an image needs two sides of at least 8 pixels, not {self.shape}")
 
     @property
@@ -46,6 +49,27 @@ class PhaseCentre:
     ra_rad: float = 0.0
     dec_rad: float = 0.0
     frame: str = "J2000"
+
+    def __post_init__(self) -> None:
+        checked(self, ra_rad=number(), dec_rad=number(), frame=TEXT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What a file says of its observation, for the images' headers. Any of it may be unknown.
+
+    `band_hz` has the outer edges of the channels read, and `site_m` is an ITRF position.
+    `spectral_frame` is a FITS name, such as LSRK.
+    """
+
+    paths: tuple[str, ...] = ()
+    target: str = ""
+    telescope: str = ""
+    site_m: tuple[float, ...] | None = None
+    start_mjd: float | None = None
+    time_scale: str = "UTC"
+    band_hz: tuple[float, float] | None = None
+    spectral_frame: str = "TOPOCENT"
 
 
 @dataclass(frozen=True)
@@ -93,6 +117,7 @@ class Observation:
     grid: ImageGrid | None = None
     notes: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
+    provenance: Provenance = Provenance()
 
     @staticmethod
     def from_visibilities(
@@ -119,6 +144,9 @@ class Beam:
     major_rad: float
     minor_rad: float
     angle_rad: float
+
+    def __post_init__(self) -> None:
+        checked(self, major_rad=positive(), minor_rad=positive(), angle_rad=number())
 
     def area_pixels(self, grid: ImageGrid) -> float:
         return math.pi / (4 * math.log(2)) * self.major_rad * self.minor_rad / grid.cell_rad**2

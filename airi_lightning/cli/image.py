@@ -10,20 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from airi_lightning.cli import options
+from airi_lightning.cli import options, quantities
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.outputs import settings_of, write_images
+from airi_lightning.imaging.outputs import file_names, settings_of, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.io.files import require_writable_folder
 from airi_lightning.io.pictures import read_sky
+from airi_lightning.io.writing import claiming
 from airi_lightning.methods import METHODS
-from airi_lightning.methods.wsclean import PRESETS
+from airi_lightning.methods.wsclean import PRESETS, WSClean
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.weighting import SCHEMES
 from airi_lightning.records import ARCSEC, Observation
+from airi_lightning.validation import integer
 
 _SWITCH = {"auto": None, "on": True, "off": False}
+_INPUT_SETTINGS = ("truth", "mask", "denoiser", "weights")
+_MOST_DRAWS = 1000
 _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
     "--iterations": {"type": int, "help": "denoiser calls for airi; the limit for the others"},
     "--denoiser": {"help": "a shipped name, weights, a checkpoint or a shelf"},
@@ -38,7 +41,10 @@ _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "usara: Algorithms 1 and 2, unaccelerated",
     },
     "--weights": {"help": "unet: weights or a checkpoint"},
-    "--preset": {"choices": PRESETS, "help": "wsclean: the paper's settings, or natural"},
+    "--preset": {
+        "choices": ("auto", *PRESETS),
+        "help": "wsclean: default auto, which suits the data",
+    },
     "--time-limit": {"dest": "time_limit_s", "type": float, "help": "wsclean: seconds"},
 }
 
@@ -52,7 +58,10 @@ class _ProgressBar(tqdm):
 
 
 def _noise(text: str) -> str | float:
-    return text if text in ("estimate", "weights") else float(text)
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,11 +71,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="airi")
     add("--size", type=options.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
     add("--cell", type=options.angle, help="such as 0.4asec; default: from the coverage")
-    add("--weighting", choices=SCHEMES, default="natural")
+    add("--weighting", choices=SCHEMES, help="default: natural")
     add("--robust", type=float, help="for briggs; default 0")
+    add("--taper", type=quantities.beam, help="widen the PSF by a Gaussian, such as 5asec")
+    add(
+        "--beam",
+        type=quantities.beam,
+        help="to restore with, as 0.5mas,0.3mas,-26; default: fitted",
+    )
+    add("--mask", type=Path, help="a FITS image, not zero where emission may be")
     add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
     add("--w-term", choices=_SWITCH, default="auto")
-    add("--sparse", choices=_SWITCH, default="auto", help="the additions for sparse arrays")
+    add(
+        "--sparse",
+        choices=_SWITCH,
+        default="auto",
+        help="the penalty on flux that the array cannot see",
+    )
     add("--device", default="auto", help="cpu, cuda, cuda:1, ...")
     add(
         "--uncertainty", type=int, nargs="?", const=4, default=0, metavar="DRAWS", help="error bars"
@@ -85,6 +106,10 @@ def _method(arguments: argparse.Namespace) -> Any:
             if name not in {field.name for field in fields(kind)}:
                 raise AiriError(f"{flag} does not apply to --method {arguments.method}")
             chosen[name] = value
+    if kind is WSClean and arguments.weighting == "natural":
+        if arguments.preset == "paper":
+            raise AiriError("--preset paper weights uniformly, unlike --weighting natural")
+        chosen["preset"] = "natural"
     return kind(**chosen)
 
 
@@ -96,15 +121,21 @@ def image_to_folder(
     folder: Path,
     truth: NDArray[np.float32] | None = None,
     draws: int = 0,
+    also_recorded: Mapping[str, Any] | None = None,
 ) -> None:
     """Image with a progress bar, write the results, and say what they are."""
-    require_writable_folder(folder)
     recorded = {"method": name, **settings_of(method), **settings_of(settings)}
+    recorded |= also_recorded or {}
+    inputs = [*observation.provenance.paths, *map(recorded.get, _INPUT_SETTINGS)]
     if hasattr(method, "denoiser"):  # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
-    with _ProgressBar(desc=name, disable=None, leave=False) as bar:
-        result = reconstruct(observation, method, settings, on_step=bar, uncertainty_draws=draws)
-    summary = write_images(folder, result, observation, truth, recorded)
+    with claiming(folder, file_names(bool(draws)), inputs):
+        with _ProgressBar(desc=name, disable=None, leave=False) as bar:
+            result = reconstruct(
+                observation, method, settings, on_step=bar, uncertainty_draws=draws
+            )
+        recorded |= {"weighting": result.details.get("weighting", settings.weighting)}
+        summary = write_images(folder, result, observation, truth, recorded, inputs)
     if observation.notes:
         options.print_reading(observation, summary["visibilities"])
     _print_summary(name, summary)
@@ -118,9 +149,9 @@ def image_to_folder(
 def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     rows, columns = summary["shape"]
     cell = options.format_angle(summary["cell_arcsec"] * ARCSEC)
-    extras = [
-        text for key, text in (("sparse", "sparse array"), ("w_term", "w term")) if summary[key]
-    ]
+    major, minor = (options.format_angle(width * ARCSEC) for width in summary["beam_arcsec"])
+    extras = [f"beam {major} x {minor} at {summary['beam_angle_deg']:.0f} deg"]
+    extras += ["w term"] if summary.get("w_term") else []
     noise = f"noise {summary['noise_jy']:.3g} Jy a visibility"
     print(", ".join([f"{columns}x{rows} pixels of {cell}", noise, *extras]))
     print(
@@ -141,15 +172,18 @@ def run(arguments: argparse.Namespace) -> None:
     settings = ImagingSettings(
         size=arguments.size if truth is None else (truth.shape[0], truth.shape[1]),
         cell_rad=arguments.cell,
-        weighting=arguments.weighting,
+        weighting=arguments.weighting or "natural",
         robust=arguments.robust or 0.0,
         noise=arguments.noise,
         w_term=_SWITCH[arguments.w_term],
         sparse=_SWITCH[arguments.sparse],
         device=arguments.device,
+        beam=arguments.beam,
+        taper=arguments.taper,
+        mask=arguments.mask,
     )
     method, folder = _method(arguments), arguments.output.expanduser()
+    draws = integer(0, _MOST_DRAWS)("--uncertainty", arguments.uncertainty)
+    recorded = {**settings_of(options.selection_of(arguments)), "truth": arguments.truth}
     observation = options.read_input(arguments)
-    image_to_folder(
-        observation, arguments.method, method, settings, folder, truth, arguments.uncertainty
-    )
+    image_to_folder(observation, arguments.method, method, settings, folder, truth, draws, recorded)

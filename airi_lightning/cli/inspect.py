@@ -9,10 +9,13 @@ from matplotlib.figure import Figure
 
 from airi_lightning.cli import options
 from airi_lightning.imaging.survey import cached, survey
-from airi_lightning.io.files import replacing
+from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.selection import iso_time
+from airi_lightning.io.writing import require_replaceable, writing
 from airi_lightning.records import Visibilities
 
 _PLOTTED = 100_000
+_FORMAT = "airi-picture"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,11 +32,14 @@ def _plot(sample: Visibilities, path: Path) -> None:
     coverage.invert_xaxis()
     amplitude.plot(np.hypot(u, v), np.abs(sample.values_jy), ".", markersize=1)
     amplitude.set(xlabel="baseline (wavelengths)", ylabel="amplitude (Jy)")
-    with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    with writing(path, _FORMAT) as partial:
+        figure.savefig(partial, format="png", dpi=110, metadata={"Software": CREATOR})
 
 
 def run(arguments: argparse.Namespace) -> None:
+    name = Path(arguments.visibilities[0]).absolute().name
+    path = arguments.output or Path("outputs", f"{name}-coverage.png")
+    require_replaceable(path, _FORMAT, arguments.visibilities)
     observation = cached(options.read_input(arguments))
     extent = survey(observation)
     stride = 1 + extent.count // _PLOTTED
@@ -50,12 +56,15 @@ def run(arguments: argparse.Namespace) -> None:
         f"Median amplitude: {np.median(np.abs(sample.values_jy)):.3g} Jy; "
         f"median noise by the weights: {np.median(sample.noise_jy):.3g} Jy"
     )
+    known = observation.provenance
+    if start := iso_time(known.start_mjd or 0):
+        print(
+            f"First sample: {start} {known.time_scale}, with {known.telescope or 'no named array'}"
+        )
     cell = options.format_angle(grid.cell_rad)
     rows, columns = grid.shape
     size = str(rows) if rows == columns else f"{columns}x{rows}"
     advice = "Simulated on, and imaged by default with" if observation.grid else "Suggested"
     print(f"{advice}: --size {size} --cell {cell}")
-    name = Path(arguments.visibilities[0]).absolute().name
-    path = arguments.output or Path("outputs", f"{name}-coverage.png")
     _plot(sample, path)
     print(f"Wrote {path}")

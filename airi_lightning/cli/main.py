@@ -4,9 +4,18 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from airi_lightning import __version__
-from airi_lightning.cli.process import complain, import_for_good, prepare_process
+from airi_lightning.cli.process import (
+    Terminated,
+    complain,
+    debugging,
+    import_for_good,
+    one_line,
+    prepare_process,
+    running_a_command,
+)
 from airi_lightning.errors import AiriError
 
 COMMANDS = {
@@ -23,9 +32,14 @@ COMMANDS = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    parser = argparse.ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain(f"{message} (see {self.prog} --help)")
+        self.exit(2)
+
+
+def _run(arguments: list[str]) -> int:
+    parser = _Parser(
         prog="airi", description="Radio-interferometric imaging with learned denoisers."
     )
     parser.add_argument("--version", action="version", version=__version__)
@@ -33,15 +47,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsers = {n: commands.add_parser(n, help=h, description=h) for n, h in COMMANDS.items()}
     if not arguments or arguments[0] not in COMMANDS:
         parser.parse_args(arguments)
-    try:
-        with warnings.catch_warnings():
-            prepare_process()
-            command = import_for_good(f"airi_lightning.cli.{arguments[0]}")
-            command.add_arguments(parsers[arguments[0]])
-            return int(command.run(parsers[arguments[0]].parse_intermixed_args(arguments[1:])) or 0)
-    except (AiriError, OSError, MemoryError) as error:
-        complain(error)
-        return 1
-    except KeyboardInterrupt:
-        complain("interrupted")
-        return 130
+    chosen = parsers[arguments[0]]
+    prepare_process()
+    command = import_for_good(f"airi_lightning.cli.{arguments[0]}")
+    command.add_arguments(chosen)
+    chosen.add_argument("--debug", action="store_true", help="show an error's traceback")
+    parsed = chosen.parse_intermixed_args(arguments[1:])
+    return int(command.run(parsed) or 0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    debug = "--debug" in arguments  # Before the command's name too.
+    with warnings.catch_warnings(), running_a_command(debug):
+        try:
+            return _run([argument for argument in arguments if argument != "--debug"])
+        except (AiriError, OSError, MemoryError) as error:
+            complain(error)
+        except Exception as error:
+            complain(error if debugging() else f"{one_line(error)} (--debug shows where)")
+        except KeyboardInterrupt:
+            complain("interrupted")
+            return 130
+        except Terminated:
+            complain("terminated")
+            return 143
+    return 1

@@ -1,87 +1,57 @@
-"""Options that several subcommands share, and the parsing of quantities with units."""
+"""The options of the subcommands that read visibilities."""
 
 import argparse
-import math
-import re
-from collections.abc import Callable, Mapping
+from dataclasses import fields
 
-from airi_lightning.io.samples import Selection
-from airi_lightning.records import ARCSEC, Observation
-
-_ANGLES = {
-    **dict.fromkeys(("uas", "µas", "μas"), 1e-6 * ARCSEC),
-    **dict.fromkeys(("mas", "masec"), 1e-3 * ARCSEC),
-    **dict.fromkeys(("asec", "arcsec"), ARCSEC),
-    **dict.fromkeys(("amin", "arcmin"), 60 * ARCSEC),
-    "deg": math.pi / 180,
-    "rad": 1.0,
-}
-_FREQUENCIES = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-
-
-def _quantity(units: Mapping[str, float], example: str) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(\S*)\s*", text.lower())
-        if not match or match[2] not in units or not 0 < float(match[1]) < math.inf:
-            raise argparse.ArgumentTypeError(f"expected a positive value such as {example}")
-        return float(match[1]) * units[match[2]]
-
-    return parse
-
-
-angle = _quantity(_ANGLES, "0.4asec, 0.25mas, 2uas, 1amin or 0.01deg")
-frequency = _quantity(_FREQUENCIES, "4.536GHz or 150MHz")
-
-
-def format_angle(radians: float) -> str:
-    """Three digits, in a form that `angle` reads back."""
-    unit = next((u for u in ("deg", "amin", "asec", "mas") if radians >= _ANGLES[u]), "uas")
-    return f"{radians / _ANGLES[unit]:.3g}{unit}"
-
-
-def size(text: str) -> tuple[int, int]:
-    """ "512", or width by height as "640x480", to (rows, columns)."""
-    if not (match := re.fullmatch(r"(\d{1,9})(?:[x×](\d{1,9}))?", text.lower())):
-        raise argparse.ArgumentTypeError("expected pixels such as 512, or WIDTHxHEIGHT")
-    return int(match[2] or match[1]), int(match[1])
-
-
-def indices(text: str) -> tuple[int, ...]:
-    spans = [re.fullmatch(r"(\d{1,6})(?:[-~](\d{1,6}))?", part.strip()) for part in text.split(",")]
-    ranges = [range(int(s[1]), int(s[2] or s[1]) + 1) if s else range(0) for s in spans]
-    if not all(ranges):
-        raise argparse.ArgumentTypeError("expected numbers and rising ranges such as 0,2,8-15")
-    return tuple(index for span in ranges for index in span)
+from airi_lightning.cli import quantities
+from airi_lightning.cli.quantities import angle as angle
+from airi_lightning.cli.quantities import format_angle as format_angle
+from airi_lightning.cli.quantities import frequency as frequency
+from airi_lightning.cli.quantities import indices as indices
+from airi_lightning.cli.quantities import size as size
+from airi_lightning.errors import AiriError
+from airi_lightning.io.samples import NO_FREQUENCY, counted
+from airi_lightning.io.selection import Selection
+from airi_lightning.io.visibilities import read_visibilities
+from airi_lightning.records import Observation
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("visibilities", nargs="+", help="Measurement Set, UVFITS, .mat or HDF5")
-    group = parser.add_argument_group("selection")
-    group.add_argument("--field", help="name or number; needed if there are several")
-    group.add_argument("--windows", type=indices, help="spectral windows or IFs from 0, as 0,2-3")
-    group.add_argument("--channels", type=indices, help="channels of each window from 0, as 4-59")
-    group.add_argument("--column", help="default: CORRECTED_DATA if there is one, else DATA")
-    group.add_argument("--frequency", type=frequency, help="for a .mat file that records none")
-    group.add_argument(
-        "--wsclean-weights", action="store_true", help="weight Stokes I by its weaker hand"
+    add = parser.add_argument_group("selection").add_argument
+    add("--field", help="names or numbers, as 0,1, or all; needed if there are several")
+    add("--windows", type=quantities.indices, help="spectral windows or IFs from 0, as 0,2-3")
+    add("--channels", type=quantities.indices, help="channels of each window from 0, as 4-59")
+    add("--uv-range", type=quantities.uv_range, help="as 10klambda:2Mlambda; an end may be empty")
+    add("--antennas", type=quantities.names, help="keep the baselines among these, as ea01,5,CS*")
+    add("--exclude-antennas", type=quantities.names, help="drop every baseline to these")
+    add(
+        "--time-range",
+        type=quantities.time_range,
+        help="as 10min~2h from the first sample, or 2017-04-11T02:00~2017-04-11T04:30",
     )
+    add("--column", help="default: CORRECTED_DATA if there is one, else DATA")
+    add(
+        "--frequency",
+        dest="frequency_hz",
+        metavar="FREQUENCY",
+        type=quantities.frequency,
+        help="for a .mat file that records none",
+    )
+    add("--wsclean-weights", action="store_true", help="weight Stokes I by its weaker hand")
+
+
+def selection_of(arguments: argparse.Namespace) -> Selection:
+    return Selection(**{field.name: getattr(arguments, field.name) for field in fields(Selection)})
 
 
 def read_input(arguments: argparse.Namespace) -> Observation:
-    from airi_lightning.io.visibilities import read_visibilities
-
-    selection = Selection(
-        field=arguments.field,
-        windows=arguments.windows,
-        channels=arguments.channels,
-        column=arguments.column,
-        frequency_hz=arguments.frequency,
-        wsclean_weights=arguments.wsclean_weights,
-    )
-    return read_visibilities(arguments.visibilities, selection)
+    observation = read_visibilities(arguments.visibilities, selection_of(arguments))
+    if not observation.frequency_hz:
+        raise AiriError(f"{' or '.join(arguments.visibilities)}: {NO_FREQUENCY}")
+    return observation
 
 
 def print_reading(observation: Observation, count: int) -> None:
-    dropped = ", ".join(f"{n:,} {reason}" for reason, n in observation.dropped.items())
     print(*observation.notes, sep="\n")
-    print(f"{count:,} visibilities; dropped {dropped or 'none'}")
+    print(f"{count:,} visibilities; dropped {counted(observation.dropped) or 'none'}")

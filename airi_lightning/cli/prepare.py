@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = vars(arguments).copy()
-    counts = prepare_database(settings.pop("pictures"), **settings)
+    names = "output", "tile", "floor", "validation", "max_side", "subtract_sky", "seed"
+    counts = prepare_database(arguments.pictures, **{n: getattr(arguments, n) for n in names})
     print(
         f"Wrote {arguments.output}: {counts['train']} training and "
         f"{counts['validation']} validation tiles"

@@ -3,14 +3,29 @@
 import ctypes
 import gc
 import importlib
+import os
+import signal
 import sys
+import threading
+import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
 from airi_lightning.errors import AiriError, AiriWarning
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_DEBUG = "AIRI_DEBUG"  # In the environment, so that worker processes see it too.
+
+
+class Terminated(BaseException):
+    """SIGTERM, raised so that temporary files and child processes are cleared away."""
+
+
+def debugging() -> bool:
+    return os.environ.get(_DEBUG, "0") not in ("", "0")
 
 
 def one_line(problem: BaseException | str) -> str:
@@ -22,11 +37,35 @@ def one_line(problem: BaseException | str) -> str:
 
 
 def complain(problem: BaseException | str, kind: str = "error") -> None:
+    if debugging() and isinstance(problem, BaseException):
+        traceback.print_exception(problem)
     print(f"airi: {kind}: {one_line(problem)}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     complain(str(message), "warning")
+
+
+@contextmanager
+def running_a_command(debug: bool) -> Iterator[None]:
+    """For its length, SIGTERM raises `Terminated`, and `debugging` tells of `debug`."""
+    owner, earlier = os.getpid(), os.environ.get(_DEBUG)
+
+    def terminate(*_: Any) -> None:
+        if os.getpid() != owner:  # A forked worker has nothing of its own to clear away.
+            os._exit(143)
+        raise Terminated
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGTERM, terminate) if on_main_thread else None
+    os.environ.update({_DEBUG: "1"} if debug else {})
+    try:
+        yield
+    finally:
+        os.environ.pop(_DEBUG, None)
+        os.environ.update({_DEBUG: earlier} if earlier else {})
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)
 
 
 def prepare_process() -> None:

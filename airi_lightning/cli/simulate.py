@@ -4,14 +4,16 @@ import argparse
 from pathlib import Path
 
 from airi_lightning.cli import options
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.errors import AiriError
 from airi_lightning.imaging.resources import require_bytes
 from airi_lightning.io.antennas import read_antennas
-from airi_lightning.io.hdf5 import write_hdf5
+from airi_lightning.io.hdf5 import FORMAT, write_hdf5
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.io.pictures import read_sky
+from airi_lightning.io.writing import require_replaceable
 from airi_lightning.physics.simulation import PAPER_FREQUENCY_HZ, simulate
 from airi_lightning.records import ARCSEC
+from airi_lightning.validation import positive
 
 _BYTES_PER_SAMPLE = 130
 
@@ -35,12 +37,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     suffix = arguments.output.suffix.lower()
+    require_replaceable(arguments.output, FORMAT, [arguments.sky, arguments.array])
     if suffix in (".fits", ".uvfits", ".mat"):
         raise AiriError(f"{arguments.output}: cannot write {suffix}; name it .h5 or .ms")
     sky, antennas = read_sky(arguments.sky), read_antennas(arguments.array)
-    require_positive(hours=arguments.hours, samples_per_hour=arguments.samples_per_hour)
-    count = len(antennas) ** 2 / 2 * arguments.hours * arguments.samples_per_hour
-    require_bytes(count * _BYTES_PER_SAMPLE, f"simulating {count:.2g} visibilities")
+    hours = positive()("hours", arguments.hours)
+    times = hours * positive()("samples_per_hour", arguments.samples_per_hour)
+    count = len(antennas) ** 2 / 2 * times
+    what = f"simulating {count:.2g} visibilities (see --hours and --samples-per-hour)"
+    require_bytes(count * _BYTES_PER_SAMPLE, what)
     observation = simulate(
         sky,
         antennas,
@@ -56,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         gain_error=arguments.gain_error,
     )
     if suffix == ".ms":
-        write_ms(arguments.output, observation, antennas)
+        write_ms(arguments.output, observation, antennas, 3600 * hours / max(1, round(times)))
     else:
         write_hdf5(arguments.output, observation)
     assert observation.grid

@@ -3,7 +3,7 @@
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from importlib import metadata
 from typing import Any
 
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from airi_lightning import __version__
-from airi_lightning.io.files import PathLike, filling, write_json
+from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import write_fits_image
-from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side, write_png
+from airi_lightning.io.pictures import write_png
+from airi_lightning.io.preview import Panel, sky_sheet
+from airi_lightning.io.writing import Inputs, PathLike, filling
 from airi_lightning.metrics import log_snr, snr
-from airi_lightning.records import ARCSEC, Observation, Reconstruction
+from airi_lightning.records import ARCSEC, Beam, Observation, Reconstruction
 
 FORMAT, VERSION = "airi-summary", 1
 _UNITS = {
@@ -30,30 +32,56 @@ def versions() -> dict[str, str]:
     return {"airi-lightning": __version__, "python": platform.python_version(), **libraries}
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, Beam):
+        return asdict(value)
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape}"
+    return value if isinstance(value, int | float | str | None) else str(value)
+
+
 def settings_of(settings: Any) -> dict[str, Any]:
     """A settings record as plain values."""
     if not is_dataclass(settings):
         return {}
-    values = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    plain = int | float | str | tuple | None
-    return {key: value if isinstance(value, plain) else str(value) for key, value in values.items()}
+    return {field.name: _plain(getattr(settings, field.name)) for field in fields(settings)}
 
 
 def scores(result: Reconstruction, truth: NDArray[np.floating]) -> dict[str, float]:
     return {"snr": snr(result.estimate, truth), "log_snr": log_snr(result.estimate, truth)}
 
 
-def preview(result: Reconstruction, truth: NDArray[np.floating] | None = None) -> Image.Image:
+def preview(
+    result: Reconstruction,
+    truth: NDArray[np.floating] | None = None,
+    observation: Observation | None = None,
+) -> Image.Image:
     """Truth, dirty image, model and residual side by side; without a truth, the restored image."""
-    peak = None if truth is None else float(truth.max())
-    panels = {} if truth is None else {"truth (log)": log_panel(truth)}
-    panels["dirty (linear)"] = linear_panel(result.dirty)
-    panels["model (log)"] = log_panel(result.model if truth is None else result.estimate, peak)
+    dirty = Panel("dirty", result.dirty, "Jy/beam", beam=result.beam)
+    residual = Panel("residual", result.residual, "Jy/beam", beam=result.beam)
     if truth is None:
-        panels["restored (log)"] = log_panel(result.restored)
-    limit = float(np.abs(result.residual).max())
-    panels[f"residual (linear, to {limit:.2g} Jy/beam)"] = linear_panel(result.residual)
-    return side_by_side(panels)
+        model = Panel("model", result.model, "Jy/pixel", float(result.model.max()))
+        peak = float(result.restored.max())
+        panels = [dirty, model, Panel("restored", result.restored, "Jy/beam", peak, result.beam)]
+    else:
+        model = Panel("model", result.estimate, "Jy/pixel", float(truth.max()))
+        panels = [model._replace(title="truth", pixels=truth), dirty, model]
+    return sky_sheet([*panels, residual], result.grid, result.beam, observation)
+
+
+def _history(summary: Mapping[str, Any], observation: Observation) -> list[str]:
+    lines = [", ".join(f"{name} {version}" for name, version in summary["versions"].items())]
+    lines += [f"input: {path}" for path in observation.provenance.paths]
+    lines += [f"read: {note}" for note in observation.notes]
+    chosen = (item for item in summary["settings"].items() if item[1] is not None)
+    return [*lines, *(f"{key} = {value}" for key, value in chosen), f"status: {summary['status']}"]
+
+
+def file_names(uncertainty: bool) -> list[str]:
+    images = [f"{name}.fits" for name in _UNITS if uncertainty or name != "uncertainty"]
+    return [*images, "preview.png", "summary.json"]
 
 
 def write_images(
@@ -62,8 +90,12 @@ def write_images(
     observation: Observation,
     truth: NDArray[np.floating] | None = None,
     settings: Mapping[str, Any] | None = None,
+    inputs: Inputs = (),
 ) -> dict[str, Any]:
-    """Write the FITS images, `preview.png` and `summary.json`, and return that summary."""
+    """Write the FITS images, `preview.png` and `summary.json`, and return that summary.
+
+    Only airi's own earlier output is replaced, and never one of the files in `inputs`.
+    """
     beam = result.beam
     summary = {
         "format": FORMAT,
@@ -85,13 +117,14 @@ def write_images(
         **({} if truth is None else scores(result, truth)),
     }
     where = result.grid, observation.phase_centre, observation.frequency_hz
-    with filling(folder) as staging:
+    origin, history = observation.provenance, _history(summary, observation)
+    # An earlier run's error bars do not belong to this model.
+    with filling(folder, [*origin.paths, *inputs], stale=["uncertainty.fits"]) as staging:
         for name, unit in _UNITS.items():
             if (pixels := getattr(result, name)) is not None:
                 per_beam = beam if unit == "JY/BEAM" else None
-                write_fits_image(staging / f"{name}.fits", pixels, unit, *where, per_beam)
-        write_png(staging / "preview.png", preview(result, truth))
+                path = staging / f"{name}.fits"
+                write_fits_image(path, pixels, unit, *where, per_beam, origin, history)
+        write_png(staging / "preview.png", preview(result, truth, observation))
         write_json(staging / "summary.json", summary)
-    if result.uncertainty is None:  # An earlier run's error bars do not belong to this model.
-        (staging.parent / "uncertainty.fits").unlink(missing_ok=True)
     return summary

@@ -11,8 +11,9 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import cached, survey, within
-from airi_lightning.physics.weighting import Weights, imaging_weights
-from airi_lightning.records import ImageGrid, Observation
+from airi_lightning.io.masks import Mask
+from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
+from airi_lightning.records import Beam, ImageGrid, Observation
 
 
 class Prepared(NamedTuple):
@@ -35,12 +36,28 @@ def _representable(observation: Observation, grid: ImageGrid, count: int) -> Obs
     return inside if outside else observation
 
 
+def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
+    major, minor = beam.major_rad / grid.cell_rad, beam.minor_rad / grid.cell_rad
+    if major > max(grid.shape):
+        raise AiriError(f"the beam is {major:.3g} pixels wide, which is more than the image")
+    if minor < 1:
+        message = f"the beam is {minor:.2g} pixels wide, so the restored image's fluxes are wrong"
+        warnings.warn(f"{message}; shrink the cell", AiriWarning, stacklevel=3)
+
+
 def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
+    mask = None if settings.mask is None else Mask.of(settings.mask)
+    size = settings.size or (mask.pixels.shape if mask and not mask.wcs else None)
     observation = cached(observation)
     extent = survey(observation)
-    grid = extent.grid(observation.grid, settings.size, settings.cell_rad)
+    grid = extent.grid(observation.grid, size, settings.cell_rad)
     require_memory(grid.shape)
+    allowed = mask.on(grid, observation.phase_centre) if mask else None
+    if settings.beam:
+        _require_beam_fits(settings.beam, grid)
     if extent.longest > grid.max_uv_wavelengths * (1 + 1e-10):
         observation = _representable(observation, grid, extent.count)
     weights = imaging_weights(observation, grid, settings.weighting, settings.robust)
-    return Prepared(observation, grid, weights)
+    if isinstance(settings.taper, Beam):
+        weights = tapered(weights, observation, settings.taper)
+    return Prepared(observation, grid, weights, allowed)

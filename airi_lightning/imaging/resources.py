@@ -1,5 +1,7 @@
 """The device to work on, and whether the request fits in memory."""
 
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -8,7 +10,7 @@ import torch
 from airi_lightning.errors import AiriError
 
 _FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 700
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -16,24 +18,49 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
-        return torch.zeros(1, dtype=torch.float64, device=name).device
+        probe = torch.zeros(1, dtype=torch.float64, device=name)
+        probe.item()  # A device such as "meta" makes tensors, but holds no numbers.
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise AiriError(f"cannot use the device {name}: {str(error).splitlines()[0]}") from error
+    return probe.device
 
 
-def _available_bytes() -> float:
-    limits = [Path(path).read_text().strip() for path in _CONTAINER_LIMITS if Path(path).exists()]
-    return min([psutil.virtual_memory().total, *(int(n) for n in limits if n.isdigit())])
+def _cgroup_limits() -> Iterator[int]:
+    """A limit may be set on the process's own group, or on any group above it."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in [*lines, ""]}
+    for group in {above for own in groups for above in (own, *own.parents)}:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            if os.access(_CGROUPS / file, os.R_OK):
+                text = (_CGROUPS / file).read_text().strip()
+                yield from [int(text)] if text.isdecimal() else []
+
+
+def _slurm_limit() -> int:
+    """In bytes, or 0 for none. Not every cluster holds its jobs to it with a cgroup."""
+    node, each, *cpus = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE", "CPUS_PER_TASK")
+    )
+    return (node or each * max(*cpus, 1)) << 20
 
 
 def require_bytes(needed: float, what: str) -> None:
-    if needed > (available := _available_bytes()):
+    limits = [
+        (psutil.virtual_memory().total, "this machine has"),
+        *((limit, "this container or job is limited to") for limit in _cgroup_limits()),
+        (_slurm_limit(), "this SLURM job has"),
+    ]
+    available, whose = min(limit for limit in limits if limit[0])
+    if needed > available:
         raise AiriError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and this machine has {available / 1e9:.1f} GB"
+            f"and {whose} {available / 1e9:.1f} GB"
         )
 
 
 def require_memory(shape: tuple[int, int]) -> None:
     rows, columns = shape
-    require_bytes(_FIXED_BYTES + _BYTES_PER_PIXEL * rows * columns, f"a {columns}×{rows} image")
+    require_bytes(
+        _FIXED_BYTES + _BYTES_PER_PIXEL * rows * columns, f"an image of size {columns}×{rows}"
+    )

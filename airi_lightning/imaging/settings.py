@@ -1,10 +1,57 @@
 """What the user chooses about an image, whatever the method."""
 
+import math
+import os
 from dataclasses import dataclass
+from typing import Any
 
-from airi_lightning.errors import require_positive
-from airi_lightning.imaging.resources import require_memory
-from airi_lightning.records import Beam, ImageGrid
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from airi_lightning.imaging.resources import choose_device, require_memory
+from airi_lightning.physics.weighting import SCHEMES
+from airi_lightning.records import Beam
+from airi_lightning.validation import (
+    BOOLEAN,
+    SIDE,
+    checked,
+    choice,
+    instance,
+    number,
+    optional,
+    refusal,
+    several,
+)
+
+_ANGLE = number(1e-16, math.pi / 2)
+
+
+def _size(name: str, value: Any) -> int | tuple[int, ...]:
+    size = several(SIDE, 2)(name, value) if np.ndim(value) else SIDE(name, value)
+    require_memory((size, size) if isinstance(size, int) else (size[0], size[1]))
+    return size
+
+
+def _noise(name: str, value: Any) -> str | float:
+    if not isinstance(value, str):
+        return number(1e-15, 1e15)(name, value)
+    if value not in ("estimate", "weights"):
+        raise refusal(name, "estimate, weights or a positive number of Jy", value)
+    return value
+
+
+def _gaussian(name: str, value: Any) -> Beam:
+    beam = value if isinstance(value, Beam) else Beam(_ANGLE(name, value), value, 0.0)
+    if _ANGLE(name, beam.minor_rad) > _ANGLE(name, beam.major_rad):
+        raise refusal(name, "no wider on its minor axis than on its major", value)
+    return beam
+
+
+def _device(name: str, value: Any) -> Any:
+    if instance(str | torch.device, "a device's name")(name, value) != "auto":
+        choose_device(value)
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,7 +59,9 @@ class ImagingSettings:
     """What does not depend on the method. None leaves a choice to the data.
 
     `size` is a side or (rows, columns). `noise` is "estimate", "weights" to trust the file, or
-    the noise of one complex visibility in Jy. `sparse` adds what sparse arrays need.
+    the noise of one complex visibility in Jy. `sparse` forces the penalty on flux that the array
+    cannot see on or off. `beam` restores the model, and `taper` widens the PSF; each is a `Beam`
+    or a full width in radians. `mask` is a FITS image or an array, true where emission may be.
     """
 
     size: int | tuple[int, int] | None = None
@@ -24,11 +73,21 @@ class ImagingSettings:
     sparse: bool | None = None
     device: str = "auto"
     beam: Beam | None = None
+    taper: Beam | float | None = None
+    mask: str | os.PathLike[str] | NDArray[np.bool_] | None = None
 
     def __post_init__(self) -> None:
-        require_positive(cell=self.cell_rad)
-        if self.noise not in ("estimate", "weights"):
-            require_positive(noise=self.noise)  # type: ignore[arg-type]
-        if self.size is not None:
-            shape = (self.size, self.size) if isinstance(self.size, int) else self.size
-            require_memory(ImageGrid(shape, 1.0).shape)
+        checked(
+            self,
+            size=optional(_size),
+            cell_rad=optional(_ANGLE),
+            weighting=choice(SCHEMES),
+            robust=number(-5, 5),
+            noise=_noise,
+            w_term=optional(BOOLEAN),
+            sparse=optional(BOOLEAN),
+            device=_device,
+            beam=optional(_gaussian),
+            taper=optional(_gaussian),
+            mask=optional(instance(str | os.PathLike | np.ndarray, "a path or an array")),
+        )

@@ -12,15 +12,23 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.files import PathLike, is_remark, read_text, reading
 
 SHIPPED = ("meerkat", "vla-a")
+_COORDINATE = re.compile(r"\d{5}[.,]\d|(?<![\w-])-?\d{6,7}(?!\w)|\d[eE]\+?0?[56]\b")
+_UNITS_OR_RULE = re.compile(r"[(\[]?(m|met(re|er)s?)[)\]]?|[-=_]+", re.IGNORECASE)
 
 
-def _fields(line: str) -> list[str]:
-    """Split at the first delimiter that gives three numbers or the axes' names, else at spaces."""
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [field.strip('",;') for field in line.split()]
+    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter), [])]
+
+
+def _delimiter(line: str) -> str | None:
+    """The first that gives three numbers or the axes' names; None for spaces."""
     for delimiter in ";\t,":
-        fields = [f.strip() for f in next(csv.reader([line], delimiter=delimiter), [])]
+        fields = _split(line, delimiter)
         if sum(map(_is_number, fields)) >= 3 or {*"xyz"} <= set(map(_name, fields)):
-            return fields
-    return [field.strip('",;') for field in line.split()]
+            return delimiter
+    return None
 
 
 def _number(field: str) -> float:
@@ -46,6 +54,13 @@ def _position(numbers: list[float]) -> list[float] | None:
     return max(plausible, key=lambda run: min(map(abs, run)), default=None)
 
 
+def _precedes_the_rows(line: str, fields: list[str], under_header: bool) -> bool:
+    """A title or a line of units, as against a first antenna whose position is damaged."""
+    if under_header:
+        return all(map(_UNITS_OR_RULE.fullmatch, fields))
+    return not _COORDINATE.search(line) and sum(map(_is_number, fields)) < min(3, len(fields))
+
+
 def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
     """(antennas, 3) positions of a shipped array ("meerkat", "vla-a") or from a table."""
     if str(array).lower() in SHIPPED:
@@ -55,17 +70,22 @@ def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
         raise AiriError(f"{path}: no such antenna table; the shipped ones are {', '.join(SHIPPED)}")
     positions: list[list[float]] = []
     columns: list[int] | None = None
+    header_delimiter = None
     for number, line in enumerate(read_text(path).split("\n"), 1):
         with reading(path, "an antenna table"):
-            fields = _fields(line)
-        if not any(fields) or is_remark(fields[0]):
+            delimiter = header_delimiter or _delimiter(line)
+            fields = _split(line, delimiter)
+        if not any(fields) or is_remark(fields[0] or line):
             continue
-        if not positions and not any(map(_is_number, fields)):  # A title, names or units.
-            if {*"xyz"} <= {*(names := list(map(_name, fields)))}:
-                columns = [names.index(axis) for axis in "xyz"]
+        if {*"xyz"} <= {*(names := list(map(_name, fields)))} and not _COORDINATE.search(line):
+            names = names if delimiter else list(filter(None, names))  # "X (m)" is one column.
+            columns = [names.index(axis) for axis in "xyz"]
+            header_delimiter = delimiter
             continue
         if columns:
-            fields = [fields[column] for column in columns if column < len(fields)]
+            fields = [fields[column] if column < len(fields) else "" for column in columns]
+        if not positions and _precedes_the_rows(line, fields, bool(columns)):
+            continue
         position = _position([_number(f) if _is_number(f) else np.nan for f in fields])
         if position is None:
             raise AiriError(

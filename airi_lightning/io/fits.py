@@ -4,9 +4,10 @@ import gzip
 import io
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from textwrap import wrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.io.directions import converted
 from airi_lightning.io.files import PathLike, existing, reading
-from airi_lightning.records import Beam, ImageGrid, PhaseCentre
-
-_B1950_EPOCHS = {"B1950": "J2000", "B1950_VLA": "B1979.9"}  # As casacore takes them.
+from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.selection import iso_time
+from airi_lightning.records import NOMINAL_BANDWIDTH_HZ, Beam, ImageGrid, PhaseCentre, Provenance
 
 
 class FitsImage(NamedTuple):
@@ -76,17 +78,54 @@ def read_fits_image(path: PathLike) -> FitsImage:
     return FitsImage(np.ascontiguousarray(pixels), header)
 
 
-def _precessed(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
-    """A B1950 centre in J2000, and the position angle there of B1950's north, in degrees."""
-    if centre.frame not in _B1950_EPOCHS:
-        return centre, 0.0
-    from astropy.coordinates import SkyCoord
+def _card_text(text: str) -> str:
+    """A header holds printable ASCII alone, so anything else is spelled as Python escapes it."""
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text)
 
-    north = min(centre.dec_rad + 1e-5, math.pi / 2)
-    old = {"frame": "fk4", "obstime": _B1950_EPOCHS[centre.frame], "unit": "rad"}
-    here, above = SkyCoord([centre.ra_rad] * 2, [centre.dec_rad, north], **old).transform_to("fk5")
-    angle = math.remainder(here.position_angle(above).deg, 360)
-    return PhaseCentre(here.ra.rad, here.dec.rad), angle
+
+def in_image_frame(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
+    """The centre as headers give it, and the position angle there of the image's up."""
+    return converted(centre, "J2000") if centre.frame.startswith("B1950") else (centre, 0.0)
+
+
+def _axis(number: int, name: str, pixel: float, value: float, step: float, unit: str) -> Any:
+    values = name, float(pixel), float(value), float(step), unit
+    keys = (f"{key}{number}" for key in ("CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"))
+    return dict(zip(keys, values, strict=True))
+
+
+def sky_cards(grid: ImageGrid, centre: PhaseCentre) -> dict[str, Any]:
+    """The header's two celestial axes."""
+    rows, columns = grid.shape
+    centre, rotation = in_image_frame(centre)
+    cell, ra, dec = map(math.degrees, (grid.cell_rad, centre.ra_rad % math.tau, centre.dec_rad))
+    names = ("GLON-SIN", "GLAT-SIN") if centre.frame == "GALACTIC" else ("RA---SIN", "DEC--SIN")
+    cards = _axis(1, names[0], columns // 2 + 1, ra, -cell, "deg")
+    cards |= _axis(2, names[1], rows // 2 + 1, dec, cell, "deg")
+    cards["LONPOLE"] = 180 + math.degrees(rotation)
+    if centre.frame == "J2000":
+        cards.update(RADESYS="FK5", EQUINOX=2000.0, OBSRA=ra, OBSDEC=dec)
+    elif centre.frame == "ICRS":
+        cards.update(RADESYS="ICRS", OBSRA=ra, OBSDEC=dec)
+    elif centre.frame != "GALACTIC":
+        cards["COMMENT"] = f"The phase centre is in the data's own frame, {centre.frame!a}."
+    return cards
+
+
+def _observation_cards(frequency_hz: float, known: Provenance) -> dict[str, Any]:
+    cards = {}
+    if frequency_hz > 0:
+        low, high = known.band_hz or (0, 0)
+        cards |= _axis(3, "FREQ", 1, frequency_hz, high - low or NOMINAL_BANDWIDTH_HZ, "Hz")
+        cards |= _axis(4, "STOKES", 1, 1, 1, "")
+        cards["SPECSYS"] = _card_text(known.spectral_frame)
+    for key, text in (("OBJECT", known.target), ("TELESCOP", known.telescope)):
+        cards[key] = _card_text(text) or "UNKNOWN"
+    if date := iso_time(known.start_mjd or 0):
+        cards.update({"DATE-OBS": date, "MJD-OBS": known.start_mjd, "TIMESYS": known.time_scale})
+    if known.site_m:
+        cards.update(zip(("OBSGEO-X", "OBSGEO-Y", "OBSGEO-Z"), known.site_m, strict=True))
+    return cards
 
 
 def write_fits_image(
@@ -97,30 +136,22 @@ def write_fits_image(
     centre: PhaseCentre,
     frequency_hz: float,
     beam: Beam | None = None,
+    provenance: Provenance | None = None,
+    history: Iterable[str] = (),
 ) -> None:
-    rows, columns = grid.shape
-    centre, rotation = _precessed(centre)
-    cell = math.degrees(grid.cell_rad)
-    names = ("GLON-SIN", "GLAT-SIN") if centre.frame == "GALACTIC" else ("RA---SIN", "DEC--SIN")
-    axes = [
-        (names[0], columns // 2 + 1, math.degrees(centre.ra_rad) % 360, -cell, "deg"),
-        (names[1], rows // 2 + 1, math.degrees(centre.dec_rad), cell, "deg"),
-        ("FREQ", 1, frequency_hz, 1.0, "Hz"),
-        ("STOKES", 1, 1.0, 1.0, ""),
-    ]
-    image = fits.PrimaryHDU(pixels.astype(np.float32)[None, None])
-    header = image.header
-    header.update(BUNIT=unit, BTYPE="Intensity", ORIGIN="airi-lightning", LONPOLE=180 + rotation)
-    for number, values in enumerate(axes, 1):
-        for key, value in zip(("CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"), values, strict=True):
-            header[f"{key}{number}"] = value
-    if centre.frame == "J2000":
-        header.update(RADESYS="FK5", EQUINOX=2000.0)
-    elif centre.frame == "ICRS":
-        header["RADESYS"] = "ICRS"
-    elif centre.frame != "GALACTIC":
-        header["COMMENT"] = f"The phase centre is in the data's own frame, {centre.frame!a}."
+    """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known."""
+    plane = pixels.astype(np.float32)
+    image = fits.PrimaryHDU(plane[None, None] if frequency_hz > 0 else plane)
+    cards = {"BUNIT": unit, "BTYPE": "Intensity", "ORIGIN": CREATOR}
+    cards |= sky_cards(grid, centre) | _observation_cards(frequency_hz, provenance or Provenance())
     if beam:
         angles = map(math.degrees, (beam.major_rad, beam.minor_rad, beam.angle_rad))
-        header.update(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
-    image.writeto(path)
+        cards.update(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
+    lines = (
+        part for line in history for part in wrap(_card_text(line), 72, break_on_hyphens=False)
+    )
+    image.header.extend([*cards.items(), *(("HISTORY", line) for line in lines)])
+    image.add_datasum("tells whether the pixels are as written")
+    content = io.BytesIO()  # Astropy hides the cause when a write fails.
+    image.writeto(content)
+    Path(path).write_bytes(content.getbuffer())

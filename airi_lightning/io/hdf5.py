@@ -1,15 +1,20 @@
 """The project's own visibility format."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
-from airi_lightning.io.files import PathLike, reading, replacing, require_format
-from airi_lightning.io.samples import Selection, chunk_reader, stokes_i
+from airi_lightning.io.disk import PatientFile
+from airi_lightning.io.files import reading, require_format
+from airi_lightning.io.samples import chunk_reader, stokes_i
+from airi_lightning.io.selection import Selection
+from airi_lightning.io.writing import Inputs, PathLike, writing
 from airi_lightning.records import CHUNK, ImageGrid, Observation, PhaseCentre, Visibilities
 
 FORMAT, VERSION = "airi-visibilities", 1
@@ -17,9 +22,30 @@ KIND = "HDF5 visibilities"
 _COLUMNS = {"uvw_wavelengths": ("f8", (3,)), "values_jy": ("c16", ()), "noise_jy": ("f8", ())}
 
 
+@contextmanager
+def new_hdf5(
+    path: PathLike, name: str, version: int, inputs: Inputs = ()
+) -> Iterator[tuple[Any, Callable[[Any, Any], None]]]:
+    """Yield a stamped file, and a function that appends rows to one of its datasets."""
+    with writing(path, name, inputs) as partial, PatientFile(partial, "w+") as raw:
+
+        def append(dataset: Any, rows: Any) -> None:
+            start = len(dataset)
+            dataset.resize(start + len(rows), axis=0)
+            dataset[start:] = rows
+            raw.check()
+
+        try:
+            with h5py.File(raw, "w") as file:
+                file.attrs.update(format=name, version=version)
+                yield file, append
+        finally:
+            raw.check()
+
+
 def write_hdf5(path: PathLike, observation: Observation) -> None:
-    with replacing(path) as partial, h5py.File(partial, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION, frequency_hz=observation.frequency_hz)
+    with new_hdf5(path, FORMAT, VERSION) as (file, append):
+        file.attrs.update(frequency_hz=observation.frequency_hz)
         file.attrs.update(asdict(observation.phase_centre))
         if observation.grid:
             file.attrs.update(asdict(observation.grid))
@@ -29,12 +55,11 @@ def write_hdf5(path: PathLike, observation: Observation) -> None:
             )
         for chunk in observation.chunks():
             for name, column in file.items():
-                column.resize(len(column) + len(chunk), axis=0)
-                column[-len(chunk) :] = getattr(chunk, name)
+                append(column, getattr(chunk, name))
 
 
 def read_hdf5(path: Path, selection: Selection) -> Observation:
-    selection.refuse(path, "field", "windows", "channels", "column", "frequency_hz")
+    selection.allow_only(path)
     with reading(path, KIND), h5py.File(path) as file:
         require_format(path, file.attrs, FORMAT, VERSION)
         stored = dict(file.attrs)

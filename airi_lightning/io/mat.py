@@ -10,8 +10,9 @@ from scipy.io import matlab
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import reading
-from airi_lightning.io.samples import Array, Selection, chunk_reader, stokes_i
-from airi_lightning.records import CHUNK, SPEED_OF_LIGHT, Observation, Visibilities
+from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, stokes_i
+from airi_lightning.io.selection import Selection
+from airi_lightning.records import CHUNK, SPEED_OF_LIGHT, Observation, Provenance, Visibilities
 
 KIND = "a MATLAB file"
 _NAMES = ("y", "u", "v", "w", "nW", "nWimag", "frequency", "flag", "unit", "y_I", "uvw", "weights")
@@ -43,7 +44,7 @@ def _uvw(path: Path, found: dict[str, Array], count: int) -> tuple[Array, bool]:
 
 
 def read_mat(path: Path, selection: Selection) -> Observation:
-    selection.refuse(path, "field", "windows", "channels", "column")
+    selection.allow_only(path, "frequency_hz")
     with reading(path, KIND):
         found = _variables(path)
         if "y" not in found and "y_I" not in found:
@@ -51,11 +52,12 @@ def read_mat(path: Path, selection: Selection) -> Observation:
         values = found["y" if "y" in found else "y_I"].ravel().astype(np.complex128)
         uvw, in_metres = _uvw(path, found, len(values))
         recorded = found.get("frequency", np.zeros(0)).ravel()
-        if len(recorded) > 1 and in_metres:
+        recorded = recorded[np.isfinite(recorded) & (recorded > 0)]
+        if len(np.unique(recorded)) > 1 and in_metres:
             raise AiriError(f"{path}: has several frequencies; give u, v and w in wavelengths")
         frequency = selection.frequency_hz or (float(recorded.mean()) if len(recorded) else 0.0)
         if in_metres and not frequency:
-            raise AiriError(f"{path}: records no frequency; give it with --frequency")
+            raise AiriError(f"{path}: {NO_FREQUENCY}")
         uvw = uvw.astype(np.float64) * (frequency / SPEED_OF_LIGHT if in_metres else 1)
         inverse_noise, flags = (
             np.broadcast_to(found.get(name, np.array(default)).ravel(), len(values))
@@ -75,4 +77,6 @@ def read_mat(path: Path, selection: Selection) -> Observation:
     note = f"{path.name}: no phase centre is recorded, so images are centred on RA 0, Dec 0"
     if "nWimag" in found:
         note += "; nWimag is not used (see --weighting)"
-    return Observation(chunks, frequency, notes=(note,), dropped=dropped)
+    band = (float(recorded.min()), float(recorded.max())) if len(recorded) > 1 else None
+    provenance = Provenance(band_hz=band)
+    return Observation(chunks, frequency, notes=(note,), dropped=dropped, provenance=provenance)

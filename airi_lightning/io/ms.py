@@ -1,10 +1,9 @@
 """Reading Measurement Sets, through python-casacore."""
 
-import tarfile
-import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,171 +11,216 @@ import numpy as np
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import reading, require_format
+from airi_lightning.io.joining import joined
+from airi_lightning.io.ms_metadata import names_in, phase_centre, provenance_of
 from airi_lightning.io.samples import (
     Array,
-    Selection,
-    choose,
+    band_edges,
     chunk_reader,
+    note_on_hands,
     parallel_hands,
+    require_frequencies,
     stokes_i,
 )
+from airi_lightning.io.selection import RowFilter, Selection, choose, iso_time
+from airi_lightning.io.tables import open_table
 from airi_lightning.records import (
     CHUNK,
+    DAY_SECONDS,
     SPEED_OF_LIGHT,
     ImageGrid,
     Observation,
-    PhaseCentre,
     Visibilities,
 )
 
 KIND = "a Measurement Set"
 GRID_KEYWORD, GRID_FORMAT, GRID_VERSION = "AIRI_GRID", "airi-grid", 1
-_HANDS = [(5, 8), (9, 12)]  # RR and LL; XX and YY.
-
-
-def casacore_tables() -> Any:
-    try:
-        from casacore import tables
-    except ImportError as error:
-        raise AiriError(
-            "Measurement Sets need python-casacore; install it, or use UVFITS"
-        ) from error
-    return tables
-
-
-def _open(path: Path) -> Any:
-    return casacore_tables().table(str(path), ack=False, lockoptions="autonoread")
+_PRODUCTS = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], 1))
+_SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class _Window:
-    """The rows of one data description. Shapes differ between them, so each is read apart."""
+    """The rows of one field and data description. Shapes differ between descriptions.
 
+    `weights` names the weights' column, and after it any other whose zeros mark bad samples.
+    """
+
+    number: int
     rows: Array
     channels: list[int]
     frequencies_hz: Array
-    hands: list[int]
-    weight_column: str
+    widths_hz: Array
+    hands: dict[str, int]
+    weights: list[str]
     samples_per_row: int
 
 
-def _weight_column(table: Any, row: int, data_column: str) -> str:
-    """SIGMA belongs to DATA, and WEIGHT follows CORRECTED_DATA once there is one."""
-    names = table.colnames()
-    stem = "SIGMA" if data_column == "DATA" and "CORRECTED_DATA" in names else "WEIGHT"
-    spectrum = f"{stem}_SPECTRUM"
-    return spectrum if spectrum in names and table.iscelldefined(spectrum, row) else stem
+def _has_cells(table: Any, column: str, rows: Array) -> bool:
+    ends = (int(rows[0]), int(rows[-1]))
+    return column in table.colnames() and all(table.iscelldefined(column, row) for row in ends)
 
 
-def _field(path: Path, ids: Array, selection: Selection) -> tuple[int, str, PhaseCentre]:
-    with _open(path / "FIELD") as fields:
-        names = {int(n): fields.getcell("NAME", int(n)) for n in np.unique(ids)}
-        number = selection.choose_field(path, names)
-        ra, dec = fields.getcell("PHASE_DIR", number)[0]
-        info = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-        frame = info.get("Ref", "J2000")
-        if "VarRefCol" in info:
-            code = fields.getcell(info["VarRefCol"], number)
-            frames = dict(
-                zip(info.get("TabRefCodes", []), info.get("TabRefTypes", []), strict=True)
-            )
-            frame = code if isinstance(code, str) else frames.get(code, frame)
-    return number, names[number], PhaseCentre(float(ra), float(dec), frame)
+def _data_column(path: Path, table: Any, rows: Array, wanted: str | None) -> str:
+    available = [
+        name
+        for name in table.colnames()
+        if table.coldatatype(name).endswith("complex") and _has_cells(table, name, rows)
+    ]
+    wanted = wanted or ("CORRECTED_DATA" if "CORRECTED_DATA" in available else "DATA")
+    for name in (wanted, wanted.upper()):
+        if name in available:
+            return name
+    listed = ", ".join(available) or "none"
+    raise AiriError(f"{path}: has no column {wanted} of visibilities; it has {listed}")
+
+
+def _weight_columns(table: Any, rows: Array, data_column: str) -> list[str]:
+    """CASA keeps SIGMA for DATA once WEIGHT follows CORRECTED_DATA. Others never fill SIGMA."""
+    weight, sigma = (
+        f"{stem}_SPECTRUM" if _has_cells(table, f"{stem}_SPECTRUM", rows) else stem
+        for stem in ("WEIGHT", "SIGMA")
+    )
+    if data_column != "DATA" or not all(
+        _has_cells(table, c, rows) for c in ("CORRECTED_DATA", sigma)
+    ):
+        return [weight]
+    with table.selectrows(rows[:: 1 + len(rows) // _SAMPLED_ROWS]) as sample:
+        values = np.unique(sample.getcol(sigma))
+    values = values[values > 0]
+    unfilled = not len(values) or (len(values) == 1 and (values[0] == 1 or weight != "WEIGHT"))
+    return [weight] if unfilled else [sigma, weight]
 
 
 def _windows(
-    path: Path, table: Any, in_field: Array, column: str, selection: Selection
-) -> list[_Window]:
+    path: Path, shown: Path, table: Any, ids: Array, column: str, selection: Selection
+) -> dict[int, list[_Window]]:
+    """By field. `ids` has each row's field, or −1 where the row is not wanted."""
     descriptions = table.getcol("DATA_DESC_ID")
-    with _open(path / "DATA_DESCRIPTION") as lookup:
+    with open_table(path / "DATA_DESCRIPTION") as lookup:
         spectral, polarisation = map(lookup.getcol, ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
-    used = np.unique(descriptions[in_field])
-    chosen = choose(path, "window", selection.windows, spectral[used].tolist())
-    windows = []
-    with _open(path / "SPECTRAL_WINDOW") as bands, _open(path / "POLARIZATION") as feeds:
+    used = np.unique(descriptions[ids >= 0])
+    chosen = choose(shown, "window", selection.windows, spectral[used].tolist())
+    windows: dict[int, list[_Window]] = {}
+    with open_table(path / "SPECTRAL_WINDOW") as bands, open_table(path / "POLARIZATION") as feeds:
         grids = {n: bands.getcell("CHAN_FREQ", n) for n in chosen}
-        wanted = choose(path, "channel", selection.channels, range(max(map(len, grids.values()))))
+        wanted = choose(shown, "channel", selection.channels, range(max(map(len, grids.values()))))
         for description in (d for d in used if spectral[d] in chosen):
-            frequencies = grids[spectral[description]]
+            number = int(spectral[description])
+            channels = [channel for channel in wanted if channel < len(grids[number])]
+            if not channels:
+                continue
+            frequencies, widths = grids[number][channels], np.zeros(len(channels))
+            require_frequencies(shown, frequencies)
+            if bands.iscelldefined("CHAN_WIDTH", number):
+                widths = bands.getcell("CHAN_WIDTH", number)[channels]
             codes = feeds.getcell("CORR_TYPE", int(polarisation[description])).tolist()
-            channels = [channel for channel in wanted if channel < len(frequencies)]
-            rows = np.flatnonzero(in_field & (descriptions == description))
-            weights = _weight_column(table, int(rows[0]), column)
-            hands, size = parallel_hands(path, codes, _HANDS), len(frequencies) * len(codes)
-            if channels:
-                windows.append(_Window(rows, channels, frequencies[channels], hands, weights, size))
-    return windows
+            hands, size = parallel_hands(shown, codes, _PRODUCTS), len(grids[number]) * len(codes)
+            described = np.flatnonzero((descriptions == description) & (ids >= 0))
+            weights = _weight_columns(table, described, column)
+            for field in np.unique(ids[described]).tolist():
+                rows = described[ids[described] == field]
+                window = _Window(number, rows, channels, frequencies, widths, hands, weights, size)
+                windows.setdefault(field, []).append(window)
+    return dict(sorted(windows.items()))
 
 
-def _block(
-    part: Any, window: _Window, column: str, selection: Selection, dropped: Counter[str]
-) -> Visibilities:
-    def cube(name: str) -> Array:
-        values = part.getcol(name)
-        values = values[:, window.channels] if values.ndim == 3 else values[:, None]
-        return values[..., window.hands]
+@dataclass(frozen=True)
+class _Reader:
+    path: Path
+    shown: Path
+    column: str
+    selection: Selection
 
-    weights = cube(window.weight_column)
-    if window.weight_column.startswith("SIGMA"):
-        with np.errstate(divide="ignore"):
-            weights = np.where(weights > 0, weights.astype(np.float64) ** -2, 0)
-    uvw = part.getcol("UVW")[:, None] * (window.frequencies_hz / SPEED_OF_LIGHT)[:, None]
-    flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
-    own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
-    return stokes_i(uvw, cube(column), selection.hand_weights(weights), flags, own, dropped)
+    def _block(
+        self, part: Any, window: _Window, hands: list[int], dropped: Counter[str]
+    ) -> Visibilities:
+        def cube(name: str) -> Array:
+            values = part.getcol(name)
+            values = values[:, window.channels] if values.ndim == 3 else values[:, None]
+            return values[..., hands]
 
+        weights = cube(window.weights[0])
+        if window.weights[0].startswith("SIGMA"):
+            usable = (weights > 0) & (cube(window.weights[1]) > 0)
+            with np.errstate(divide="ignore"):
+                weights = np.where(usable, weights.astype(np.float64) ** -2, 0)
+        uvw = part.getcol("UVW")[:, None] * (window.frequencies_hz / SPEED_OF_LIGHT)[:, None]
+        flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
+        own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
+        weights = self.selection.hand_weights(weights)
+        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped)
 
-def read_ms(path: Path, selection: Selection) -> Observation:
-    selection.refuse(path, "frequency_hz")
-    with reading(path, KIND), _open(path) as table:
-        if not table.nrows():
-            raise AiriError(f"{path}: the Measurement Set has no rows")
-        available = [name for name in table.colnames() if name.endswith("DATA")]
-        corrected = "CORRECTED_DATA" in available and table.iscelldefined("CORRECTED_DATA", 0)
-        column = selection.column or ("CORRECTED_DATA" if corrected else "DATA")
-        if column not in table.colnames():
-            raise AiriError(f"{path}: has no column {column}; it has {', '.join(available)}")
-        ids = table.getcol("FIELD_ID")
-        number, name, centre = _field(path, ids, selection)
-        windows = _windows(path, table, ids == number, column, selection)
-        grid = None
-        if GRID_KEYWORD in table.keywordnames():
-            stored = table.getkeyword(GRID_KEYWORD)
-            require_format(path, stored, GRID_FORMAT, GRID_VERSION)
-            grid = ImageGrid((stored["rows"], stored["columns"]), stored["cell_rad"])
-
-    def blocks(dropped: Counter[str]) -> Iterator[Visibilities]:
-        with _open(path) as table:
+    def _blocks(
+        self, windows: list[_Window], which: slice, dropped: Counter[str]
+    ) -> Iterator[Visibilities]:
+        with open_table(self.path) as table:
             for window in windows:
+                hands = list(window.hands.values())[which]
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
                     with table.selectrows(window.rows[start : start + step]) as part:
-                        yield _block(part, window, column, selection, dropped)
+                        yield self._block(part, window, hands, dropped)
 
-    chunks, dropped = chunk_reader(path, KIND, blocks)
-    frequencies = np.concatenate([window.frequencies_hz for window in windows])
-    weights = " and ".join(sorted({window.weight_column for window in windows}))
-    note = (
-        f"{path.name}: field {number} ({name}), {column} weighted by {weights}, "
-        f"{len(frequencies)} channel(s) in {len(windows)} window(s)"
-    )
-    return Observation(chunks, float(frequencies.mean()), centre, grid, (note,), dropped)
+    def field(
+        self, table: Any, number: int, name: str, windows: list[_Window], mjd: Array
+    ) -> Observation:
+        both, *alone = (partial(self._blocks, windows, which) for which in np.s_[:, :1, -1:])
+        chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
+        frequencies = np.concatenate([window.frequencies_hz for window in windows])
+        provenance = provenance_of(
+            self.path,
+            table,
+            int(windows[0].rows[0]),
+            windows[0].number,
+            target=name,
+            start_mjd=min(float(mjd[window.rows].min()) for window in windows),
+            band_hz=band_edges(frequencies, np.concatenate([w.widths_hz for w in windows])),
+        )
+        weights = " and ".join(sorted({window.weights[0] for window in windows}))
+        note = (
+            f"{self.shown.name}: field {number} ({name}), {self.column} weighted by {weights}, "
+            f"{len(frequencies)} channel(s) in {len(windows)} window(s)"
+            f"{note_on_hands([window.hands for window in windows])}"
+        )
+        centre = phase_centre(self.path, self.shown, number, provenance)
+        frequency, grid = float(frequencies.mean()), _recorded_grid(self.shown, table)
+        return Observation(chunks, frequency, centre, grid, (note,), dropped, provenance)
 
 
-def read_packed_ms(path: Path, selection: Selection) -> Observation:
-    """A tar archive of one Measurement Set, unpacked for as long as the observation lives."""
-    scratch = tempfile.TemporaryDirectory(prefix="airi-")
-    with reading(path, "a tar archive"), tarfile.open(path) as archive:
-        archive.extractall(scratch.name, filter="data")
-    found = [table.parent for table in Path(scratch.name).rglob("DATA_DESCRIPTION")]
-    if len(found) != 1:
-        raise AiriError(f"{path}: holds {len(found)} Measurement Sets; it must hold one")
-    try:
-        observation = read_ms(found[0], selection)
-    except AiriError as error:
-        raise AiriError(str(error).replace(str(found[0]), str(path))) from error
+def _recorded_grid(path: Path, table: Any) -> ImageGrid | None:
+    if GRID_KEYWORD not in table.keywordnames():
+        return None
+    stored = table.getkeyword(GRID_KEYWORD)
+    require_format(path, stored, GRID_FORMAT, GRID_VERSION)
+    return ImageGrid((stored["rows"], stored["columns"]), stored["cell_rad"])
 
-    def chunks(_alive: object = scratch) -> Iterator[Visibilities]:
-        return observation.chunks()
 
-    return replace(observation, chunks=chunks)
+def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Observation:
+    """`shown` is the user's name for it, if `path` is an unpacked copy or a stand-in."""
+    shown = shown or path
+    selection.allow_only(shown, "field", "windows", "channels", "column", *RowFilter.CHOICES)
+    with reading(shown, KIND), open_table(path) as table:
+        if "UVW" not in table.colnames():
+            raise AiriError(f"{shown}: is a casacore table, but not a Measurement Set")
+        if not table.nrows():
+            raise AiriError(f"{shown}: the Measurement Set has no rows")
+        ids, mjd = table.getcol("FIELD_ID"), table.getcol("TIME") / DAY_SECONDS
+        listed = names_in(path, "FIELD")
+        names = {number: listed[number] for number in np.unique(ids).tolist()}
+        wanted = np.isin(ids, selection.choose_fields(shown, names))
+        if rows := RowFilter(shown, selection, names_in(path, "ANTENNA"), float(mjd.min())):
+            wanted &= rows.keeps([table.getcol("ANTENNA1"), table.getcol("ANTENNA2")], mjd)
+        if not wanted.any():
+            raise AiriError(
+                f"{shown}: no row has the antennas and times selected; "
+                f"it runs from {iso_time(mjd.min())} to {iso_time(mjd.max())}"
+            )
+        column = _data_column(shown, table, np.flatnonzero(wanted), selection.column)
+        reader = _Reader(path, shown, column, selection)
+        fields = _windows(path, shown, table, np.where(wanted, ids, -1), column, selection)
+        parts = {
+            f"{shown}, field {number}": reader.field(table, number, names[number], windows, mjd)
+            for number, windows in fields.items()
+        }
+    return joined(parts)

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import warnings
 from pathlib import Path
 
 CREATOR = "airi-lightning"
@@ -38,6 +39,14 @@ def _is_our_ms(path: Path) -> bool:
         return not calibrated and observation.getcol("TELESCOPE_NAME") == [CREATOR]
 
 
+def _is_our_image(path: Path) -> bool:
+    """People copy our headers onto pixels of their own, which the data's checksum shows."""
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
+        return units[0].header.get("ORIGIN") == CREATOR and bool(units[0].verify_datasum())
+
+
 def _stamp(path: Path) -> str | None:
     if path.is_dir():
         return "airi-visibilities" if is_table(path) and _is_our_ms(path) else None
@@ -51,7 +60,7 @@ def _stamp(path: Path) -> str | None:
         with h5py.File(path, locking=False) as file:
             return str(file.attrs["format"])
     if start.startswith(b"SIMPLE"):
-        return "airi-image" if f"ORIGIN  = '{CREATOR}".encode() in start else None
+        return "airi-image" if _is_our_image(path) else None
     if start.startswith(_PNG):
         ours = f"Software\0{CREATOR}".encode() in start or _UNSTAMPED_PLOT.search(start[:100])
         return "airi-picture" if ours else None

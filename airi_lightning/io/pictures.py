@@ -18,8 +18,8 @@ SUFFIXES = (
     *(".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"),
 )
 
-_HEAT = [(0, 0, 4), (66, 10, 104), (147, 38, 103), (221, 81, 58), (252, 165, 10), (252, 255, 164)]
-_BALANCE = [(33, 102, 172), (247, 247, 247), (178, 24, 43)]
+HEAT = [(0, 0, 4), (66, 10, 104), (147, 38, 103), (221, 81, 58), (252, 165, 10), (252, 255, 164)]
+BALANCE = [(33, 102, 172), (247, 247, 247), (178, 24, 43)]
 
 
 def pictures_in(folder: Path, recursive: bool = False) -> list[Path]:
@@ -52,20 +52,24 @@ def read_sky(path: PathLike) -> NDArray[np.float32]:
     return sky
 
 
-def _colour(unit: NDArray[np.floating], stops: list[tuple[int, int, int]]) -> Image.Image:
-    positions = np.linspace(0, 1, len(stops))
-    channels = [np.interp(unit[::-1], positions, channel) for channel in np.transpose(stops)]
-    return Image.fromarray(np.stack(channels, -1).astype(np.uint8))
+def coloured(unit: NDArray[np.floating], stops: list[tuple[int, int, int]]) -> Image.Image:
+    """Values from 0 to 1 along a colour scale, with the first row at the bottom."""
+    positions, levels = np.linspace(0, 1, len(stops)), np.linspace(0, 1, 256)
+    palette = np.stack([np.interp(levels, positions, part) for part in np.transpose(stops)], -1)
+    indices = np.rint(255 * np.clip(np.nan_to_num(unit[::-1]), 0, 1)).astype(np.uint8)
+    picture = Image.fromarray(indices)
+    picture.putpalette(palette.astype(np.uint8).tobytes())
+    return picture.convert("RGB")
 
 
 def log_panel(image: NDArray[np.floating], peak: float | None = None) -> Image.Image:
     """The paper's logarithmic scale, north up."""
-    return _colour(rlog(image, peak or max(float(image.max()), 1e-30)), _HEAT)
+    return coloured(rlog(image, peak or max(float(image.max()), 1e-30)), HEAT)
 
 
 def linear_panel(image: NDArray[np.floating], limit: float | None = None) -> Image.Image:
     """A scale symmetric about zero, north up."""
-    return _colour(0.5 + image / (2 * (limit or max(float(np.abs(image).max()), 1e-30))), _BALANCE)
+    return coloured(0.5 + image / (2 * (limit or max(float(np.abs(image).max()), 1e-30))), BALANCE)
 
 
 def side_by_side(panels: Mapping[str, Image.Image], width: int = 512) -> Image.Image:

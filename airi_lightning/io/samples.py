@@ -1,79 +1,53 @@
-"""What the visibility readers share: the user's selection, Stokes I, and dropping bad samples."""
+"""What the visibility readers share: Stokes I, and dropping bad samples."""
 
+import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import reading
+from airi_lightning.io.selection import Selection as Selection
 from airi_lightning.records import CHUNK, Visibilities
 
 Array = NDArray[Any]
+Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
+NO_FREQUENCY = "records no frequency; give it with --frequency"
+_STOKES_I = [("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Selection:
-    """Which part of a file to read. Windows and channels count from 0, in the file's order.
-
-    `field` is a name or the file's own number. `frequency_hz` serves files that record none.
-    `wsclean_weights` gives both hands the smaller of their weights, as WSClean does.
-    """
-
-    field: str | None = None
-    windows: tuple[int, ...] | None = None
-    channels: tuple[int, ...] | None = None
-    column: str | None = None
-    frequency_hz: float | None = None
-    wsclean_weights: bool = False
-
-    def __post_init__(self) -> None:
-        require_positive(frequency=self.frequency_hz)
-
-    def hand_weights(self, weights: Array) -> Array:
-        return weights.min(-1, keepdims=True) if self.wsclean_weights else weights
-
-    def refuse(self, path: Path, *inapplicable: str) -> None:
-        for name in (item.name for item in fields(self)):
-            if name in inapplicable and getattr(self, name) is not None:
-                raise AiriError(f"{path}: this format offers no choice of {name}")
-
-    def choose_field(self, path: Path, names: Mapping[int, str]) -> int:
-        listed = ", ".join(f"{number} ({name})" for number, name in names.items())
-        if self.field is None:
-            if len(names) > 1:
-                raise AiriError(f"{path}: holds several fields; choose one with --field: {listed}")
-            return next(iter(names))
-        matches = [n for n, name in names.items() if name == str(self.field)]
-        matches = matches or [n for n in names if str(n) == str(self.field)]
-        if len(matches) != 1:
-            raise AiriError(f"{path}: {self.field!r} does not name one field of: {listed}")
-        return matches[0]
+class NothingLeft(AiriError):
+    """No sample is usable. Other files or fields may still have some."""
 
 
-def choose(
-    path: Path, what: str, wanted: Sequence[int] | None, present: Iterable[int]
-) -> list[int]:
-    present = sorted(set(present))
-    missing = sorted(set(wanted or ()) - set(present))
-    if missing:
-        span = (
-            f"{present[0]} to {present[-1]}" if len(present) > 8 else ", ".join(map(str, present))
-        )
-        raise AiriError(f"{path}: has no {what} {missing[0]}; it has {span}")
-    return present if wanted is None else sorted(set(wanted))
+def parallel_hands(path: Path, codes: Sequence[int], names: Mapping[int, str]) -> dict[str, int]:
+    """The positions of Stokes I, of the two hands whose mean it is, or else of one of them."""
+    present = [names.get(code, f"code {code}") for code in codes]
+    for wanted in _STOKES_I:
+        if all(name in present for name in wanted):
+            return {name: present.index(name) for name in wanted}
+    raise AiriError(f"{path}: has neither Stokes I nor a parallel hand, only {', '.join(present)}")
 
 
-def parallel_hands(path: Path, codes: Sequence[int], pairs: Sequence[tuple[int, int]]) -> list[int]:
-    """The positions of Stokes I (code 1), or of the two hands whose mean it is."""
-    for wanted in [(1,), *pairs]:
-        if all(code in codes for code in wanted):
-            return [list(codes).index(code) for code in wanted]
-    raise AiriError(f"{path}: has neither Stokes I nor both parallel hands (codes {list(codes)})")
+def note_on_hands(hands: Sequence[Mapping[str, int]]) -> str:
+    alone = sorted({name for each in hands if len(each) == 1 for name in each} - {"I"})
+    if not alone:
+        return ""
+    return f"; only {' or '.join(alone)} is there, and is taken as Stokes I of an unpolarised sky"
+
+
+def band_edges(frequencies_hz: Array, widths_hz: Array) -> tuple[float, float]:
+    half = np.abs(widths_hz) / 2
+    return float(np.min(frequencies_hz - half)), float(np.max(frequencies_hz + half))
+
+
+def require_frequencies(path: Path, frequencies_hz: Array) -> None:
+    if not (np.isfinite(frequencies_hz) & (frequencies_hz > 0)).all():
+        raise AiriError(f"{path}: has a channel whose frequency is not a positive number")
 
 
 def stokes_i(
@@ -96,7 +70,7 @@ def stokes_i(
         ("autocorrelations", autocorrelation),
         ("flagged", np.broadcast_to(flags, hands.shape).any(-1)),
         ("without positive weight", (weights <= 0).any(-1)),
-        ("not finite", ~finite.all(-1) | ~np.isfinite(uvw.sum(-1))),
+        ("not finite", ~finite.all(-1) | ~np.isfinite(uvw_wavelengths).all(-1)),
     ):
         dropped += Counter({reason: int(np.count_nonzero(keep & bad))})
         keep &= np.logical_not(bad)
@@ -109,31 +83,52 @@ def stokes_i(
     )
 
 
+def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:
+    pending: list[Visibilities] = []
+    for block in filter(len, blocks):
+        pending.append(block)
+        if sum(map(len, pending)) >= CHUNK * 3 // 4:
+            yield Visibilities.concatenate(pending)
+            pending = []
+    if pending:
+        yield Visibilities.concatenate(pending)
+
+
 def chunk_reader(
-    path: Path, kind: str, blocks: Callable[[Counter[str]], Iterator[Visibilities]]
+    path: Path, kind: str, blocks: Blocks, single_hands: Sequence[Blocks] = ()
 ) -> tuple[Callable[[], Iterator[Visibilities]], Counter[str]]:
-    """An observation's `chunks` and `dropped`, from a function that yields blocks of any size."""
+    """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
+
+    `single_hands` are tried if it yields nothing, as when one receiver was never there.
+    """
     dropped: Counter[str] = Counter()
+    sources = [blocks, *single_hands]
 
     def chunks() -> Iterator[Visibilities]:
-        counts: Counter[str] = Counter()
-        pending: list[Visibilities] = []
-        total = 0
-        with reading(path, kind):
-            for block in filter(len, blocks(counts)):
-                pending.append(block)
-                total += len(block)
-                if sum(map(len, pending)) >= CHUNK * 3 // 4:
-                    yield Visibilities.concatenate(pending)
-                    pending = []
+        tallies: list[Counter[str]] = []
+        for source in sources:
+            tallies.append(Counter())
+            total = 0
+            with reading(path, kind):
+                for chunk in _regrouped(source(tallies[-1])):
+                    total += len(chunk)
+                    yield chunk
+            if total:
+                break
         dropped.clear()
-        dropped.update(counts)
+        dropped.update(tallies[-1 if total else 0])
         if not total:
-            reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
-            raise AiriError(
-                f"{path}: everything is flagged or unusable ({reasons or 'it holds no samples'})"
+            raise NothingLeft(
+                f"{path}: everything is flagged or unusable "
+                f"({counted(dropped) or 'it holds no samples'})"
             )
-        if pending:
-            yield Visibilities.concatenate(pending)
+        if len(tallies) > 1:
+            message = f"{path}: no sample has both hands, so one hand is taken as Stokes I"
+            warnings.warn(message, AiriWarning, stacklevel=2)
+        sources[:] = [source]
 
     return chunks, dropped
+
+
+def counted(dropped: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())

@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,99 +13,29 @@ import numpy as np
 from astropy.io import fits
 
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.fits import open_bytes, open_fits
+from airi_lightning.io.aips_flags import FlagTable
+from airi_lightning.io.directions import warn_of_no_position
+from airi_lightning.io.fits import open_fits
+from airi_lightning.io.joining import joined
+from airi_lightning.io.random_groups import Groups
 from airi_lightning.io.samples import (
     Array,
-    Selection,
-    choose,
+    band_edges,
     chunk_reader,
+    note_on_hands,
     parallel_hands,
+    require_frequencies,
     stokes_i,
 )
-from airi_lightning.records import CHUNK, Observation, PhaseCentre, Visibilities
+from airi_lightning.io.selection import RowFilter, Selection, choose
+from airi_lightning.records import Observation, PhaseCentre, Provenance, Visibilities
 
 KIND = "UVFITS"
-_HANDS = [(-1, -2), (-5, -6)]  # RR and LL; XX and YY.
-_AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
-_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-
-
-class _Groups:
-    """The file's records, a block at a time. Astropy would scale whole columns in memory."""
-
-    def __init__(self, path: Path, unit: Any) -> None:
-        self.path, self.header = path, unit.header
-        self.offset = unit.fileinfo()["datLoc"]
-        self.count, self.parameter_count = self.header["GCOUNT"], self.header["PCOUNT"]
-        numbers = range(self.header["NAXIS"], 1, -1)
-        self.shape = [self.header[f"NAXIS{n}"] for n in numbers]
-        self.axes = {self._name(f"CTYPE{n}").split("-")[0]: n for n in numbers}
-        self.names = [self._name(f"PTYPE{n + 1}") for n in range(self.parameter_count)]
-        if missing := [axis for axis in _AXES[1:] if axis not in self.axes]:
-            raise AiriError(f"{path}: has no {missing[0]} axis")
-        if any(name.endswith("NCP") for name in self.names):
-            raise AiriError(f"{path}: its uvw are in the NCP projection; convert them to SIN")
-        if math.prod(map(self.length, _AXES)) != math.prod(self.shape):
-            raise AiriError(f"{path}: has a data axis other than {', '.join(_AXES)}")
-
-    def _name(self, key: str) -> str:
-        return str(self.header.get(key, "")).strip().upper()
-
-    def length(self, axis: str) -> int:
-        return self.header[f"NAXIS{self.axes[axis]}"] if axis in self.axes else 1
-
-    def coordinates(self, axis: str) -> tuple[float, Array, float]:
-        """The reference value, each pixel's distance from the reference pixel, and the step."""
-        value, pixel, step = (
-            self.header.get(f"{key}{self.axes.get(axis)}", default)
-            for key, default in (("CRVAL", 0.0), ("CRPIX", 1.0), ("CDELT", 1.0))
-        )
-        return value, np.arange(self.length(axis)) + 1 - pixel, step
-
-    def blocks(self) -> Iterator[Array]:
-        width = self.parameter_count + math.prod(self.shape)
-        dtype, step = np.dtype(_TYPES[self.header["BITPIX"]]), max(1, 4 * CHUNK // width)
-        with open_bytes(self.path) as file:
-            file.seek(self.offset)
-            for start in range(0, self.count, step):
-                rows = min(step, self.count - start)
-                raw = file.read(rows * width * dtype.itemsize)
-                yield np.frombuffer(raw, dtype).reshape(rows, width)
-
-    def parameter(self, block: Array, stem: str) -> Array | None:
-        """Parameters of one name add up: files split them for precision."""
-        parts = [
-            block[:, k].astype(np.float64) * self.header.get(f"PSCAL{k + 1}", 1.0)
-            + self.header.get(f"PZERO{k + 1}", 0.0)
-            for k, name in enumerate(self.names)
-            if name.split("-")[0] == stem
-        ]
-        return np.sum(parts, axis=0) if parts else None
-
-    def index(self, block: Array, stem: str) -> Array:
-        values = self.parameter(block, stem)
-        return np.ones(len(block), int) if values is None else np.rint(values).astype(int)
-
-    def cube(self, block: Array) -> Array:
-        """(rows, IF, FREQ, STOKES, COMPLEX)."""
-        data = block[:, self.parameter_count :].reshape(-1, *self.shape)
-        positions = [self.header["NAXIS"] + 1 - self.axes[a] for a in _AXES if a in self.axes]
-        data = np.moveaxis(data, positions, range(-len(positions), 0))
-        data = data.reshape(len(block), *map(self.length, _AXES))
-        data = data.astype(np.result_type(data.dtype.newbyteorder("="), np.float32))
-        return data * self.header.get("BSCALE", 1.0) + self.header.get("BZERO", 0.0)
-
-    def autocorrelations(self, block: Array) -> Array:
-        first, second = (self.parameter(block, name) for name in ("ANTENNA1", "ANTENNA2"))
-        if first is not None and second is not None:
-            return first == second
-        baseline = self.parameter(block, "BASELINE")
-        if baseline is None:
-            return np.zeros(len(block), bool)
-        code = np.floor(baseline + 1e-3).astype(int)
-        # Arrays of more than 255 antennas use 2048·a1 + a2 + 65536.
-        first, second = np.where(code > 65536, divmod(code - 65536, 2048), divmod(code, 256))
-        return first == second
+_PRODUCTS = {1: "I", 2: "Q", 3: "U", 4: "V"}
+_PRODUCTS |= {
+    -1 - k: name for k, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"))
+}
+_CALIBRATION_TABLES = ("AIPS SN", "AIPS CL", "AIPS BP", "AIPS BL")
 
 
 def _require_groups(path: Path, units: Any) -> None:
@@ -119,8 +51,8 @@ def _rows(units: Any, table: str, key: str) -> dict[int, Any]:
     return {int(row[key]): row for row in units[table].data} if table in units else {}
 
 
-def _frequencies(groups: _Groups, setup: Any, source: Any) -> Array:
-    """(IF, channel) in Hz."""
+def _frequencies(groups: Groups, setup: Any, source: Any) -> Array:
+    """(2, IF, channel): each channel's frequency and width in Hz."""
     reference, pixels, step = groups.coordinates("FREQ")
     count = groups.length("IF")
     if setup is None and count > 1:
@@ -134,10 +66,11 @@ def _frequencies(groups: _Groups, setup: Any, source: Any) -> Array:
             warnings.warn(message, AiriWarning, stacklevel=2)
     if source is not None and "FREQOFF" in source.array.names:
         offsets = offsets + np.resize(source["FREQOFF"], count)
-    return reference + offsets.astype(np.float64)[:, None] + widths[:, None] * pixels
+    centres = reference + offsets.astype(np.float64)[:, None] + widths[:, None] * pixels
+    return np.stack(np.broadcast_arrays(centres, widths[:, None]))
 
 
-def _phase_centre(groups: _Groups, source: Any) -> PhaseCentre:
+def _phase_centre(groups: Groups, source: Any) -> PhaseCentre:
     header = groups.header
     ra, dec = groups.coordinates("RA")[0], groups.coordinates("DEC")[0]
     epoch = header.get("EQUINOX", header.get("EPOCH", 2000))
@@ -146,59 +79,149 @@ def _phase_centre(groups: _Groups, source: Any) -> PhaseCentre:
         epoch = source["EPOCH"] if "EPOCH" in source.array.names else epoch
     icrs = str(header.get("RADESYS", "")).upper() == "ICRS"
     frame = "ICRS" if icrs else "B1950" if "1950" in str(epoch) else "J2000"
+    if "RA" not in groups.axes and source is None:
+        ra, dec = header.get("OBSRA", 0.0), header.get("OBSDEC", 0.0)
+    if ra == dec == 0 and ("RA" in groups.axes or source is not None):
+        warn_of_no_position(groups.path)
     return PhaseCentre(math.radians(ra), math.radians(dec), frame)
 
 
-def read_uvfits(path: Path, selection: Selection) -> Observation:
-    selection.refuse(path, "column", "frequency_hz")
-    with open_fits(path, KIND) as units:
-        _require_groups(path, units)
-        groups = _Groups(path, units[0])
-        sources, setups = _rows(units, "AIPS SU", "ID. NO."), _rows(units, "AIPS FQ", "FRQSEL")
-        used = {1}
-        if "SOURCE" in groups.names:
-            used = {
-                n for block in groups.blocks() for n in set(groups.index(block, "SOURCE").tolist())
-            }
-        default_name = str(groups.header.get("OBJECT", "")).strip()
-        names = {
-            n: sources[n]["SOURCE"].strip() if n in sources else default_name for n in sorted(used)
-        }
-        field = selection.choose_field(path, names)
-        centre = _phase_centre(groups, sources.get(field))
-        windows = choose(path, "window", selection.windows, range(groups.length("IF")))
-        channels = choose(path, "channel", selection.channels, range(groups.length("FREQ")))
-        frequencies = {
-            number: _frequencies(groups, setup, sources.get(field))[windows][:, channels]
-            for number, setup in (setups or {1: None}).items()
-        }
-        first, pixels, step = groups.coordinates("STOKES")
-        hands = parallel_hands(path, np.rint(first + pixels * step).astype(int).tolist(), _HANDS)
+def _warn_of_calibration(path: Path, units: Any) -> None:
+    tables = {u.name for u in units if u.name in _CALIBRATION_TABLES and u.header["NAXIS2"]}
+    if tables:
+        warnings.warn(
+            f"{path}: its calibration tables ({', '.join(sorted(tables))}) are not applied; "
+            "if the data still need them, apply them first, as with AIPS's SPLIT",
+            AiriWarning,
+            stacklevel=2,
+        )
 
-    def blocks(dropped: Counter[str]) -> Iterator[Visibilities]:
-        for block in groups.blocks():
-            block = block[groups.index(block, "SOURCE") == field]
+
+def _fields_and_start(groups: Groups) -> tuple[list[int], float | None]:
+    """A file of one source is not read through for this, since AIPS sorts it by time."""
+    used: set[int] = set()
+    starts = []
+    for block in groups.blocks():
+        used.update(np.unique(groups.index(block, "SOURCE")).tolist())
+        if (days := groups.mjd(block)) is not None:
+            starts.append(float(np.nanmin(days)))
+        if "SOURCE" not in groups.names:
+            break
+    if not used:
+        raise AiriError(f"{groups.path}: holds no samples")
+    return sorted(used), min(starts, default=None)
+
+
+def _site(array: Any) -> tuple[float, ...] | None:
+    """Stations are given from the array's centre, which for VLBI is the Earth's."""
+    centre = np.array([array.header.get(f"ARRAY{axis}", 0.0) for axis in "XYZ"], float)
+    if not centre.any() and "STABXYZ" in array.columns.names and len(array.data):
+        centre = array.data["STABXYZ"][0].astype(float)
+    return tuple(centre.tolist()) if centre.any() else None
+
+
+def _provenance(units: Any, **known: Any) -> Provenance:
+    header, array = units[0].header, next((u for u in units if u.name == "AIPS AN"), None)
+    scale = array and array.header.get("TIMSYS", array.header.get("TIMESYS"))
+    return Provenance(
+        telescope=str(header.get("TELESCOP", "")).strip(),
+        site_m=array and _site(array),
+        time_scale="TAI" if scale in ("IAT", "TAI") else "UTC",
+        spectral_frame=str(header.get("SPECSYS", "")).strip() or "TOPOCENT",
+        **known,
+    )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    groups: Groups
+    selection: Selection
+    rows: RowFilter
+    flags: FlagTable | None
+    windows: list[int]
+    channels: list[int]
+
+    def _wanted(self, block: Array, field: int) -> Array:
+        block = block[self.groups.index(block, "SOURCE") == field]
+        if self.rows:
+            block = block[self.rows.keeps(self.groups.antennas(block), self.groups.mjd(block))]
+        return block
+
+    def _chosen(self, cube: Array, hands: list[int]) -> Array:
+        return cube[:, self.windows][:, :, self.channels][:, :, :, hands]
+
+    def start(self, field: int) -> float | None:
+        blocks = (self._wanted(block, field) for block in self.groups.blocks())
+        days = next((self.groups.mjd(block) for block in blocks if len(block)), None)
+        return None if days is None else float(np.nanmin(days))
+
+    def blocks(
+        self, field: int, frequencies: Mapping[int, Array], hands: list[int], dropped: Counter[str]
+    ) -> Iterator[Visibilities]:
+        groups = self.groups
+        for block in filter(len, (self._wanted(block, field) for block in groups.blocks())):
             seconds = [groups.parameter(block, name) for name in ("UU", "VV", "WW")]
             if any(axis is None for axis in seconds):
-                raise AiriError(f"{path}: lacks one of the parameters UU, VV and WW")
-            if not len(block):
-                continue
+                raise AiriError(f"{groups.path}: lacks one of the parameters UU, VV and WW")
             numbers, row_setup = np.unique(groups.index(block, "FREQSEL"), return_inverse=True)
             only = next(iter(frequencies.values())) if len(frequencies) == 1 else None
             hertz = np.stack([frequencies[n] if only is None else only for n in numbers])[row_setup]
             uvw = np.transpose(np.array(seconds))[:, None, None] * hertz[..., None]
-            cube = groups.cube(block)[:, windows][:, :, channels][..., hands, :]
-            weights = cube[..., 2] if cube.shape[-1] > 2 else np.ones(1)
-            values = np.ascontiguousarray(cube[..., :2]).view(np.result_type(cube, np.complex64))
-            own = groups.autocorrelations(block)[:, None, None]
-            yield stokes_i(
-                uvw, values[..., 0], selection.hand_weights(weights), False, own, dropped
+            cube = self._chosen(groups.cube(block), hands)
+            weights = self.selection.hand_weights(
+                cube[..., 2] if cube.shape[-1] > 2 else np.ones(1)
             )
+            values = np.ascontiguousarray(cube[..., :2]).view(np.result_type(cube, np.complex64))
+            flags = self._chosen(self.flags.of(block), hands) if self.flags else False
+            pair = groups.antennas(block)
+            own = False if pair is None else (pair[0] == pair[1])[:, None, None]
+            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped)
 
-    chunks, dropped = chunk_reader(path, KIND, blocks)
-    note = (
-        f"{path.name}: field {field} ({names[field]}), "
-        f"{len(channels) * len(windows)} channel(s) in {len(windows)} window(s)"
-    )
-    frequency = float(np.mean(list(frequencies.values())))
-    return Observation(chunks, frequency, centre, None, (note,), dropped)
+    def field(self, units: Any, number: int, name: str, source: Any) -> Observation:
+        groups, path = self.groups, self.groups.path
+        setups = _rows(units, "AIPS FQ", "FRQSEL") or {1: None}
+        bands = np.stack([_frequencies(groups, setup, source) for setup in setups.values()], 1)
+        centres, widths = bands[:, :, self.windows][..., self.channels]
+        require_frequencies(path, centres)
+        first, pixels, step = groups.coordinates("STOKES")
+        hands = parallel_hands(path, np.rint(first + pixels * step).astype(int).tolist(), _PRODUCTS)
+        read = partial(self.blocks, number, dict(zip(setups, centres, strict=True)))
+        alone = [partial(read, [hand]) for hand in hands.values() if len(hands) > 1]
+        chunks, dropped = chunk_reader(path, KIND, partial(read, [*hands.values()]), alone)
+        note = (
+            f"{path.name}: field {number} ({name}), {centres[0].size} channel(s) in "
+            f"{len(self.windows)} window(s){', AIPS FG applied' * bool(self.flags)}"
+            f"{note_on_hands([hands])}"
+        )
+        provenance = _provenance(
+            units, target=name, start_mjd=self.start(number), band_hz=band_edges(centres, widths)
+        )
+        centre = _phase_centre(groups, source)
+        return Observation(
+            chunks, float(centres.mean()), centre, None, (note,), dropped, provenance
+        )
+
+
+def read_uvfits(path: Path, selection: Selection) -> Observation:
+    selection.allow_only(path, "field", "windows", "channels", *RowFilter.CHOICES)
+    with open_fits(path, KIND) as units:
+        _require_groups(path, units)
+        _warn_of_calibration(path, units)
+        groups, sources = Groups(path, units[0]), _rows(units, "AIPS SU", "ID. NO.")
+        used, start = _fields_and_start(groups)
+        default_name = str(groups.header.get("OBJECT", "")).strip()
+        names = {n: sources[n]["SOURCE"].strip() if n in sources else default_name for n in used}
+        stations = {n: row["ANNAME"].strip() for n, row in _rows(units, "AIPS AN", "NOSTA").items()}
+        reader = _Reader(
+            groups,
+            selection,
+            RowFilter(path, selection, stations, start),
+            FlagTable.newest(units, groups, start),
+            choose(path, "window", selection.windows, range(groups.length("IF"))),
+            choose(path, "channel", selection.channels, range(groups.length("FREQ"))),
+        )
+        parts = {
+            f"{path}, field {n}": reader.field(units, n, names[n], sources.get(n))
+            for n in selection.choose_fields(path, names)
+        }
+    return joined(parts)

@@ -1,31 +1,35 @@
 """Reading visibilities of any supported format, told apart by content and not by name."""
 
 import math
-import os
-import tarfile
+import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import PathLike, existing, reading
+from airi_lightning.io.archives import is_archive, unpack
+from airi_lightning.io.disk import scratch
+from airi_lightning.io.files import existing, reading
 from airi_lightning.io.fits import is_fits
-from airi_lightning.io.ms import read_ms, read_packed_ms
-from airi_lightning.io.samples import Selection
+from airi_lightning.io.joining import joined
+from airi_lightning.io.ms import read_ms
+from airi_lightning.io.ownership import is_table
+from airi_lightning.io.selection import Selection
+from airi_lightning.io.tables import needs_a_stand_in, stand_in
 from airi_lightning.io.uvfits import read_uvfits
-from airi_lightning.records import Observation, PhaseCentre, Visibilities
+from airi_lightning.io.writing import PathLike
+from airi_lightning.records import Observation, Visibilities
+from airi_lightning.validation import PATH, instance, optional, several
 
-_SAME_DIRECTION_RAD = 5e-10  # A tenth of a milliarcsecond.
 
-
-def _read_one(path: Path, selection: Selection) -> Observation:
-    if path.is_dir():
-        if not (path / "table.dat").exists():
-            raise AiriError(f"{path}: is a folder, but not a Measurement Set")
-        return read_ms(path, selection)
-    with path.open("rb") as file:
-        start = file.read(6)
-    if start == b"MATLAB":
+def _read_plain(path: Path, selection: Selection) -> Observation | None:
+    with reading(path, "visibilities"), path.open("rb") as file:
+        start = file.read(7)
+    if start == b"MATLAB ":
         from airi_lightning.io.mat import read_mat  # SciPy and h5py load only when needed.
 
         return read_mat(path, selection)
@@ -33,44 +37,82 @@ def _read_one(path: Path, selection: Selection) -> Observation:
         from airi_lightning.io.hdf5 import read_hdf5
 
         return read_hdf5(path, selection)
-    if is_fits(path):
-        return read_uvfits(path, selection)
-    with reading(path, "visibilities"):
-        packed = tarfile.is_tarfile(path)
-    if packed:
-        return read_packed_ms(path, selection)
-    raise AiriError(f"{path}: is not a Measurement Set, UVFITS, MATLAB or airi HDF5 file")
+    return read_uvfits(path, selection) if is_fits(path) else None
 
 
-def _same_direction(a: PhaseCentre, b: PhaseCentre) -> bool:
-    east = math.remainder(a.ra_rad - b.ra_rad, math.tau) * math.cos(a.dec_rad)
-    return math.hypot(east, a.dec_rad - b.dec_rad) < _SAME_DIRECTION_RAD
+def _read_any(path: Path, selection: Selection, temporary: ExitStack) -> Observation:
+    if path.is_dir():
+        with reading(path, "a Measurement Set"):
+            if not is_table(path):
+                raise AiriError(f"{path}: is a folder, but not a Measurement Set")
+        if needs_a_stand_in(path):
+            return read_ms(stand_in(path, temporary.enter_context(scratch())), selection, path)
+        return read_ms(path, selection)
+    observation = _read_plain(path, selection)
+    if observation is None and is_archive(path):
+        inner = unpack(path, temporary.enter_context(scratch()))
+        if inner.is_dir():
+            return read_ms(inner, selection, path)
+        observation = _read_plain(inner, selection)
+    if observation is None:
+        raise AiriError(f"{path}: is not a Measurement Set, UVFITS, MATLAB or airi HDF5 file")
+    return observation
+
+
+class _Holding:
+    """An observation's chunks, whose temporary files last for as long as they can be read."""
+
+    def __init__(self, observation: Observation, temporary: ExitStack) -> None:
+        self.observation = observation
+        weakref.finalize(self, temporary.close)
+
+    def __call__(self) -> Iterator[Visibilities]:
+        yield from self.observation.chunks()
+
+
+def _read_one(path: Path, selection: Selection) -> Observation:
+    with ExitStack() as temporary:
+        observation = _read_any(path, selection, temporary)
+        chunks = _Holding(observation, temporary.pop_all())
+    provenance = replace(observation.provenance, paths=(str(path),))
+    return replace(observation, chunks=chunks, provenance=provenance)
+
+
+def _within(observation: Observation, low: float, high: float) -> Observation:
+    dropped: Counter[str] = Counter()
+
+    def chunks() -> Iterator[Visibilities]:
+        total, kept, shortest, longest = 0, 0, math.inf, 0.0
+        for chunk in observation.chunks():
+            lengths = np.hypot(*chunk.uvw_wavelengths.T[:2])
+            inside = chunk[(lengths >= low) & (lengths <= high)]
+            total, kept = total + len(chunk), kept + len(inside)
+            shortest, longest = min(shortest, lengths.min()), max(longest, lengths.max())
+            if len(inside):
+                yield inside
+        dropped.clear()
+        dropped.update(
+            Counter(observation.dropped) + Counter({"outside the uv range": total - kept})
+        )
+        if not kept:
+            raise AiriError(
+                "no baseline lies in the uv range; "
+                f"they run from {shortest:.4g} to {longest:.4g} wavelengths"
+            )
+
+    return replace(observation, chunks=chunks, dropped=dropped)
 
 
 def read_visibilities(
     paths: PathLike | Sequence[PathLike], selection: Selection | None = None
 ) -> Observation:
     """One or several files of the same field. The samples are read when they are needed."""
-    files = [existing(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    if not files or len({file.resolve() for file in files}) < len(files):
-        raise AiriError("give at least one file of visibilities, and each only once")
-    parts = [_read_one(file, selection or Selection()) for file in files]
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    for file, part in zip(files, parts, strict=True):
-        if not _same_direction(part.phase_centre, first.phase_centre):
-            raise AiriError(f"{file}: its phase centre differs from that of {files[0]}")
-    dropped: Counter[str] = Counter()
-
-    def chunks() -> Iterator[Visibilities]:
-        for part in parts:
-            yield from part.chunks()
-        dropped.clear()
-        for part in parts:
-            dropped.update(part.dropped)
-
-    frequency = sum(part.frequency_hz for part in parts) / len(parts)
-    grid = first.grid if all(part.grid == first.grid for part in parts) else None
-    notes = tuple(note for part in parts for note in part.notes)
-    return Observation(chunks, frequency, first.phase_centre, grid, notes, dropped)
+    selection = optional(instance(Selection, "a Selection"))("selection", selection) or Selection()
+    files = [existing(path) for path in several(PATH)("paths", paths)]
+    if len({file.resolve() for file in files}) < len(files):
+        raise AiriError("give each file of visibilities only once")
+    observation = joined({str(file): _read_one(file, selection) for file in files})
+    if selection.uv_range:
+        low, high = selection.uv_range
+        return _within(observation, low or 0.0, high or math.inf)
+    return observation

@@ -5,19 +5,22 @@ import os
 import re
 import shutil
 import subprocess
-import tempfile
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from airi_lightning.errors import AiriError, require_positive
-from airi_lightning.io.fits import read_fits_image
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.disk import require_space, scratch
+from airi_lightning.io.fits import read_fits_image, write_fits_image
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.protocol import OnStep, Solution
 from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Beam, ImageGrid
+from airi_lightning.physics.weighting import natural
+from airi_lightning.records import Beam, ImageGrid, Observation
+from airi_lightning.validation import ITERATIONS, PATH, checked, choice, optional, positive
 
 PRESETS = {
     # Its threshold is in Jy, for the paper's skies of peak 1.
@@ -33,19 +36,55 @@ class MissingProgram(AiriError):
     """A comparison goes on without a method that raises this."""
 
 
+def _suited_preset(problem: Problem) -> str:
+    """The paper's 1 mJy threshold suits only simulations like its own, of a peak near 1."""
+    simulated = problem.gridder.observation.grid is not None
+    bright = 0.5 < float(problem.dirty.max()) < 1e4 and problem.dirty_noise > 1e-4
+    return "paper" if simulated and bright else "natural"
+
+
+def _with_imaging_weights(problem: Problem) -> Observation | None:
+    """The samples with their imaging weights as their own, unless those are the natural ones."""
+    observation, weights = problem.gridder.observation, problem.gridder.weights
+    ratios = (weights(chunk) / natural(chunk) for chunk in observation.chunks())
+    extremes = [extreme for ratio in ratios for extreme in (ratio.min(), ratio.max())]
+    if max(extremes) < min(extremes) * (1 + 1e-6):
+        return None
+    return observation.mapped(lambda c: replace(c, noise_jy=np.sqrt(max(extremes) / weights(c))))
+
+
+def _constraints(problem: Problem, folder: Path) -> list[str]:
+    mask = getattr(problem, "mask", None)
+    if mask is None:
+        return []
+    pixels = np.pad(mask.cpu().numpy(), [(n % 2, 0) for n in problem.grid.shape])
+    grid, observation = replace(problem.grid, shape=pixels.shape), problem.gridder.observation
+    where = grid, observation.phase_centre, observation.frequency_hz
+    write_fits_image(folder / "mask.fits", pixels, "", *where)
+    return ["-fits-mask", "mask.fits"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class WSClean:
-    """`preset` is "paper", or "natural" for real data. It is scored on its restored image."""
+    """Multiscale CLEAN by the WSClean program. It is scored on its restored image.
 
-    preset: str = "paper"
+    `preset` is "paper", "natural", which stops at the noise, or "auto": the paper's for a
+    simulated sky whose peak is near 1. Imaging weights other than natural replace the preset's.
+    """
+
+    preset: str = "auto"
     iterations: int | None = None
     time_limit_s: float = 1800.0
     executable: str = "wsclean"
 
     def __post_init__(self) -> None:
-        require_positive(iterations=self.iterations, time_limit_s=self.time_limit_s)
-        if self.preset not in PRESETS:
-            raise AiriError(f"WSClean's preset must be one of {', '.join(PRESETS)}")
+        checked(
+            self,
+            preset=choice(("auto", *PRESETS)),
+            iterations=optional(ITERATIONS),
+            time_limit_s=positive(1e6),
+            executable=PATH,
+        )
 
     def run(self, ms: Path, grid: ImageGrid, folder: Path, *extra: str) -> str:
         """Image `ms` into `folder`/wsclean-*.fits, and return the log. Odd sides are rounded up."""
@@ -55,7 +94,7 @@ class WSClean:
                 f"{self.executable} is not installed; on Debian or Ubuntu: apt-get install wsclean"
             )
         rows, columns = (str(n + n % 2) for n in grid.shape)
-        command = [os.path.abspath(program), *PRESETS[self.preset].split()]
+        command = [os.path.abspath(program), *PRESETS.get(self.preset, PRESETS["paper"]).split()]
         command += ["-niter", str(self.iterations)] if self.iterations else []
         command += ["-reorder", "-no-update-model-required", "-temp-dir", "."]
         command += ["-j", str(torch.get_num_threads()), "-size", columns, rows]
@@ -79,29 +118,40 @@ class WSClean:
         return done.stdout
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        grid = problem.grid
-        with tempfile.TemporaryDirectory(prefix="airi-wsclean-") as name:
-            folder = Path(name)
-            write_ms(folder / "data.ms", problem.gridder.observation)
-            log = self.run(folder / "data.ms", grid, folder)
+        grid, weighted = problem.grid, _with_imaging_weights(problem)
+        preset = _suited_preset(problem) if self.preset == "auto" else self.preset
+        with scratch() as folder:
+            write_ms(folder / "data.ms", weighted or problem.gridder.observation)
+            # WSClean reorders the data into a copy, and writes six images or so.
+            copy = sum(file.stat().st_size for file in (folder / "data.ms").glob("table.f*"))
+            require_space(folder, copy + 32 * math.prod(grid.shape))
+            extra = _constraints(problem, folder) + (["-weight", "natural"] if weighted else [])
+            log = replace(self, preset=preset).run(folder / "data.ms", grid, folder, *extra)
             images = {
                 kind: read_fits_image(folder / f"wsclean-{kind}.fits")
                 for kind in ("model", "image", "residual", "dirty", "psf")
             }
         top, left = (n % 2 for n in grid.shape)
         pixels = {kind: image.pixels[top:, left:].copy() for kind, image in images.items()}
-        beam = Beam(*(math.radians(images["image"].header[k]) for k in ("BMAJ", "BMIN", "BPA")))
-        if not beam.area_pixels(grid) > 0:
+        angles = [math.radians(images["image"].header.get(k, 0)) for k in ("BMAJ", "BMIN", "BPA")]
+        if not min(angles[:2]) > 0:
             raise AiriError("WSClean could not fit a restoring beam")
+        beam = Beam(*angles)
+        if not pixels["model"].any():
+            message = f"WSClean found nothing above the threshold of its {preset} preset"
+            warnings.warn(message, AiriWarning, stacklevel=2)
         model, restored = torch.from_numpy(pixels.pop("model")), pixels.pop("image")
         estimate = restored / np.float32(beam.area_pixels(grid))
         products = {**pixels, "restored": restored, "beam": beam, "estimate": estimate}
         cycles = re.findall(r"(\d+) major iterations were performed", log)
         limited = "Maximum number of" in log
+        version = next(iter(re.findall(r"WSClean version (\S+)", log)), None)
+        details = {"wsclean_version": version, "preset": preset}
+        details |= {"weighting": "uniform"} if preset == "paper" and not weighted else {}
         return Solution(
             model.to(problem.dirty.device),
             int(cycles[-1]) if cycles else 1,
             "iteration limit" if limited else "converged",
-            {"wsclean_version": next(iter(re.findall(r"WSClean version (\S+)", log)), None)},
+            details,
             products,
         )

@@ -1,5 +1,6 @@
 """The restoring beam."""
 
+import heapq
 import math
 
 import numpy as np
@@ -10,26 +11,38 @@ from torch import Tensor, fft
 from airi_lightning.records import Beam, ImageGrid
 
 _FWHM = math.sqrt(8 * math.log(2))
+_RIPPLE = 0.01  # A smaller rise comes from sampling a ridge on pixels, and is no sidelobe.
+_CLEARANCE = 0.25  # Of the height above a saddle, where the sidelobes still distort the lobe.
+_MOST_PIXELS = 20_000
 
 
-def _main_lobe(psf: NDArray[np.floating], level: float) -> list[tuple[int, int]]:
-    """Offsets of the pixels above `level` that are joined to the peak, and its eight neighbours."""
+def _main_lobe(psf: NDArray[np.floating]) -> list[tuple[int, int]]:
+    """Offsets of the peak's eight neighbours, and of its own pixels above half its height.
+
+    The lobe is flooded from the top. If the flood crosses a saddle into a sidelobe, only what
+    stands well clear of the saddle is kept.
+    """
     row, column = (n // 2 for n in psf.shape)
     ring = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    found, frontier = set(ring), list(ring)
-    while frontier and len(found) < 20_000:
-        i, j = frontier.pop(0)
+    shore, seen = [(-float(psf[row, column]), 0, 0)], {(0, 0)}
+    flooded: dict[tuple[int, int], float] = {}
+    level, floor = 1.0, 0.5
+    while shore and -shore[0][0] > 0.5 and len(flooded) < _MOST_PIXELS:
+        depth, i, j = heapq.heappop(shore)
+        if -depth > level + _RIPPLE:
+            floor = level + (1 - level) * _CLEARANCE
+            break
+        flooded[i, j] = level = min(level, -depth)
         for a, b in ((i + di, j + dj) for di, dj in ring):
-            inside = abs(a) < row and abs(b) < column
-            if inside and (a, b) not in found and psf[row + a, column + b] > level:
-                found.add((a, b))
-                frontier.append((a, b))
-    return sorted(found)
+            if abs(a) < row - 1 and abs(b) < column - 1 and (a, b) not in seen:
+                seen.add((a, b))
+                heapq.heappush(shore, (-float(psf[row + a, column + b]), a, b))
+    return sorted({*ring, *(pixel for pixel, height in flooded.items() if height > floor)})
 
 
 def fit_beam(psf: NDArray[np.floating], grid: ImageGrid) -> Beam:
-    """The Gaussian nearest to the PSF's main lobe above half its peak."""
-    north, west = np.array(_main_lobe(psf, 0.5)).T
+    """The Gaussian nearest to the PSF's main lobe."""
+    north, west = np.array(_main_lobe(psf)).T
     values = np.clip(psf[psf.shape[0] // 2 + north, psf.shape[1] // 2 + west], 0.01, 1)
     terms = np.stack([north**2, -2 * north * west, west**2], 1) * values[:, None]
     (nn, ne, ee), *_ = np.linalg.lstsq(terms, -2 * np.log(values) * values)

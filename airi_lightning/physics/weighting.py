@@ -1,4 +1,4 @@
-"""Imaging weights: natural, uniform and Briggs, with WSClean's definitions."""
+"""Imaging weights: natural, uniform and Briggs, and the Gaussian taper, as WSClean defines them."""
 
 import math
 from collections.abc import Callable
@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.records import ImageGrid, Observation, Visibilities
+from airi_lightning.records import Beam, ImageGrid, Observation, Visibilities
 
 Weights = Callable[[Visibilities], NDArray[np.float64]]
 SCHEMES = ("natural", "uniform", "briggs")
+_LEAST_TAPER = 1e-20  # Weights stay above zero, even in single precision.
 
 
 def natural(chunk: Visibilities) -> NDArray[np.float64]:
@@ -38,3 +39,20 @@ def imaging_weights(
     if scheme == "briggs":
         density = 1 + density * (5 * 10.0**-robust) ** 2 * density.sum() / np.square(density).sum()
     return lambda chunk: natural(chunk) / density[_cells(chunk, grid)]
+
+
+def _taper(chunk: Visibilities, taper: Beam) -> NDArray[np.float64]:
+    u, v, _ = chunk.uvw_wavelengths.T
+    cosine, sine = math.cos(taper.angle_rad), math.sin(taper.angle_rad)
+    along, across = (
+        (u * sine + v * cosine) * taper.major_rad,
+        (u * cosine - v * sine) * taper.minor_rad,
+    )
+    return np.maximum(np.exp(-(np.pi**2) * (along**2 + across**2) / math.log(16)), _LEAST_TAPER)
+
+
+def tapered(weights: Weights, observation: Observation, taper: Beam) -> Weights:
+    """Weights times the Fourier transform of `taper`, which widens the PSF by that Gaussian."""
+    if not any(_taper(chunk, taper).max() > 1e-6 for chunk in observation.chunks()):
+        raise AiriError("the taper is wider than any baseline's fringe; narrow it")
+    return lambda chunk: weights(chunk) * _taper(chunk, taper)

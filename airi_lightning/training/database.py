@@ -11,14 +11,27 @@ from PIL import Image as Pillow
 from scipy import ndimage
 from tqdm import tqdm
 
-from airi_lightning.errors import AiriError, AiriWarning, require_positive
-from airi_lightning.io.files import PathLike, existing, reading, replacing, require_format
-from airi_lightning.io.pictures import SUFFIXES, read_picture
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.imaging.resources import require_bytes
+from airi_lightning.io.files import PathLike, existing, reading, require_format
+from airi_lightning.io.hdf5 import new_hdf5
+from airi_lightning.io.pictures import pictures_in, read_picture
 from airi_lightning.solvers.proximal import sara_denoise
 from airi_lightning.training.transforms import DATABASE_FLOOR, Image
+from airi_lightning.validation import (
+    BOOLEAN,
+    PATH,
+    SEED,
+    integer,
+    number,
+    optional,
+    positive,
+    refusal,
+)
 
 FORMAT, VERSION = "airi-database", 1
 SPLITS = ("train", "validation")
+MAX_TILE, _BYTES_PER_TILE_PIXEL = 8192, 16
 
 
 def _clean(picture: Image, floor: float, max_side: int | None, subtract_sky: bool) -> Image:
@@ -62,15 +75,21 @@ def prepare_database(
     seed: int = 0,
 ) -> dict[str, int]:
     """Build a database from every picture under `folder`, and return each split's tile count."""
-    require_positive(tile=tile, max_side=max_side)
-    if not (0 < validation < 1 and 0 <= floor < 1):
-        raise AiriError("the validation share and the floor must lie between 0 and 1")
-    folder = existing(folder)
-    files = sorted(p for p in folder.rglob("*") if p.name.lower().endswith(SUFFIXES))
+    tile, seed = integer(1, MAX_TILE)("tile", tile), SEED("seed", seed)
+    max_side = optional(integer())("max_side", max_side)
+    floor, validation = number(0, 1)("floor", floor), positive(1)("validation", validation)
+    subtract_sky = BOOLEAN("subtract_sky", subtract_sky)
+    for name in (
+        name for name, share in (("floor", floor), ("validation", validation)) if share == 1
+    ):
+        raise refusal(name, "below 1", 1)
+    require_bytes(_BYTES_PER_TILE_PIXEL * tile**2, f"a tile of {tile} pixels a side")
+    folder = existing(PATH("folder", folder))
+    files = pictures_in(folder, recursive=True)
     order: Sequence[int] = np.random.default_rng(seed).permutation(len(files)).tolist()
     splits = _splits(len(files), validation, seed)
-    with replacing(output) as partial, h5py.File(partial, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION, floor=floor)
+    with new_hdf5(PATH("output", output), FORMAT, VERSION, files) as (file, append):
+        file.attrs.update(floor=floor)
         for split in SPLITS:
             shape = (tile, tile)
             file.create_dataset(
@@ -84,9 +103,8 @@ def prepare_database(
                 warnings.warn(f"skipped {path.name}: {error}", AiriWarning, stacklevel=2)
                 continue
             group, source = file[next(splits)], ascii(str(path.relative_to(folder)))[1:-1]
-            for name, values in (("tiles", tiles), ("sources", [source] * len(tiles))):
-                group[name].resize(len(group[name]) + len(tiles), axis=0)
-                group[name][-len(tiles) :] = values
+            append(group["tiles"], tiles)
+            append(group["sources"], [source] * len(tiles))
         counts = {split: len(file[split]["tiles"]) for split in SPLITS}
         if not all(counts.values()):
             raise AiriError(
@@ -104,6 +122,7 @@ class DatabaseTiles:
         self.key = f"{split}/tiles"
         with reading(self.path, "a training database"), h5py.File(self.path) as file:
             require_format(self.path, file.attrs, FORMAT, VERSION)
+            self.floor = float(file.attrs["floor"])
             tiles = file[self.key]
             self.count = len(tiles)
             self._in_memory = tiles[:] if tiles.nbytes < 2**29 else None

@@ -115,9 +115,16 @@ def test_selecting_what_is_not_there_is_refused(selection, cause):
         load(make_ms([{}]), **selection)
 
 
-def test_one_hand_alone_is_refused():
-    with pytest.raises(AiriError, match="both parallel hands"):
-        load(make_ms([{}], codes=(9, 10)))
+def test_one_hand_alone_is_taken_as_stokes_i_with_a_note():
+    observation = read_visibilities(make_ms([{}], codes=(10, 9)))
+    assert observation.load().values_jy.tolist() == [3, 3]
+    assert observation.load().noise_jy == pytest.approx(np.sqrt(2))
+    assert "only XX" in observation.notes[0]
+
+
+def test_cross_hands_alone_are_refused_by_name():
+    with pytest.raises(AiriError, match="only XY, YX"):
+        load(make_ms([{}], codes=(10, 11)))
 
 
 def test_a_written_set_reads_back_and_can_be_written_over():

@@ -1,0 +1,118 @@
+"""Parsing what users type: quantities with units, ranges and lists."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Mapping
+from datetime import datetime
+
+from airi_lightning.records import ARCSEC, DAY_SECONDS, Beam
+
+_ANGLES = {
+    **dict.fromkeys(("uas", "µas", "μas"), 1e-6 * ARCSEC),
+    **dict.fromkeys(("mas", "masec"), 1e-3 * ARCSEC),
+    **dict.fromkeys(("asec", "arcsec"), ARCSEC),
+    **dict.fromkeys(("amin", "arcmin"), 60 * ARCSEC),
+    "deg": math.pi / 180,
+    "rad": 1.0,
+}
+_FREQUENCIES = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_WAVELENGTHS = {"": 1.0} | {
+    prefix + unit: factor
+    for prefix, factor in (("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9))
+    for unit in ("lambda", "λ")
+}
+_DURATIONS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_SECONDS}
+_UV_EXAMPLE = "10klambda:2Mlambda, 500lambda: or :4Glambda"
+_TIME_EXAMPLE = "10min~2h from the first sample, or 2017-04-11T02:00~2017-04-11T04:30"
+
+
+def _quantity(
+    units: Mapping[str, float], example: str, zero: bool = False
+) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(\S*)\s*", text.lower())
+        value = float(match[1]) * units.get(match[2], math.nan) if match else math.nan
+        if not (0 < value < math.inf or (zero and value == 0)):
+            raise argparse.ArgumentTypeError(f"expected a positive value such as {example}")
+        return value
+
+    return parse
+
+
+angle = _quantity(_ANGLES, "0.4asec, 0.25mas, 2uas, 1amin or 0.01deg")
+frequency = _quantity(_FREQUENCIES, "4.536GHz or 150MHz")
+_wavelengths = _quantity(_WAVELENGTHS, _UV_EXAMPLE, zero=True)
+_duration = _quantity(_DURATIONS, _TIME_EXAMPLE, zero=True)
+
+
+def format_angle(radians: float) -> str:
+    """Three digits, in a form that `angle` reads back."""
+    unit = next((u for u in ("deg", "amin", "asec", "mas") if radians >= _ANGLES[u]), "uas")
+    return f"{radians / _ANGLES[unit]:.3g}{unit}"
+
+
+def size(text: str) -> tuple[int, int]:
+    """ "512", or width by height as "640x480", to (rows, columns)."""
+    if not (match := re.fullmatch(r"(\d{1,9})(?:[x×](\d{1,9}))?", text.lower())):
+        raise argparse.ArgumentTypeError("expected pixels such as 512, or WIDTHxHEIGHT")
+    return int(match[2] or match[1]), int(match[1])
+
+
+def indices(text: str) -> tuple[int, ...]:
+    spans = [re.fullmatch(r"(\d{1,6})(?:[-~](\d{1,6}))?", part.strip()) for part in text.split(",")]
+    ranges = [range(int(s[1]), int(s[2] or s[1]) + 1) if s else range(0) for s in spans]
+    if not all(ranges):
+        raise argparse.ArgumentTypeError("expected numbers and rising ranges such as 0,2,8-15")
+    return tuple(index for span in ranges for index in span)
+
+
+def names(text: str) -> tuple[str, ...]:
+    parts = tuple(part.strip() for part in text.split(","))
+    if not all(parts):
+        raise argparse.ArgumentTypeError("expected names or numbers split by commas")
+    return parts
+
+
+def beam(text: str) -> Beam:
+    """One width, or MAJOR,MINOR with a position angle from north through east."""
+    widths, turns = text.split(",")[:2], text.split(",")[2:]
+    try:
+        major, minor = angle(widths[0]), angle(widths[-1])
+        (degrees,) = (
+            float(turn.strip().removesuffix("deg").rstrip("°")) for turn in turns or ["0"]
+        )
+    except (ValueError, argparse.ArgumentTypeError):
+        major = minor = degrees = math.nan
+    if not (minor <= major and abs(degrees) <= 360):
+        raise argparse.ArgumentTypeError(
+            "expected a width such as 5asec, or MAJOR,MINOR,DEGREES such as 0.5mas,0.3mas,-26"
+        )
+    return Beam(major, minor, math.radians(degrees))
+
+
+def uv_range(text: str) -> tuple[float | None, float | None]:
+    ends = [_wavelengths(end) if end.strip() else None for end in re.split("[:~]", text)]
+    if (
+        len(ends) != 2
+        or ends == [None, None]
+        or (ends[1] is not None and ends[1] <= (ends[0] or 0))
+    ):
+        raise argparse.ArgumentTypeError(f"expected a rising range such as {_UV_EXAMPLE}")
+    return ends[0], ends[1]
+
+
+def _moment(text: str) -> datetime | float | None:
+    if not re.match(r"\s*\d{4}[-/]\d", text):
+        return _duration(text) if text.strip() else None
+    try:  # CASA writes 2017/04/11/02:30:00.
+        return datetime.fromisoformat(text.strip().replace("/", "-", 2).replace("/", "T"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a range such as {_TIME_EXAMPLE}") from None
+
+
+def time_range(text: str) -> tuple[datetime | float | None, datetime | float | None]:
+    ends = re.split("[~,]" if re.search("[~,]", text) else ":", text)
+    if len(ends) != 2 or not "".join(ends).strip():
+        raise argparse.ArgumentTypeError(f"expected a range such as {_TIME_EXAMPLE}")
+    return _moment(ends[0]), _moment(ends[1])
