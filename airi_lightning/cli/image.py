@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,14 @@ from airi_lightning.imaging.reconstruct import reconstruct
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.pictures import read_sky
 from airi_lightning.io.writing import claiming
-from airi_lightning.methods import METHODS
+from airi_lightning.methods import (
+    METHODS,
+    find_method,
+    make_method,
+    method_settings,
+    parse_settings,
+    takes,
+)
 from airi_lightning.methods.wsclean import PRESETS, WSClean
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.weighting import SCHEMES
@@ -68,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input_arguments(parser)
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, help="folder for the images")
-    add("--method", choices=METHODS, default="airi")
+    add("--method", default="airi", help=f"{', '.join(METHODS)}, or the import path of your own")
     add("--size", type=options.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
     add("--cell", type=options.angle, help="such as 0.4asec; default: from the coverage")
     add("--weighting", choices=SCHEMES, help="default: natural")
@@ -96,21 +103,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     for flag, definition in _METHOD_OPTIONS.items():
         group.add_argument(flag, **definition)
+    group.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="any other setting"
+    )
 
 
 def _method(arguments: argparse.Namespace) -> Any:
-    kind, chosen = METHODS[arguments.method], {}
+    kind, chosen = find_method(arguments.method), parse_settings(arguments.set)
     for flag, definition in _METHOD_OPTIONS.items():
         name = definition.get("dest", flag[2:].replace("-", "_"))
         if (value := getattr(arguments, name)) is not None:
-            if name not in {field.name for field in fields(kind)}:
+            if not takes(kind, name):
                 raise AiriError(f"{flag} does not apply to --method {arguments.method}")
             chosen[name] = value
     if kind is WSClean and arguments.weighting == "natural":
-        if arguments.preset == "paper":
+        if chosen.get("preset") == "paper":
             raise AiriError("--preset paper weights uniformly, unlike --weighting natural")
         chosen["preset"] = "natural"
-    return kind(**chosen)
+    return make_method(kind, chosen)
 
 
 def image_to_folder(
@@ -124,10 +134,11 @@ def image_to_folder(
     also_recorded: Mapping[str, Any] | None = None,
 ) -> None:
     """Image with a progress bar, write the results, and say what they are."""
-    recorded = {"method": name, **settings_of(method), **settings_of(settings)}
+    recorded = {"method": name, **method_settings(method), **settings_of(settings)}
     recorded |= also_recorded or {}
     inputs = [*observation.provenance.paths, *map(recorded.get, _INPUT_SETTINGS)]
-    if hasattr(method, "denoiser"):  # A bad file should fail before the data are gridded.
+    if name in METHODS and hasattr(method, "denoiser"):
+        # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
     with claiming(folder, file_names(bool(draws)), inputs):
         with _ProgressBar(desc=name, disable=None, leave=False) as bar:

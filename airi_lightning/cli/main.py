@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from airi_lightning import __version__
+from airi_lightning import __version__, plugins
 from airi_lightning.cli.process import (
     Terminated,
     complain,
@@ -52,8 +52,16 @@ def _run(arguments: list[str]) -> int:
     command = import_for_good(f"airi_lightning.cli.{arguments[0]}")
     command.add_arguments(chosen)
     chosen.add_argument("--debug", action="store_true", help="show an error's traceback")
+    chosen.add_argument(
+        "--plugin",
+        action="append",
+        default=[],
+        metavar="MODULE",
+        help="allow this module's classes to be loaded; may be repeated",
+    )
     parsed = chosen.parse_intermixed_args(arguments[1:])
-    return int(command.run(parsed) or 0)
+    with plugins.allowing(parsed.plugin):
+        return int(command.run(parsed) or 0)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -39,7 +39,7 @@ class FlagTable:
         limits = self.columns["TIME RANGE"].astype(np.float64)
         limits[~limits.any(1)] = -np.inf, np.inf
         # The limits are in single precision, and are often a sample's own time.
-        self.limits = limits + [-1, 1] * (np.maximum(np.abs(limits), 1) * 2e-7)
+        self.limits = limits + np.maximum(np.abs(limits), 1) * np.array([-2e-7, 2e-7])
 
     @staticmethod
     def newest(units: Any, groups: Groups, start_mjd: float | None) -> "FlagTable | None":

@@ -58,7 +58,7 @@ def _precedes_the_rows(line: str, fields: list[str], under_header: bool) -> bool
     """A title or a line of units, as against a first antenna whose position is damaged."""
     if under_header:
         return all(map(_UNITS_OR_RULE.fullmatch, fields))
-    return not _COORDINATE.search(line) and sum(map(_is_number, fields)) < min(3, len(fields))
+    return not _COORDINATE.search(line) and 2 * sum(map(_is_number, fields)) <= len(fields)
 
 
 def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:

@@ -113,7 +113,7 @@ def sky_cards(grid: ImageGrid, centre: PhaseCentre) -> dict[str, Any]:
 
 
 def _observation_cards(frequency_hz: float, known: Provenance) -> dict[str, Any]:
-    cards = {}
+    cards: dict[str, Any] = {}
     if frequency_hz > 0:
         low, high = known.band_hz or (0, 0)
         cards |= _axis(3, "FREQ", 1, frequency_hz, high - low or NOMINAL_BANDWIDTH_HZ, "Hz")
@@ -142,7 +142,7 @@ def write_fits_image(
     """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known."""
     plane = pixels.astype(np.float32)
     image = fits.PrimaryHDU(plane[None, None] if frequency_hz > 0 else plane)
-    cards = {"BUNIT": unit, "BTYPE": "Intensity", "ORIGIN": CREATOR}
+    cards: dict[str, Any] = {"BUNIT": unit, "BTYPE": "Intensity", "ORIGIN": CREATOR}
     cards |= sky_cards(grid, centre) | _observation_cards(frequency_hz, provenance or Provenance())
     if beam:
         angles = map(math.degrees, (beam.major_rad, beam.minor_rad, beam.angle_rad))
