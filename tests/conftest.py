@@ -3,10 +3,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, settings
 
 # Tests run side by side, and so do the processes that they start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
 
 
 class Finished(NamedTuple):
@@ -49,3 +55,18 @@ def airi(capfd):
         return Finished(status, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def simulated(airi):
+    """Writes sky.fits, and gives a function that observes it into the file named."""
+    from astropy.io import fits
+    from support import two_blobs
+
+    fits.writeto("sky.fits", two_blobs())
+
+    def simulate(name="vis.h5"):
+        assert airi("simulate", "sky.fits", "-o", name, "--samples-per-hour", 3).status == 0
+        return name
+
+    return simulate

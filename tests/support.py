@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,13 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"needs the real data file {name} under {SHARED}; see data/README.md")
     return SHARED / name
+
+
+def unpack_stored(name):
+    """Unpack an archive of tests/formats into the working folder."""
+    with tarfile.open(ROOT / "tests" / "formats" / f"{name}.tar.xz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # New in Python 3.11.4.
+        archive.extractall()
 
 
 def fourier_matrix(uvw, grid, w_term=False):

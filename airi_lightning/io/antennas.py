@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from importlib import resources
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from airi_lightning.io.files import PathLike, is_remark, read_text, reading
 
 SHIPPED = ("meerkat", "vla-a")
 _COORDINATE = re.compile(r"\d{5}[.,]\d|(?<![\w-])-?\d{6,7}(?!\w)|\d[eE]\+?0?[56]\b")
+# With thousands marks. A lone mark, as in 601.614, is the decimal one.
+_GROUPED = re.compile(r"-?\d{1,3}([,. '])\d{3}(?=\D)(\1\d{3})?((?!\1)[.,]\d+)?")
 _UNITS_OR_RULE = re.compile(r"[(\[]?(m|met(re|er)s?)[)\]]?|[-=_]+", re.IGNORECASE)
 
 
@@ -32,7 +35,10 @@ def _delimiter(line: str) -> str | None:
 
 
 def _number(field: str) -> float:
-    return float(field.strip().replace("−", "-").replace(",", "."))
+    text = unicodedata.normalize("NFKC", field).strip().replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    return float(text.replace(",", "."))
 
 
 def _is_number(field: str) -> bool:

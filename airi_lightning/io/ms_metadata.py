@@ -70,9 +70,10 @@ def _from_ephemeris(table: Path, mjd: float) -> tuple[float, float, str] | None:
 def _in_j2000(centre: PhaseCentre, provenance: Provenance) -> PhaseCentre:
     """For frames that depend on the time and place, such as APP, AZEL or a planet's name."""
     from casacore.measures import measures
+    from casacore.quanta import quantity
 
     converter = measures()
-    converter.do_frame(converter.epoch(provenance.time_scale, f"{provenance.start_mjd!r}d"))
+    converter.do_frame(converter.epoch(provenance.time_scale, quantity(provenance.start_mjd, "d")))
     if provenance.site_m:
         converter.do_frame(converter.position("ITRF", *(f"{x!r}m" for x in provenance.site_m)))
     given = converter.direction(centre.frame, f"{centre.ra_rad!r}rad", f"{centre.dec_rad!r}rad")

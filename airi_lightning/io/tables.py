@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning.errors import AiriError
+from airi_lightning.io.row_counts import corrected_description
 
 
 def casacore_tables() -> Any:
@@ -26,26 +27,29 @@ def _refuse(error: OSError) -> None:
 
 
 def needs_a_stand_in(path: Path) -> bool:
-    """casacore must make a lock file where there is none, and reads $ in a path as a variable."""
+    """casacore reads $ in a path as a variable, and depends on each table's lock file."""
     needed = "$" in str(path.absolute())
-    for folder, _, names in os.walk(path, onerror=_refuse):
-        for name in names:
-            file = Path(folder, name)
-            if name.startswith("table.") and file.exists() and not os.access(file, os.R_OK):
-                if name != "table.lock":
-                    raise AiriError(f"{file}: no permission to read it")
-                needed = True
-        if "table.dat" in names and "table.lock" not in names:
-            needed |= not os.access(folder, os.W_OK)
+    for name, _, files in os.walk(path, onerror=_refuse):
+        folder = Path(name)
+        for file in (folder / file for file in files if file.startswith("table.")):
+            if file.exists() and not os.access(file, os.R_OK):
+                raise AiriError(f"{file}: no permission to read it")
+        if "table.dat" in files:
+            needed |= "table.lock" not in files and not os.access(folder, os.W_OK)
+            needed |= corrected_description(folder) is not None
     return needed
 
 
 def stand_in(path: Path, parent: Path) -> Path:
-    """A tree of links to the table's files, in folders that can take lock files."""
-    root = parent / path.absolute().name.replace("$", "_")
-    for folder, _, names in os.walk(path, followlinks=True):
-        copy = root / Path(folder).relative_to(path)
+    """A tree of links to a table's files, with true row counts, that can take lock files."""
+    root = parent / "table"
+    for name, _, files in os.walk(path, followlinks=True):
+        folder = Path(name)
+        copy = root / folder.relative_to(path)
         copy.mkdir()
-        for name in set(names) - {"table.lock"}:
-            (copy / name).symlink_to(Path(folder, name).absolute())
+        if "table.dat" in files and (description := corrected_description(folder)):
+            (copy / "table.dat").write_bytes(description)
+            files.remove("table.dat")
+        for file in files:
+            (copy / file).symlink_to((folder / file).absolute())
     return root

@@ -40,19 +40,25 @@ def _read_plain(path: Path, selection: Selection) -> Observation | None:
     return read_uvfits(path, selection) if is_fits(path) else None
 
 
+def _read_folder(
+    path: Path, selection: Selection, temporary: ExitStack, shown: Path
+) -> Observation:
+    with reading(shown, "a Measurement Set"):
+        if not is_table(path):
+            raise AiriError(f"{shown}: is a folder, but not a Measurement Set")
+        if needs_a_stand_in(path):
+            path = stand_in(path, temporary.enter_context(scratch()))
+    return read_ms(path, selection, shown)
+
+
 def _read_any(path: Path, selection: Selection, temporary: ExitStack) -> Observation:
     if path.is_dir():
-        with reading(path, "a Measurement Set"):
-            if not is_table(path):
-                raise AiriError(f"{path}: is a folder, but not a Measurement Set")
-        if needs_a_stand_in(path):
-            return read_ms(stand_in(path, temporary.enter_context(scratch())), selection, path)
-        return read_ms(path, selection)
+        return _read_folder(path, selection, temporary, path)
     observation = _read_plain(path, selection)
     if observation is None and is_archive(path):
         inner = unpack(path, temporary.enter_context(scratch()))
         if inner.is_dir():
-            return read_ms(inner, selection, path)
+            return _read_folder(inner, selection, temporary, path)
         observation = _read_plain(inner, selection)
     if observation is None:
         raise AiriError(f"{path}: is not a Measurement Set, UVFITS, MATLAB or airi HDF5 file")

@@ -1,4 +1,7 @@
-"""Imaging weights: natural, uniform and Briggs, and the Gaussian taper, as WSClean defines them."""
+"""Imaging weights: natural, uniform and Briggs, and the Gaussian taper.
+
+The definitions are WSClean's, but for uv cells that lie half a cell from its own.
+"""
 
 import math
 from collections.abc import Callable

@@ -5,24 +5,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from support import shared, two_blobs
+from scipy.io import savemat
+from support import needs_wsclean, shared, two_blobs
 
-from airi_lightning import ARCSEC
-from airi_lightning.cli import options
+from airi_lightning.methods import METHODS
 
 FILES = {f"{name}.fits" for name in ("model", "residual", "dirty", "restored", "psf")}
 FILES |= {"preview.png", "summary.json"}
-
-
-@pytest.fixture
-def simulated(airi):
-    fits.writeto("sky.fits", two_blobs())
-
-    def simulate(name="vis.h5"):
-        assert airi("simulate", "sky.fits", "-o", name, "--samples-per-hour", 3).status == 0
-        return name
-
-    return simulate
 
 
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -99,15 +88,69 @@ def test_check_takes_weights_and_onnx_shelves(airi):
         assert 0.9 < report["patch_norm_95"] < 1.3
 
 
-def test_quantities_parse():
-    assert options.angle("0.25mas") == pytest.approx(0.25e-3 * ARCSEC)
-    assert options.angle(options.format_angle(0.4 * ARCSEC)) == pytest.approx(0.4 * ARCSEC)
-    assert options.frequency("4.536GHz") == options.frequency("4.536e9")
-    assert options.size("640x480") == (480, 640)
-    assert options.indices("0,3-5") == (0, 3, 4, 5)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(name, marks=[needs_wsclean] * (name == "wsclean")) for name in METHODS],
+)
+def test_every_method_makes_an_image_through_the_command(airi, simulated, method):
+    brief = ["--iterations", 20] * (method in ("airi-fb", "usara", "sara"))
+    done = airi("image", simulated(), "-o", "out", "--method", method, *brief)
+    assert done.status == 0, done.err
+    assert {path.name for path in Path("out").iterdir()} == FILES
+    model = fits.getdata("out/model.fits")[0, 0]
+    assert np.unravel_index(model.argmax(), model.shape) == (12, 45)
 
 
-@pytest.mark.parametrize("option", ["--cell=0.4", "--cell=0asec", "--size=big", "--channels=5-2"])
-def test_malformed_options_are_refused(airi, option):
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("--tolerance=nan --method=usara", "tolerance"),
+        ("--iterations=1000000000000", "iterations"),
+        ("--multiple=inf", "multiple"),
+        ("--device=meta", "device meta"),
+        ("--noise=nan", "noise"),
+        ("--noise=loud", "noise"),
+        ("--weighting=briggs --robust=nan", "robust"),
+        ("--uncertainty=-1", "uncertainty"),
+        ("--uncertainty=1000000", "uncertainty"),
+        ("--size=4", "size"),
+        ("--method=wsclean --time-limit=1e300", "time_limit"),
+        ("--method=wsclean --preset=paper --weighting=natural", "--weighting natural"),
+    ],
+)
+def test_a_bad_setting_is_named_before_any_file_is_read(airi, option, cause):
+    airi("image", "absent.h5", "-o", "out", *option.split()).assert_refused(cause)
+
+
+@pytest.mark.parametrize(
+    "option", ["--seed=-1", "--tile=0", "--tile=10000000", "--floor=nan", "--validation=1"]
+)
+def test_prepare_names_a_bad_setting(airi, option):
+    airi("prepare", ".", "-o", "db.h5", option).assert_refused(option[2:].split("=")[0])
+
+
+@pytest.mark.parametrize(
+    "option",
+    ["--cell=0.4", "--cell=0asec", "--size=big", "--channels=5-2", "--uv-range=5:2", "--beam=1"],
+)
+def test_a_malformed_option_gets_one_line(airi, capfd, option):
     with pytest.raises(SystemExit, match="2"):
         airi("image", "vis", "-o", "out", option)
+    (line,) = capfd.readouterr().err.splitlines()
+    assert option.split("=")[0] in line
+
+
+def test_only_debug_shows_a_traceback(airi, monkeypatch):
+    assert "Traceback" in airi("--debug", "inspect", "absent.ms").err
+    monkeypatch.setattr("airi_lightning.cli.options.read_input", lambda _: 1 / 0)
+    assert "Traceback" in airi("inspect", "absent.ms", "--debug").err
+    airi("inspect", "absent.ms").assert_refused("ZeroDivisionError")
+
+
+def test_a_matlab_file_without_a_frequency_asks_for_one(airi, rng):
+    u, v = rng.normal(0, 100, (2, 300))
+    savemat("old.mat", {"y": 1 + rng.normal(0, 0.01, 300) + 0j, "u": u, "v": v})
+    command = "image", "old.mat", "-o", "out", "--size", 32
+    airi(*command).assert_refused("--frequency")
+    assert airi(*command, "--frequency", "1.4GHz").status == 0
+    assert fits.getheader("out/model.fits")["CRVAL3"] == 1.4e9

@@ -2,12 +2,12 @@
 
 import csv
 import json
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from support import unpack_stored
 
 from airi_lightning import ARCSEC, load_denoiser, read_visibilities, reconstruct
 from airi_lightning.training.database import DatabaseTiles
@@ -15,8 +15,7 @@ from airi_lightning.training.database import DatabaseTiles
 
 @pytest.fixture(autouse=True)
 def _unpacked(_in_a_scratch_folder):
-    with tarfile.open(Path(__file__).with_name("version-1.tar.xz")) as archive:
-        archive.extractall(filter="data")
+    unpack_stored("version-1")
 
 
 @pytest.mark.parametrize("name", ["visibilities.h5", "visibilities.ms"])

@@ -5,12 +5,15 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from support import shared
 
 from airi_lightning import AiriError, read_antennas, read_sky
-from airi_lightning.io.files import filling, replacing
+from airi_lightning.io.files import read_json
 from airi_lightning.io.fits import write_fits_image
+from airi_lightning.io.pictures import pictures_in
 from airi_lightning.records import ImageGrid, PhaseCentre
 
 SKY = np.array([[0, 1, 2], [3, 4, 500]], np.float32)
@@ -69,6 +72,7 @@ def test_a_b1950_image_is_labelled_in_j2000_with_its_rotation():
         ("z,name,x,y\n", '{2},"é, 1",{0},{1}\n', "cp1252"),
         ("name\tx\ty\tz\n", "dish 1\t{0}\t{1}\t{2}\n\n", "utf-16"),
         ("My array,,\n,,\nz,y,x\nm,m,m\n", "{2},{1},{0}\n", "utf-8"),
+        ("Array of 2018\nname X (m) Y (m) Z (m)\n", "A {0} {1} {2}\n", "utf-8"),
         ("x;y;z\n", "{0};{1};{2}\n", "utf-8"),
     ],
 )
@@ -78,6 +82,12 @@ def test_antenna_tables_read_as_people_save_them(header, line, encoding):
     assert read_antennas("table").tolist() == POSITIONS
 
 
+@pytest.mark.parametrize("x", ["6,378,137.5", "6.378.137,5", "6\xa0378\xa0137,5", "6378137,5"])
+def test_thousands_marks_are_told_from_decimal_ones(x):
+    Path("table").write_text(f"{x};601.614;0\n{x};601,615;0\n", "utf-8")
+    assert read_antennas("table").tolist() == [[6378137.5, y, 0] for y in (601.614, 601.615)]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -85,6 +95,10 @@ def test_antenna_tables_read_as_people_save_them(header, line, encoding):
         ("6378137 0 0\n6378137 9\n", "line 2"),
         ("#VALUE! 0 0\n6378137 0 0\n6378137 9 0\n", "line 1.*#VALUE!"),
         ("6378137 0 0", "two"),
+        ("name,x,y,z\nA,,9.5,0\nB,6378137,0,0\nC,6378137,9,0\n", "line 2"),
+        ("name,x,y,z\nA,,,\nB,6378137,0,0\nC,6378137,9,0\n", "line 2"),
+        ("name;x;y;z\nA;n/a;n/a;n/a\nB;6378137;0;0\nC;6378137;9;0\n", "line 2"),
+        ("A,,2006797.75,-3239112.5\nB,6378137,0,0\nC,6378137,9,0\n", "line 1"),
     ],
 )
 def test_a_bad_antenna_table_is_refused(text, cause):
@@ -99,16 +113,34 @@ def test_shipped_arrays_match_their_source(ours, source):
     np.testing.assert_allclose(read_antennas(ours), exact, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("writer", "target", "inner"), [(replacing, "kept", ""), (filling, ".", "kept")]
+@given(
+    st.permutations(["name", "x", "y", "z", "diameter"]),
+    st.sampled_from([",", ";", "\t", " "]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.none() | st.tuples(st.integers(0, 1), st.sampled_from("xyz"), st.sampled_from(["", "NA"])),
 )
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(writer, target, inner):
-    def fail():
-        with writer(target) as partial:
-            (partial / inner).write_text("new")
-            raise OSError("disk full")
+def test_an_antenna_table_reads_whole_or_names_its_damaged_line(order, delimiter, encoding, damage):
+    rows = [dict(zip("xyz", at, strict=True), name="Ü1", diameter=13.5) for at in POSITIONS]
+    if damage:
+        rows[damage[0]][damage[1]] = damage[2]
+    lines = [order, *([str(row[key]) for key in order] for row in rows)]
+    Path("table").write_text("\n".join(map(delimiter.join, lines)), encoding)
+    if damage:
+        with pytest.raises(AiriError, match=f"line {damage[0] + 2}"):
+            read_antennas("table")
+    else:
+        assert read_antennas("table").tolist() == POSITIONS
 
-    Path("kept").write_text("old")
-    with pytest.raises(OSError, match="disk full"):
-        fail()
-    assert {path.name: path.read_text() for path in Path().iterdir()} == {"kept": "old"}
+
+def test_what_macos_leaves_among_pictures_is_passed_over():
+    for name in ("sky.fits", "._sky.fits", "__MACOSX/sky.fits", "more/B.PNG", "notes.txt"):
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).touch()
+    assert pictures_in(Path(), recursive=True) == [Path("more/B.PNG"), Path("sky.fits")]
+
+
+@pytest.mark.parametrize("content", ['"version": 1', '"version": 1, "levels": 3', '"levels": []'])
+def test_stamped_json_without_its_keys_names_them(content):
+    Path("shelf.json").write_text(f'{{"format": "airi-shelf", {content}}}')
+    with pytest.raises(AiriError, match="shelf.json: is damaged: its '(levels|version)'"):
+        read_json(Path("shelf.json"), "airi-shelf", 1, levels=list)

@@ -1,43 +1,15 @@
 import gzip
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from builders import MJD, make_uvfits, table
+from hypothesis import given
+from hypothesis import strategies as st
 
 from airi_lightning import AiriError, AiriWarning, Selection, read_visibilities
-
-
-def table(name, **columns):
-    formats = {"f": "D", "i": "J"}
-    made = [
-        fits.Column(key, f"{np.size(v[0])}{formats[np.asarray(v).dtype.kind]}", array=v)
-        if not isinstance(v[0], str)
-        else fits.Column(key, "8A", array=v)
-        for key, v in columns.items()
-    ]
-    return fits.BinTableHDU.from_columns(made, name=name)
-
-
-def make_uvfits(parameters=(), axes=None, extensions=(), cell=(2, 1, 4)):
-    """Two rows whose u is one second, so that u in wavelengths reads as the frequency."""
-    axes = {"COMPLEX": (len(cell), 1, 1, 1), "STOKES": (2, -1, 1, -1), "FREQ": (3, 100, 1, 10)} | (
-        axes or {}
-    )
-    data = np.ones((2, *[axis[0] for axis in reversed(axes.values())])) * cell
-    named = {"UU": [1, 1], "VV": [0, 0], "WW": [0, 0], "BASELINE": [258, 259]} | dict(parameters)
-    names = [name.rstrip("+") for name in named]
-    values = [np.array(v, float) for v in named.values()]
-    unit = fits.GroupsHDU(fits.GroupData(data, parnames=list(named), pardata=values, bitpix=-32))
-    for number, (name, (_, value, pixel, step)) in enumerate(axes.items(), 2):
-        cards = {"CTYPE": name, "CRVAL": value, "CRPIX": pixel, "CDELT": step}
-        unit.header.update({f"{key}{number}": card for key, card in cards.items()})
-    fits.HDUList([unit, *extensions]).writeto("test.uvfits", overwrite=True)
-    raw = Path("test.uvfits").read_bytes()
-    for given, name in zip(named, names, strict=True):  # Astropy merges parameters of one name.
-        raw = raw.replace(f"'{given:8}'".encode(), f"'{name:8}'".encode())
-    Path("test.uvfits").write_bytes(raw)
-    return "test.uvfits"
 
 
 def first_row(path, **selection):
@@ -129,3 +101,87 @@ def test_other_fits_files_are_refused_by_name(name, cause):
     fits.HDUList([fits.PrimaryHDU(), table(name, A=[1])]).writeto("other.uvfits")
     with pytest.raises(AiriError, match=cause):
         read_visibilities("other.uvfits")
+
+
+# Each row's u is its number. They are 0.1 day apart.
+ROWS = {
+    "BASELINE": [258, 259, 515, 258.01],
+    "UU": [1, 2, 3, 4],
+    "DATE": [MJD + 2_400_000.5] * 4,
+    "DATE+": [0.1, 0.2, 0.3, 0.4],
+}
+EVERYTHING = {"SOURCE": 0, "SUBARRAY": 0, "FREQ ID": -1, "ANTS": [0, 0], "TIME RANGE": [0.0, 999]}
+EVERYTHING |= {"IFS": [1, 0], "CHANS": [1, 0], "PFLAGS": [True] * 4}
+
+
+def flag_table(entry, version=1):
+    unit = table("AIPS FG", **{key: [value] for key, value in (EVERYTHING | entry).items()})
+    unit.ver = version
+    return unit
+
+
+def samples(extensions, **selection):
+    """Each sample's (row, frequency)."""
+    path = make_uvfits(
+        ROWS | {"VV": [1] * 4},
+        {"IF": (2, 1, 1, 1)},
+        [*setups(10.0, 1), *extensions],
+        header={"DATE-OBS": "2023-02-25"},
+    )
+    u, v, _ = read_visibilities(path, Selection(**selection)).load().uvw_wavelengths.T
+    return set(zip((u / v).tolist(), v.tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("entry", "flagged"),
+    [
+        ({"ANTS": [3, 0]}, lambda row, hertz: row in (2, 3)),
+        ({"ANTS": [3, 1]}, lambda row, hertz: row == 2),
+        ({"TIME RANGE": [0.2, 0.3]}, lambda row, hertz: row in (2, 3)),
+        ({"SUBARRAY": 2}, lambda row, hertz: row == 4),
+        ({"IFS": [2, 2], "CHANS": [2, 3]}, lambda row, hertz: hertz in (1110, 1120)),
+        ({"ANTS": [1, 3], "PFLAGS": [False, True, False, False]}, lambda row, hertz: row == 2),
+        ({"PFLAGS": [False, False, True, True]}, lambda row, hertz: False),
+    ],
+)
+def test_the_newest_flag_table_is_applied(entry, flagged):
+    kept = {sample for sample in samples([]) if not flagged(*sample)}
+    assert samples([flag_table(entry, 2), flag_table({}, 1)]) == kept
+
+
+@pytest.mark.parametrize(
+    ("selection", "rows"),
+    [
+        ({"antennas": ("BR", "2")}, {1, 4}),
+        ({"exclude_antennas": ("FD",)}, {2}),
+        ({"time_range": (8000, "2023-02-25T07:12")}, {2, 3}),
+    ],
+)
+def test_selection_by_antenna_and_time(selection, rows):
+    stations = table("AIPS AN", ANNAME=["BR", "FD", "HN"], NOSTA=[1, 2, 3])
+    assert {row for row, _ in samples([stations], **selection)} == rows
+
+
+def test_calibration_tables_are_warned_of():
+    with pytest.warns(AiriWarning, match=r"\(AIPS SN\) are not applied"):
+        read_visibilities(make_uvfits(extensions=[table("AIPS SN", TIME=[0.0])]))
+
+
+@pytest.mark.parametrize(("code", "name"), [(-1, "RR"), (-2, "LL"), (-5, "XX"), (-6, "YY")])
+def test_one_hand_alone_is_taken_as_stokes_i_with_a_note(code, name):
+    observation = read_visibilities(make_uvfits(axes={"STOKES": (1, code, 1, -1)}))
+    assert set(observation.load().values_jy) == {2 + 1j}
+    assert f"only {name}" in observation.notes[0]
+
+
+def test_one_source_under_two_numbers_is_read_whole():
+    columns = {"ID. NO.": [1, 2], "SOURCE": ["a", "a"], "RAEPO": [9.0] * 2, "DECEPO": [5.0] * 2}
+    path = make_uvfits({"SOURCE": [1, 2]}, extensions=[table("AIPS SU", **columns)])
+    assert [len(read_visibilities(path, Selection(field=f)).load()) for f in ("a", "2")] == [6, 3]
+
+
+@given(st.integers(0, 2880 * 2 - 1))
+def test_a_file_cut_anywhere_is_refused_or_read_whole(length):
+    Path("cut").write_bytes(Path(make_uvfits()).read_bytes()[:length])
+    with suppress(AiriError):
+        assert read_visibilities("cut").load().values_jy.tolist() == [2 + 1j] * 6

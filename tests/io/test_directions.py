@@ -1,0 +1,82 @@
+"""Phase centres: their frames, moving targets, and joining files. casacore is the reference."""
+
+import numpy as np
+import pytest
+from builders import MJD, SITE, editing, make_ms
+
+from airi_lightning import ARCSEC, AiriError, AiriWarning, read_visibilities
+
+tables = pytest.importorskip("casacore.tables")
+measures = pytest.importorskip("casacore.measures").measures
+quantity = pytest.importorskip("casacore.quanta").quantity
+
+
+def converted(ra, dec, source, target):
+    converter = measures()
+    converter.do_frame(converter.epoch("UTC", quantity(float(MJD), "d")))
+    converter.do_frame(converter.position("ITRF", *(f"{x}m" for x in SITE)))
+    found = converter.measure(converter.direction(source, f"{ra}rad", f"{dec}rad"), target)
+    return found["m0"]["value"], found["m1"]["value"]
+
+
+def cosines(point, centre):
+    across = point[0] - centre[0]
+    north = np.sin(point[1]) * np.cos(centre[1])
+    north -= np.cos(point[1]) * np.sin(centre[1]) * np.cos(across)
+    return np.array([np.cos(point[1]) * np.sin(across), north])
+
+
+def observing(name, point, centre, frame="J2000"):
+    """One baseline, whose fringe is about 200 arcsec, on a point source of 1 Jy."""
+    uv = np.array([120.0, 160.0])
+    phases = np.exp(2j * np.pi * np.array([5, 6]) * (uv @ cosines(point, centre)))
+    row = {"UVW": np.r_[uv, 0], "DATA": np.outer(phases, np.ones(4))}
+    return make_ms([row], name=name, fields=[("a", *centre)], frame=frame)
+
+
+def test_the_same_numbers_in_two_frames_are_not_one_field():
+    paths = [observing(frame, (1, 1), (1, 1), frame) for frame in ("J2000", "B1950")]
+    with pytest.raises(AiriError, match="B1950: its phase centre is .* arcsec from"):
+        read_visibilities(paths)
+
+
+@pytest.mark.parametrize(
+    ("frame", "shift"), [("B1950", 0), ("GALACTIC", 0), ("ICRS", 0), ("J2000", 10 * ARCSEC)]
+)
+def test_one_field_in_two_frames_is_joined_with_its_source_in_one_place(frame, shift):
+    centre, point = (1.5, 1.0), (1.51, 1.005)
+    theirs = (converted(*at, "J2000", frame) for at in (point, (centre[0], centre[1] + shift)))
+    data = read_visibilities([observing("a", point, centre), observing("b", *theirs, frame)]).load()
+    exact = np.exp(2j * np.pi * data.uvw_wavelengths[:, :2] @ cosines(point, centre))
+    # casacore's and astropy's galactic frames lie 0.3 arcsec apart, which is 0.01 rad here.
+    np.testing.assert_allclose(data.values_jy, exact, atol=0.02)
+
+
+def test_centres_a_fifth_of_a_beam_apart_are_not_joined():
+    paths = [observing(str(k), (1, 1), (1, 1 + k * 35 * ARCSEC)) for k in (0, 1)]
+    with pytest.raises(AiriError, match="35 arcsec"):
+        read_visibilities(paths)
+
+
+def test_an_apparent_position_is_brought_to_j2000():
+    path = make_ms([{}], fields=[("a", *converted(1, -0.5, "J2000", "APP"))], frame="APP")
+    centre = read_visibilities(path).phase_centre
+    assert (centre.ra_rad, centre.dec_rad) == pytest.approx((1, -0.5), abs=0.01 * ARCSEC)
+    assert centre.frame == "J2000"
+
+
+def test_a_moving_target_is_placed_by_its_ephemeris_or_warned_of():
+    path = make_ms([{}], fields=[("Titan", 0, 0)])
+    with pytest.warns(AiriWarning, match="no position"):
+        read_visibilities(path)
+    with editing(f"{path}/FIELD") as fields:
+        fields.addcols(tables.makescacoldesc("EPHEMERIS_ID", 0))
+    columns = {"MJD": [MJD - 1.0, MJD + 3], "RA": [359.5, 3.5], "DEC": [-20.0, -24]}
+    layout = tables.maketabdesc([tables.makescacoldesc(name, 0.0) for name in columns])
+    with tables.table(f"{path}/FIELD/EPHEM0_Titan.tab", layout, 2, ack=False) as ephemeris:
+        ephemeris.putkeyword("posrefsys", "ICRF/ICRS")
+        for name, values in columns.items():
+            ephemeris.putcol(name, np.array(values))
+    centre = read_visibilities(path).phase_centre
+    assert np.degrees([centre.ra_rad, centre.dec_rad]) % 360 == pytest.approx([0.5, 339])
+    assert centre.frame == "ICRS"
