@@ -1,4 +1,4 @@
-"""The paper's two measures of image fidelity, in dB."""
+"""Measures of image fidelity. The first two are the paper's, in dB."""
 
 import math
 
@@ -33,3 +33,21 @@ def log_snr(estimate: ArrayLike, truth: ArrayLike) -> float:
     if peak <= 0:
         raise AiriError("cannot score against a truth with no positive pixel")
     return snr(rlog(estimate, peak), rlog(truth, peak))
+
+
+def psnr(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """The truth's peak over the rms error, in dB."""
+    reference = np.asarray(truth, np.float64)
+    return snr(estimate, truth) + 10 * math.log10(reference.max() ** 2 / np.mean(reference**2))
+
+
+def ssim(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """The structural similarity by torchmetrics, with the truth's peak as the range."""
+    import torch
+    from torchmetrics.functional.image import structural_similarity_index_measure
+
+    x, reference = (torch.tensor(np.asarray(a, np.float64))[None, None] for a in (estimate, truth))
+    similarity = structural_similarity_index_measure(
+        x, reference, data_range=float(reference.max())
+    )
+    return float(similarity)  # type: ignore[arg-type]

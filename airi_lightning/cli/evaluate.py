@@ -2,86 +2,153 @@
 
 import argparse
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from airi_lightning.cli import sweeps
-from airi_lightning.cli.process import complain, prepare_process
+from airi_lightning import validation as check
+from airi_lightning.cli import launching, sweeps
+from airi_lightning.cli.building import built
+from airi_lightning.cli.process import complain
+from airi_lightning.cli.trials import trials_of
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.cases import Case, list_skies
-from airi_lightning.evaluation.report import write_report
+from airi_lightning.evaluation import report
+from airi_lightning.evaluation.measures import Metric, as_metrics
+from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.scoring import Bench
-from airi_lightning.evaluation.store import ResultStore, Trial, describe
-from airi_lightning.io.files import require_writable_folder
-from airi_lightning.training.tracking import log_result, wandb_arguments
+from airi_lightning.evaluation.store import ResultStore, require_new_columns
+from airi_lightning.evaluation.trials import Record, Trial, describe
+from airi_lightning.imaging.resources import choose_device
+from airi_lightning.io.writing import claiming, require_replaceable, require_writable_folder
+from airi_lightning.training.tracking import Tracking
 
 add_arguments = sweeps.add_sweep_arguments
 
+_SHARED = ("output", "device", "logger", "metrics", "reference", "objective")
+_KEYS = (*_SHARED, "name", "skies", "sky", "procedural_skies", "multiple", "method", "observation")
+_PASSED_ON = ("grid", "l1", "l2")
+
 
 @dataclass(frozen=True)
-class _Task:
-    """Every trial of one case, so that under any launcher they share its set-up."""
+class _Runner:
+    """What every trial of a sweep shares."""
 
-    trials: list[Trial]
     store: ResultStore
-    config: sweeps.Config
+    device: str
+    tracking: Tracking
+    metrics: list[Metric]
+    force: bool
+
+    def is_due(self, trial: Trial) -> bool:
+        return self.force or not self.store.finished(trial.key)
+
+    def __call__(self, trials: Sequence[Trial]) -> None:
+        """Run the trials of one case, which under any launcher then share its set-up."""
+        bench = Bench(trials[0].case, self.device)
+        for trial in trials:
+            record = self.store.run(trial, bench, self.metrics, self.force)
+            if scores := record.get("scores"):
+                name, decibels = (
+                    describe(trial.entry),
+                    f"{scores['snr']:.2f} / {scores['log_snr']:.2f}",
+                )
+                print(f"{name}: {decibels} dB, {scores['seconds']:.1f} s", flush=True)
+                self.tracking.log_result(
+                    self.store.folder, name, record, self.store.panel(trial.key)
+                )
+
+    def pending(self, trials: Sequence[Trial]) -> list[list[Trial]]:
+        """Those that are due, by case."""
+        cases = defaultdict(list)
+        for trial in filter(self.is_due, {trial.key: trial for trial in trials}.values()):
+            cases[trial.case].append(trial)
+        return list(cases.values())
+
+    def record(self, trial: Trial) -> Record:
+        record = self.store.read(trial.key) or {"error": "not run"}
+        return self.store.measure(trial.key, record, self.metrics)
 
 
-def _trials(job: sweeps.Job) -> list[Trial]:
-    config = job.config
-    settings = {key: value for key, value in config["method"].items() if value is not None}
-    label = settings.pop("label")
-    method = sweeps.instantiate(settings)
-    swept = (o for o in job.label if o.lstrip("+").startswith("method.") and "multiple=" not in o)
-    variant = " ".join(override.split(".", 1)[1].replace("'", "") for override in swept)
-    skies = list_skies(config["skies"], config["sky"], config["procedural_skies"])
-    names = [Path(sky).stem for sky in skies]
-    if len(set(names)) < len(names):
-        raise AiriError(f"{config['skies']}: two skies differ only in their extension")
-    cases = (sweeps.instantiate(config["observation"], sky=sky) for sky in skies)
-    return [Trial(case, method, label, variant) for case in cases]
+def _runner(jobs: Sequence[sweeps.Job], force: bool) -> _Runner:
+    config = jobs[0].config
+    for key in _SHARED:
+        if any(job.config[key] != config[key] for job in jobs):
+            raise AiriError(f"{key} is the same for a whole sweep, and cannot be swept")
+    for key in ("l1", "l2"):
+        if isinstance(config.get(key), Mapping) and set(config[key]) - {"denoiser"}:
+            raise AiriError(f"nothing reads {key}.{min(set(config[key]) - {'denoiser'})}")
+    output = Path(str(config["output"] or Path("outputs", str(config["name"]))))
+    metrics = as_metrics(built(config["metrics"]))
+    require_new_columns(metrics)
+    choose_device(check.TEXT("device", config["device"]))
+    store, tracking = ResultStore(output.expanduser().absolute()), Tracking.of(config["logger"])
+    return _Runner(store, config["device"], tracking, metrics, force)
 
 
-def _run_task(task: _Task) -> None:
-    prepare_process()
-    store, bench = task.store, Bench(task.trials[0].case, task.config["device"])
-    for trial in task.trials:
-        record, name = store.run(trial, bench), describe(trial.entry)
-        if scores := record.get("scores"):
-            numbers = f"{scores['snr']:.2f} / {scores['log_snr']:.2f} dB, {scores['seconds']:.1f} s"
-            print(f"{name}: {numbers}", flush=True)
-            tracking = wandb_arguments(task.config["logger"], store.folder, name, store.folder.name)
-            if tracking["mode"] != "disabled":
-                log_result(tracking, record, store.panel(trial.key))
+def _score(jobs: list[sweeps.Job], runner: _Runner) -> float:
+    """The mean objective over the cases of one trial of a search."""
+    trials = trials_of(jobs, [override for job in jobs for override in job.label])
+    Plan(runner.store.folder).add_apart(trials)
+    for group in runner.pending(trials):
+        runner(group)
+    values = []
+    for trial in trials:
+        record = runner.record(trial)
+        if errors := [record["error"]] if "error" in record else record.get("metric_errors"):
+            raise AiriError(f"{describe(trial.entry)}: {errors[0]}")
+        numbers = {k: v for k, v in record["scores"].items() if isinstance(v, int | float)}
+        values.append(numbers[check.choice(numbers)("objective", jobs[0].config["objective"])])
+    return float(sum(values) / len(values))
+
+
+def _search(request: sweeps.Request, runner: _Runner, config: sweeps.Config) -> int:
+    output, objective = runner.store.folder, check.TEXT("objective", config["objective"])
+    try:
+        launching.search(partial(_score, runner=runner), objective, request, output)
+    finally:
+        if Plan(output).items():
+            Plan(output).add([])
+    report.write_report(output, reference=config["reference"])
+    return 0
+
+
+def _sweep(request: sweeps.Request, runner: _Runner, jobs: Sequence[sweeps.Job]) -> int:
+    output, trials = runner.store.folder, trials_of(jobs, request.overrides)
+    if reference := jobs[0].config["reference"]:
+        earlier = [item["entry"]["method"] for item in Plan(output).items()]
+        reference = report.choose_reference([*earlier, *(t.label for t in trials)], reference)
+    Plan(output).add(trials, reference)
+    tasks, unique = runner.pending(trials), {trial.key: trial for trial in trials}
+    print(f"{sum(map(len, tasks))} of {len(unique)} cases to run", flush=True)
+    launching.launch(runner, tasks, request, output)
+    records = [(describe(trial.entry), runner.record(trial)) for trial in unique.values()]
+    # Earlier sweeps into this folder get the new metrics too.
+    report.write_report(output, metrics={m.name: m.function for m in runner.metrics})
+    failed = all("error" in record for _, record in records)
+    for name, record in records:
+        for error in [record["error"]] if "error" in record else record.get("metric_errors", ()):
+            complain(f"{name}: {error}", "warning" if record.get("unavailable") else "error")
+            failed |= not record.get("unavailable")
+    return int(failed)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    jobs = sweeps.plan("evaluate", arguments.overrides, arguments.multirun)
+    request = sweeps.Request.of(arguments, "evaluate")
+    searching = request.is_search()
+    jobs = (request.fixed_part() if searching else request).jobs()
+    request.require_read(jobs, _KEYS, _PASSED_ON)
     if arguments.show:
         sweeps.print_jobs(jobs)
         return 0
-    config = jobs[0].config
-    output = Path(config["output"] or Path("outputs", config["name"])).expanduser().absolute()
+    runner = _runner(jobs, arguments.force)
+    output = runner.store.folder
     require_writable_folder(output)
-    # One Case object for each case, so that its sky is read once.
-    cases: dict[Case, Case] = {}
-    trials = [
-        replace(t, case=cases.setdefault(t.case, t.case)) for job in jobs for t in _trials(job)
-    ]
-    store, unique = ResultStore(output), {trial.key: trial for trial in trials}
-    store.plan(trials)
-    pending = defaultdict(list)
-    for key, trial in unique.items():
-        if not store.is_done(key):
-            pending[trial.case].append(trial)
-    print(f"{sum(map(len, pending.values()))} of {len(unique)} cases to run", flush=True)
-    tasks = [_Task(group, store, config) for group in pending.values()]
-    sweeps.launch(_run_task, tasks, arguments.overrides, output)
-    write_report(output, output)
-    records = {key: store.read(key) or {"error": "not run"} for key in unique}
-    failed = [key for key, record in records.items() if "error" in record]
-    for key in failed:
-        kind = "warning" if records[key].get("unavailable") else "error"
-        complain(f"{describe(unique[key].entry)}: {records[key]['error']}", kind)
+    for name in ("plan.json", *report.FILES):
+        require_replaceable(output / name)
+    with claiming(output / "results"):  # Not the folder itself, where `airi report` may write.
+        status = (
+            _search(request, runner, jobs[0].config) if searching else _sweep(request, runner, jobs)
+        )
     print(f"Wrote {output / 'report.html'}")
-    return int(len(failed) == len(unique) or any(not records[k].get("unavailable") for k in failed))
+    return status

@@ -1,18 +1,23 @@
-"""Hydra overrides to a list of plain job configs, and those jobs to a Hydra launcher."""
+"""Hydra overrides to a list of plain job configs."""
 
 import argparse
-import sys
-from collections.abc import Callable, Iterator, Sequence
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import hydra
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+import yaml
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -22,56 +27,72 @@ CONFIG_MODULE = "airi_lightning.conf"
 # Their values are the user's paths or names, which Hydra's grammar would refuse or reinterpret.
 TEXT_KEYS = {
     *("output", "database", "skies", "sky", "array", "denoiser", "weights", "initial_weights"),
-    *("executable", "project", "group"),
+    *("executable", "project", "group", "entity", "label", "reference"),
 }
+# They choose the grid. Other overrides may refer to groups that the grid selects.
+_CHOOSING = ("experiment", "grid", "recipe")
+_ALWAYS_READ = r"hydra[./](launcher|sweeper|searchpath|mode|run\.dir|sweep\.dir)"
 
 Config = dict[str, Any]
-Task = TypeVar("Task")
 
 
 @dataclass(frozen=True)
 class Job:
-    """`label` holds the overrides that set this job apart from the rest of its sweep."""
+    """`label` holds the overrides that set it apart from the rest of its sweep.
+
+    `referred_to` has the top-level keys that its interpolations read.
+    """
 
     config: Config
     label: tuple[str, ...]
+    referred_to: frozenset[str] = frozenset()
 
 
 def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over a,b,c values")
-    parser.add_argument("--show", action="store_true", help="print each job's config and stop")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add = parser.add_argument
+    add("-m", "--multirun", action="store_true", help="sweep over a,b,c values")
+    add("--show", action="store_true", help="print each job's config and stop")
+    add("--config-dir", "-cd", type=Path, metavar="DIR", help="your configs, which come first")
+    add("--config-name", "-cn", metavar="NAME", help="your own primary config")
+    add("--force", action="store_true", help="do again what the output folder holds already")
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
 
 
 def print_jobs(jobs: Sequence[Job]) -> None:
-    import yaml
-
     print(yaml.safe_dump_all([job.config for job in jobs], allow_unicode=True, sort_keys=False))
 
 
-def _quote(text: str) -> str:
+def quote(text: str) -> str:
     return QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
 
 
-def _key(override: str) -> str:
+def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
+
+
+def _is_hydras(override: str) -> bool:
+    return bool(re.match(r"hydra[./]", key_of(override)))
 
 
 def _protected(override: str, multirun: bool) -> str:
     key, _, value = override.partition("=")
-    name = _key(override).rpartition(".")[2]
+    if key.lstrip("+").startswith("method."):  # It applies to the methods that have the setting.
+        key = f"++{key.lstrip('+')}"
+    name = key_of(override).rpartition(".")[2]
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    if name not in TEXT_KEYS or value in ("", "null") or quoted:
-        return override
+    if name not in TEXT_KEYS or value in ("", "null") or quoted or "_target_" in value:
+        return key + override[override.find("=") :] if "=" in override else override
     whole = not multirun or name == "output" or Path(value).expanduser().exists()
-    return f"{key}={','.join(map(_quote, [value] if whole else value.split(',')))}"
+    return f"{key}={','.join(map(quote, [value] if whole else value.split(',')))}"
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def plain_errors() -> Iterator[None]:
     try:
-        yield
-    except (HydraException, OmegaConfBaseException) as error:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "provider=hydra.searchpath.* is not available")
+            yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UserWarning) as error:
         cause = error.__cause__ or error
         if isinstance(cause, AiriError | OSError):
             raise cause from None
@@ -79,71 +100,164 @@ def _plain_errors() -> Iterator[None]:
         raise AiriError(f"bad setting: {text}") from error
 
 
-def instantiate(config: Config, **extra: Any) -> Any:
-    """Build `_target_` from plain values. Hydra's own `instantiate` would resolve `${` again."""
-    settings = {key: value for key, value in config.items() if key != "_target_"}
-    with _plain_errors():
-        target = hydra.utils.get_object(config["_target_"])
-    try:
-        return target(**settings, **extra)
-    except TypeError as error:
-        raise AiriError(f"bad setting for {target.__name__}: {error}") from error
+def _parsed(overrides: Sequence[str]) -> list[Override]:
+    loader = GlobalHydra.instance().config_loader()
+    return OverridesParser.create(loader).parse_overrides(list(overrides))
 
 
 def _combinations(overrides: Sequence[str]) -> list[list[str]]:
-    parsed = OverridesParser.create().parse_overrides(list(overrides))
-    return BasicSweeper.split_arguments(parsed, None)[0]
+    choices = {}
+    for override in _parsed(overrides):
+        key = override.get_key_element()
+        if not override.is_sweep_override():
+            whole = f"{key}={override.get_value_element_as_str()}"
+            choices[key] = [str(override.input_line) if override.is_delete() else whole]
+        elif override.is_discrete_sweep():
+            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        else:
+            raise AiriError(f"{override.input_line} needs a sweeper, such as hydra/sweeper=optuna")
+    return [list(combination) for combination in product(*choices.values())]
 
 
-def plan(
-    config_name: str,
-    overrides: Sequence[str],
-    multirun: bool,
-    adjust: Callable[[DictConfig], None] = lambda config: None,
-) -> list[Job]:
-    """Every job of a sweep. A config's own `sweep` list adds overrides that the user's replace."""
-    given = [_protected(o, multirun) for o in overrides if not _key(o).startswith("hydra")]
-    with _plain_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        if not multirun and len(_combinations(given)) > 1:
-            raise AiriError("a list of values needs -m")
-        # Only the keys that choose the grid: others may refer to groups that the grid selects.
-        choosing = [o for o in given if _key(o) in ("experiment", "grid", "recipe")]
-        sweeps: list[list[str]] = []
-        for choice in _combinations(choosing):
-            own = hydra.compose(config_name, choice).sweep
-            kept = [o for o in own if _key(o) not in map(_key, given)]
-            sweeps += _combinations(choice + kept + [o for o in given if o not in choosing])
-        jobs = []
-        for combination in sweeps:
-            config = hydra.compose(config_name, combination)
-            adjust(config)
-            plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            label = tuple(o for o in combination if not all(o in other for other in sweeps))
-            jobs.append(Job({k: v for k, v in plain.items() if k not in ("sweep", "grids")}, label))
-    return jobs
+def is_basic(plugin: DictConfig) -> bool:
+    """Whether a launcher or sweeper is Hydra's default."""
+    return not plugin._target_.startswith("hydra_plugins.")
 
 
-def launch(
-    run: Callable[[Task], None], tasks: Sequence[Task], overrides: Sequence[str], output: Path
-) -> None:
-    """Run the tasks here in turn, or through the launcher that `hydra/launcher=` names."""
-    settings = [override for override in overrides if _key(override).startswith("hydra")]
-    if not tasks or not any(_key(override) == "hydra/launcher" for override in settings):
-        for task in tasks:
-            run(task)
-        return
-    with _plain_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        hydra.compose("launch", settings, return_hydra_config=True)
+def _chosen_folder(settings: DictConfig) -> str | None:
+    """`hydra.run.dir` or `hydra.sweep.dir`, unless it is Hydra's dated default."""
+    for node in (settings.sweep, settings.run):
+        raw: Any = OmegaConf.to_container(node)
+        if not str(raw["dir"]).endswith("/${now:%Y-%m-%d}/${now:%H-%M-%S}"):
+            return str(node.dir)
+    return None
 
-    @hydra.main(f"pkg://{CONFIG_MODULE}", "launch", version_base="1.3")
-    def job(config: DictConfig) -> None:
-        run(tasks[config.task])
 
-    folder = _quote(str(output.absolute() / "launcher"))
-    command = sys.argv
-    sys.argv = [command[0], "-m", f"hydra.sweep.dir={folder}", *settings]
-    sys.argv.append(f"task=range({len(tasks)})")
+def _job(config: DictConfig, label: tuple[str, ...], adjust: Callable[[DictConfig], None]) -> Job:
+    HydraConfig.instance().set_config(config)  # For ${hydra:...}.
     try:
-        job()
+        adjust(config)
+        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        references = re.findall(r"\$\{(?:[\w.]+:)?\.*(\w+)", str(OmegaConf.to_container(own)))
+        plain: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+        plain["output"] = plain.get("output") or _chosen_folder(config.hydra)
     finally:
-        sys.argv = command
+        HydraConfig.instance().cfg = None
+    plain = {key: value for key, value in plain.items() if key not in ("sweep", "grids")}
+    return Job(plain, label, frozenset(references))
+
+
+def _unchanged(config: DictConfig) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Request:
+    """A command's overrides. `adjust` changes each composed config before it is resolved."""
+
+    config_name: str
+    overrides: Sequence[str]
+    multirun: bool = False
+    adjust: Callable[[DictConfig], None] = _unchanged
+    folder: Path | None = None
+
+    @staticmethod
+    def of(arguments: argparse.Namespace, default_name: str, **settings: Any) -> "Request":
+        folder = arguments.config_dir and arguments.config_dir.expanduser().absolute()
+        if folder and not folder.is_dir():
+            raise AiriError(f"--config-dir {arguments.config_dir}: no such folder")
+        name = arguments.config_name or default_name
+        return Request(name, arguments.overrides, arguments.multirun, folder=folder, **settings)
+
+    @contextmanager
+    def composing(self) -> Iterator[None]:
+        with plain_errors():
+            if GlobalHydra.instance().is_initialized():  # As in a sweeper's trial.
+                yield
+            elif self.folder:
+                with hydra.initialize_config_dir(str(self.folder), version_base="1.3"):
+                    yield
+            else:
+                with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+                    yield
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        given = [o for o in self.overrides if _is_hydras(o)]
+        paths = [f"pkg://{CONFIG_MODULE}"] if self.folder else []
+        for override in _parsed([o for o in given if key_of(o) == "hydra.searchpath"]):
+            value: Any = override.value()
+            paths += value if isinstance(value, list) else [value]
+        settings = [o for o in given if key_of(o) != "hydra.searchpath"]
+        settings += [f"hydra.searchpath=[{','.join(map(quote, paths))}]"] * bool(paths)
+        loader = GlobalHydra.instance().config_loader()
+        for override in overrides:
+            key = key_of(override)
+            if override.endswith("=null") and loader.get_group_options(key):
+                raise AiriError(f"{key} must be one of {', '.join(loader.get_group_options(key))}")
+        return hydra.compose(self.config_name, [*settings, *overrides], return_hydra_config=True)
+
+    def task_overrides(self, multirun: bool = True) -> list[str]:
+        return [_protected(o, multirun) for o in self.overrides if not _is_hydras(o)]
+
+    def master(self, *extra: str) -> DictConfig:
+        """The config of the first grid, which names the launcher and the sweeper."""
+        choosing = [o for o in self.task_overrides() if key_of(o) in _CHOOSING]
+        master = self.compose([*_combinations(choosing)[0], *extra])
+        if is_basic(master.hydra.launcher) and is_basic(master.hydra.sweeper):
+            for key in map(key_of, filter(_is_hydras, self.overrides)):
+                if not re.match(_ALWAYS_READ, key):
+                    raise AiriError(f"nothing reads {key} without a launcher or a sweeper")
+        return master
+
+    def is_search(self) -> bool:
+        """Whether a sweeper plug-in chooses the jobs."""
+        with self.composing():
+            return not is_basic(self.master().hydra.sweeper)
+
+    def with_task(self, overrides: Sequence[str]) -> "Request":
+        return replace(self, overrides=[*filter(_is_hydras, self.overrides), *overrides])
+
+    def fixed_part(self) -> "Request":
+        """Without what a sweeper is to choose."""
+        with self.composing():
+            given = self.task_overrides()
+            pairs = zip(given, _parsed(given), strict=True)
+            return self.with_task([text for text, o in pairs if not o.is_sweep_override()])
+
+    def jobs(self) -> list[Job]:
+        """A config's `sweep` list and `hydra.sweeper.params` add overrides; the user's win."""
+        with self.composing():
+            multirun = self.multirun or self.master().hydra.mode == RunMode.MULTIRUN
+            given = self.task_overrides(multirun)
+            if not multirun and len(_combinations(given)) > 1:
+                raise AiriError("a list of values needs -m")
+            choosing = [o for o in given if key_of(o) in _CHOOSING]
+            sweeps: list[list[str]] = []
+            for choice in _combinations(choosing):
+                config = self.compose(choice)
+                sweeper, own = config.hydra.sweeper, list(config.get("sweep") or [])
+                if is_basic(sweeper):
+                    own += [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
+                kept = [_protected(o, True) for o in own if key_of(o) not in map(key_of, given)]
+                sweeps += _combinations(choice + kept + [o for o in given if o not in choosing])
+            common = set.intersection(*map(set, sweeps))
+            return [
+                _job(self.compose(each), tuple(o for o in each if o not in common), self.adjust)
+                for each in sweeps
+            ]
+
+    def require_read(
+        self, jobs: Sequence[Job], known: Collection[str], passed_on: Collection[str]
+    ) -> None:
+        """Refuse what nothing reads. `passed_on` keys act only through interpolation."""
+        read = {key for job in jobs for key in job.referred_to}
+        if lacking := [key for job in jobs for key in known if key not in job.config]:
+            raise AiriError(f"the config lacks the setting {lacking[0]}")
+        present = {key for job in jobs for key in job.config} - {*known, *passed_on}
+        overridden = {re.split("[./]", key_of(o))[0] for o in self.overrides if "=null" not in o}
+        if unread := (present | (overridden & set(passed_on))) - read:
+            raise AiriError(f"nothing reads the setting {min(unread)}")
+
+
+def plan(config_name: str, overrides: Sequence[str], multirun: bool) -> list[Job]:
+    return Request(config_name, overrides, multirun).jobs()

@@ -4,23 +4,45 @@ import base64
 import csv
 import io
 from collections.abc import Sequence
-from dataclasses import fields
 from html import escape
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
+from matplotlib.figure import Figure
 
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.cases import Case
-from airi_lightning.evaluation.figures import curves
+from airi_lightning.evaluation.figures import curves, differences
+from airi_lightning.evaluation.measures import Metrics
 from airi_lightning.evaluation.paper import paper_scores
-from airi_lightning.evaluation.store import ResultStore, describe
-from airi_lightning.evaluation.summary import Row, grouped, is_multiple_swept, summarise, varying
-from airi_lightning.io.files import existing, filling
+from airi_lightning.evaluation.plans import Plan
+from airi_lightning.evaluation.results import Results, collect
+from airi_lightning.evaluation.store import ResultStore
+from airi_lightning.evaluation.summary import (
+    ARM,
+    Row,
+    against,
+    grouped,
+    is_multiple_swept,
+    paired,
+    summarise,
+    varying,
+)
+from airi_lightning.evaluation.trials import describe
+from airi_lightning.io.files import PathLike, existing
+from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.writing import filling
 
-_CASE_KEYS = [field.name for field in fields(Case)]
-_ENTRY_KEYS = ["method", "variant", "multiple", *_CASE_KEYS]
+FILES = ("report.html", "results.csv", "summary.csv", "paired.csv")
+_FIGURES = ("multiple-*h.png", "hours.png", "isnr_db.png", "differences.png")
+_HEADINGS = {
+    "snr": "SNR",
+    "log_snr": "logSNR",
+    "noisy_snr": "noisy SNR",
+    "noisy_log_snr": "noisy logSNR",
+    "seconds_per_step": "seconds per step",
+    "reference_variant": "reference's variant",
+    "reference_multiple": "reference's multiple",
+}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -30,22 +52,6 @@ th:first-child, td:first-child { text-align: left }
 img { max-width: 100% } figure { margin: 0 1rem 1rem 0 } .gaps { color: #a40000 }
 .panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
 """
-
-
-def _collect(store: ResultStore) -> tuple[list[Row], list[str]]:
-    """The finished trials, and a line for each that is failed or missing."""
-    rows, gaps = [], []
-    for item in store.planned():
-        try:
-            record = store.read(item["key"]) or {"error": "not run"}
-        except AiriError as error:
-            record = {"error": str(error)}
-        if "scores" in record:
-            weights = {"weights_sha256": record["config"].get("weights_sha256")}
-            rows.append({**item["entry"], **record["scores"], **weights, "key": item["key"]})
-        else:
-            gaps.append(f"{describe(item['entry'])}: {record['error']}")
-    return rows, gaps
 
 
 def _csv_cell(value: Any) -> Any:
@@ -68,17 +74,14 @@ def _text(row: Row, key: str) -> str:
     value = row.get(key)
     if value is None or not isinstance(value, float):
         return "" if value is None else str(value)
-    if not key.endswith("snr"):
-        return f"{value:.3g}"
-    spread = row.get(f"{key}_95")
-    return f"{value:.2f}" + (f" ± {spread:.2f}" if spread else "")
+    digits = ".2f" if key.endswith("snr") else ".3g"
+    spread = None if "seconds" in key else row.get(f"{key}_95")
+    return f"{value:{digits}}" + (f" ± {spread:{digits}}" if spread else "")
 
 
 def _table(rows: Sequence[Row], columns: Sequence[str]) -> str:
     columns = [key for key in columns if any(row.get(key) not in (None, "") for row in rows)]
-    names = [
-        key.replace("log_snr", "logSNR").replace("snr", "SNR").replace("_", " ") for key in columns
-    ]
+    names = [_HEADINGS.get(key, key) for key in columns]
     lines = ["".join(f"<th>{escape(name)}</th>" for name in names)]
     lines += ["".join(f"<td>{escape(_text(row, key))}</td>" for key in columns) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
@@ -89,62 +92,110 @@ def _embedded(content: bytes, kind: str, caption: str) -> str:
     return f'<img alt="{escape(caption)}" src="{source}">'
 
 
-def _panels(store: ResultStore, rows: Sequence[Row]) -> str:
+def _figure(figure: Figure, path: Path) -> str:
+    figure.savefig(path, dpi=100, metadata={"Software": CREATOR})
+    return _embedded(path.read_bytes(), "png", f"figure: {path.stem}")
+
+
+def _panels(store: ResultStore, results: Results) -> str:
     """For each sky and method, the case nearest the reference problem, at its best multiple."""
     figures = []
-    for _, group in sorted(grouped(rows, ["sky", "method", "variant"]).items()):
+    for _, group in sorted(grouped(results.rows, ["sky", "method", "variant"]).items()):
         row = min(group, key=lambda r: (abs(r["hours"] - 4), r["pointing"], -(r["log_snr"] or 0)))
-        if store.panel(row["key"]).exists():
-            buffer = io.BytesIO()
-            with Image.open(store.panel(row["key"])) as panel:
-                panel.save(buffer, "JPEG", quality=88)
-            caption = f"{describe(row)}: {_text(row, 'snr')} / {_text(row, 'log_snr')} dB"
-            image = _embedded(buffer.getvalue(), "jpeg", caption)
-            figures.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
+        buffer = io.BytesIO()
+        try:
+            store.read_panel(row["key"]).save(buffer, "JPEG", quality=88)
+        except AiriError as error:
+            results.flaws.append(f"{error}; `airi evaluate` makes it again")
+            continue
+        caption = f"{describe(row)}: {_text(row, 'snr')} / {_text(row, 'log_snr')} dB"
+        image = _embedded(buffer.getvalue(), "jpeg", caption)
+        figures.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
     return f'<div class="panels">{"".join(figures)}</div>'
 
 
-def _results(store: ResultStore, rows: list[Row], staging: Path) -> list[str]:
+def choose_reference(labels: Sequence[str], wanted: str | None) -> str:
+    """The label that `wanted` names, whatever its case. By default uSARA, or else the first."""
+    found = [label for label in labels if label.lower() == str(wanted or "uSARA").lower()]
+    if wanted and not found:
+        raise AiriError(f"reference must be one of {', '.join(sorted(set(labels)))}, not {wanted}")
+    return (found or labels)[0]
+
+
+def _paired(results: Results, summary: list[Row], reference: str, staging: Path) -> list[str]:
+    table = paired(results.comparable, results.case_keys, results.metrics)
+    if not table:
+        return []
+    _write_csv(staging / "paired.csv", table)
+    shown = against(table, summary, reference, results.case_keys)
+    if not shown:
+        return []
+    swept, measures = varying(shown, results.case_keys), ["snr", "log_snr", *results.metrics]
+    columns = [*ARM, *swept, "reference_variant", "reference_multiple", "cases", *measures]
+    sections = [
+        f"<h2>Against {escape(reference)}</h2><p>Each method less {escape(reference)} at its best "
+        "SNR, on the same sky, pointing and noise: means with 95% intervals. An interval that "
+        "leaves out 0 shows a difference between the methods. paired.csv has every pair.</p>",
+        _table(shown, columns),
+    ]
+    if any(row["cases"] > 1 for row in shown):
+        figure = differences(shown, swept, measures)
+        sections.append(_figure(figure, staging / "differences.png"))
+    return sections
+
+
+def _sections(store: ResultStore, results: Results, reference: str, staging: Path) -> list[str]:
     """Write the tables and figures, and return the page's sections."""
-    summary, swept = summarise(rows, _ENTRY_KEYS), is_multiple_swept(rows)
+    rows, keys, metrics = results.rows, results.case_keys, results.metrics
+    summary, swept = summarise(results.comparable, [*ARM, *keys], metrics), is_multiple_swept(rows)
     for row in summary:
         row["paper"] = paper_scores(row, swept)
     _write_csv(staging / "results.csv", rows)
     _write_csv(staging / "summary.csv", summary)
-    settings = ["method", "variant", "multiple", *varying(rows, _CASE_KEYS)]
-    sections = [
-        "<h2>Scores</h2><p>Means in dB over skies and pointings, with 95% intervals. The paper's "
-        "SNR / logSNR are for the sky named, with its own pointings and networks.</p>",
-        _table(
-            summary, [*settings, "cases", "snr", "log_snr", "paper", "seconds_per_step", "seconds"]
-        ),
+    settings, scores = [*ARM, *varying(rows, keys)], ["snr", "log_snr", *metrics]
+    others = ["noisy_snr", "noisy_log_snr", "iterations", "seconds", "status"]
+    return [
+        "<h2>Scores</h2><p>Means over skies and pointings, with 95% intervals that mostly show how "
+        "the skies differ. The paper's SNR / logSNR, in dB, are for the sky named, with its own "
+        "pointings and networks.</p>",
+        _table(summary, [*settings, "cases", *scores, "paper", "seconds_per_step", "seconds"]),
+        *(_figure(f, staging / f"{name}.png") for name, f in curves(summary, keys, metrics)),
+        *_paired(results, summary, reference, staging),
+        "<h2>Images</h2>",
+        _panels(store, results),
+        "<h2>Every case</h2>",
+        _table(rows, [*settings, *scores, *others]),
     ]
-    for name, figure in curves(summary, _CASE_KEYS):
-        figure.savefig(staging / f"{name}.png", dpi=100)
-        sections.append(_embedded((staging / f"{name}.png").read_bytes(), "png", f"curves: {name}"))
-    measures = ["snr", "log_snr", "noisy_snr", "noisy_log_snr", "iterations", "seconds", "status"]
-    every_case = _table(rows, [*settings, *measures])
-    return [*sections, "<h2>Images</h2>", _panels(store, rows), "<h2>Every case</h2>", every_case]
 
 
-def write_report(folder: Path, output: Path) -> list[str]:
-    """Write `report.html` and its tables and figures, and return the gaps that it names."""
+def write_report(
+    folder: PathLike,
+    output: PathLike | None = None,
+    metrics: Metrics = None,
+    reference: str | None = None,
+) -> list[str]:
+    """Write `report.html` with its tables and figures, and return the gaps that it names.
+
+    `metrics` are measured on the stored images. `reference` is the label of the method that the
+    others are compared with, case by case.
+    """
     store = ResultStore(existing(folder))
-    rows, gaps = _collect(store)
-    rows.sort(key=lambda row: row["method"])  # A method keeps its place however the sweep was run.
-    if not rows and not gaps:
-        raise AiriError(f"{folder}: holds no results of `airi evaluate`")
+    results, plan = collect(store.folder, metrics), Plan(store.folder)
+    rows, labels = results.rows, [str(row["method"]) for row in results.rows]
+    remembered = plan.reference() if plan.reference() in labels else None
     title = escape(store.folder.absolute().name)
-    page = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f"<p>{len(rows)} of {len(rows) + len(gaps)} cases finished.</p>",
-    ]
-    if gaps:
+    with filling(output or folder, stale=[*FILES, *_FIGURES]) as staging:
+        chosen = choose_reference(labels, reference or remembered) if rows else ""
+        sections = _sections(store, results, chosen, staging) if rows else []
+        gaps = [*results.gaps, *results.flaws]
         items = "".join(f"<li>{escape(gap)}</li>" for gap in gaps)
-        page.append(f'<h2>Failed or missing</h2><ul class="gaps">{items}</ul>')
-    with filling(output) as staging:
-        page += _results(store, rows, staging) if rows else []
+        page = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+            f"<p>{len(rows)} of {len(rows) + len(results.gaps)} cases finished.</p>",
+            f'<h2>Failed or missing</h2><ul class="gaps">{items}</ul>' if gaps else "",
+            *sections,
+        ]
         (staging / "report.html").write_text("\n".join(page), encoding="utf-8", errors="replace")
     return gaps

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import Image
 
 from airi_lightning.errors import AiriError
@@ -19,6 +20,7 @@ from airi_lightning.methods.protocol import Method
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
+from airi_lightning.records import Reconstruction
 from airi_lightning.solvers.proximal import sara_denoise
 
 PANEL_PIXELS = 384
@@ -27,6 +29,8 @@ PANEL_PIXELS = 384
 class Outcome(NamedTuple):
     scores: dict[str, Any]
     panel: Image.Image
+    images: dict[str, NDArray[np.float32]]  # The truth, model, estimate and residual.
+    result: Reconstruction | None = None
 
 
 class Bench:
@@ -51,6 +55,8 @@ class Bench:
         if self.case.tau:
             return self._denoise(method, self.case.tau)
         result = solve(self.problem, method)
+        if not np.isfinite(result.estimate).all():
+            raise AiriError("the solver diverged: its image is not finite")
         if result.status == "diverged":
             raise AiriError(f"the solver diverged at iteration {result.iterations}")
         numbers = {
@@ -63,7 +69,9 @@ class Bench:
             "misfit_over_epsilon": result.details["misfit_over_epsilon"],
             "flux_ratio": float(result.model.sum() / self.case.truth.sum()),
         }
-        return Outcome(numbers, self._panel(result.estimate, "residual", result.residual))
+        images = {name: getattr(result, name) for name in ("model", "estimate", "residual")}
+        panel = self._panel(result.estimate, "residual", result.residual)
+        return Outcome(numbers, panel, {"truth": self.case.truth, **images}, result)
 
     def _denoise(self, method: Any, tau: float) -> Outcome:
         truth = self.case.truth
@@ -73,13 +81,10 @@ class Bench:
         if isinstance(method, Usara):
             clean = sara_denoise(image, method.multiple * tau, method.floor_multiple * tau)
         elif hasattr(method, "denoiser"):
-            denoise = (
-                method.denoiser if callable(method.denoiser) else load_denoiser(method.denoiser)
-            )
-            clean = denoise(image, method.multiple * tau)
+            clean = load_denoiser(method.denoiser)(image, getattr(method, "multiple", 1) * tau)
         else:
             raise AiriError(f"{type(method).__name__} has no denoiser to test on its own")
-        estimate = clean.cpu().numpy()
+        estimate = clean.detach().cpu().numpy()
         numbers = {
             "snr": snr(estimate, truth),
             "log_snr": log_snr(estimate, truth),
@@ -87,4 +92,6 @@ class Bench:
             "noisy_log_snr": log_snr(noisy, truth),
             "seconds": time.perf_counter() - started,
         }
-        return Outcome(numbers, self._panel(estimate, "error", estimate - truth))
+        images = {"truth": truth, "model": estimate, "estimate": estimate}
+        panel = self._panel(estimate, "error", estimate - truth)
+        return Outcome(numbers, panel, {**images, "residual": noisy - estimate})

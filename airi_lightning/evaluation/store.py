@@ -1,60 +1,53 @@
 """A folder of results, each under the hash of everything that determines it."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from airi_lightning import __version__
-from airi_lightning.errors import AiriError
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+from PIL import Image
+
+from airi_lightning.errors import AiriError, DiskFull
 from airi_lightning.evaluation.cases import Case
-from airi_lightning.evaluation.scoring import Bench
-from airi_lightning.imaging.outputs import settings_of, versions
-from airi_lightning.io.files import fingerprint, read_json, replacing, write_json
+from airi_lightning.evaluation.measures import Metric
+from airi_lightning.evaluation.scoring import Bench, Outcome
+from airi_lightning.evaluation.trials import Record, Trial
+from airi_lightning.imaging.outputs import versions
+from airi_lightning.io.files import read_json, reading, write_json
+from airi_lightning.io.fits import read_fits_image, write_fits_image
+from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.pictures import write_png
+from airi_lightning.io.writing import replacing
 from airi_lightning.methods.wsclean import MissingProgram
-from airi_lightning.networks.shelves import load_denoiser
-from airi_lightning.networks.weights import load_network
 
-RESULT_FORMAT, PLAN_FORMAT, VERSION = "airi-result", "airi-plan", 1
+FORMAT, VERSION = "airi-result", 1
+_COLUMNS = {
+    *(field.name for field in fields(Case)),
+    *("method", "variant", "multiple", "reference", "cases", "paper", "key", "status", "nu"),
+    *("snr", "log_snr", "iterations", "seconds", "seconds_per_step", "flux_ratio"),
+    *("misfit_over_epsilon", "noisy_snr", "noisy_log_snr", "model_fits", "residual_fits"),
+}
 
-Record = dict[str, Any]
+
+def require_new_columns(metrics: Sequence[Metric]) -> None:
+    if taken := _COLUMNS & {metric.name for metric in metrics}:
+        raise AiriError(f"the results have a column {min(taken)} already; rename that metric")
 
 
-@dataclass(frozen=True)
-class Trial:
-    """A method on a case. Reports name it by `label`, and by `variant`, its swept settings."""
-
-    case: Case
-    method: Any
-    label: str
-    variant: str = ""
-
-    @cached_property
-    def config(self) -> Record:
-        method = {"name": type(self.method).__name__, **settings_of(self.method)}
-        config: Record = {"case": self.case.description(), "method": method}
-        try:
-            config["case"] = self.case.identity()
-            if "denoiser" in method:
-                config["weights_sha256"] = load_denoiser(self.method.denoiser).sha256
-            elif "weights" in method:
-                config["weights_sha256"] = load_network(self.method.weights).sha256
-        except AiriError as error:  # It fails again when run, and stops no other trial.
-            config["unreadable"] = str(error)
-        return config
-
-    @property
-    def key(self) -> str:
-        return fingerprint([self.config, __version__])[:20]
-
-    @property
-    def entry(self) -> Record:
-        """What a report calls it. A later trial with the same entry takes its place there."""
-        multiple = getattr(self.method, "multiple", None)
-        names = {"method": self.label, "variant": self.variant}
-        return {**names, "multiple": multiple and float(multiple), **self.case.description()}
+def _write_image(path: Path, kind: str, outcome: Outcome, bench: Bench) -> None:
+    pixels, result = outcome.images[kind], outcome.result
+    with replacing(path) as partial:
+        if result is None:  # Without a telescope there are no coordinates.
+            fits.writeto(partial, pixels, fits.Header({"ORIGIN": CREATOR}))
+            return
+        observation = bench.problem.gridder.observation
+        unit, beam = ("JY/BEAM", result.beam) if kind == "residual" else ("JY/PIXEL", None)
+        where = result.grid, observation.phase_centre, observation.frequency_hz
+        write_fits_image(partial, pixels, unit, *where, beam)
 
 
 @dataclass(frozen=True)
@@ -64,51 +57,93 @@ class ResultStore:
     def panel(self, key: str) -> Path:
         return self.folder / "results" / f"{key}.png"
 
+    def read_panel(self, key: str) -> Image.Image:
+        with reading(self.panel(key), "a picture"), Image.open(self.panel(key)) as panel:
+            return panel.convert("RGB")
+
     def read(self, key: str) -> Record | None:
-        path = self.folder / "results" / f"{key}.json"
-        return read_json(path, RESULT_FORMAT, VERSION) if path.exists() else None
+        path = self.panel(key).with_suffix(".json")
+        if not path.exists():
+            return None
+        record = read_json(path, FORMAT, VERSION, config=dict)
+        scores = record.get("scores")
+        if "error" not in record and not (isinstance(scores, dict) and "log_snr" in scores):
+            raise AiriError(f"{path}: is damaged: it has neither scores nor an error")
+        return record
 
-    def is_done(self, key: str) -> bool:
+    def images(self, record: Mapping[str, Any]) -> dict[str, NDArray[np.float32]]:
+        if "images" not in record:
+            raise AiriError("its images were not kept; run `airi evaluate` again")
+        names = record["images"]
+        pixels = {name: read_fits_image(self.folder / name).pixels for name in set(names.values())}
+        return {kind: pixels[name] for kind, name in names.items()}
+
+    def finished(self, key: str) -> Record | None:
+        """The trial's record, if it succeeded and all of its files are whole."""
         try:
-            return "scores" in (self.read(key) or {}) and self.panel(key).exists()
+            record = self.read(key)
+            if record and "scores" in record:
+                self.read_panel(key)
+                self.images(record)
+                return record
         except AiriError:
-            return False
+            pass
+        return None
 
-    def run(self, trial: Trial, bench: Bench) -> Record:
+    def _keep(self, key: str, outcome: Outcome, bench: Bench) -> dict[str, str]:
+        """Write the images, and return their paths in the folder. Trials share their truth."""
+        images, names = outcome.images, {}
+        for kind in ("model", "residual", "estimate"):
+            alike = kind == "estimate" and np.array_equal(images[kind], images["model"])
+            names[kind] = names["model"] if alike else f"results/{key}-{kind}.fits"
+            if not alike:
+                _write_image(self.folder / names[kind], kind, outcome, bench)
+        case = repr(sorted(bench.case.identity().items())).encode()
+        names["truth"] = f"results/truth-{hashlib.sha256(case).hexdigest()[:20]}.fits"
+        _write_image(self.folder / names["truth"], "truth", outcome, bench)
+        with replacing(self.panel(key)) as partial:
+            write_png(partial, outcome.panel)
+        return names
+
+    def run(
+        self, trial: Trial, bench: Bench, metrics: Sequence[Metric] = (), force: bool = False
+    ) -> Record:
         """The trial's record, made now unless it is there. A failure is recorded, not raised."""
-        if self.is_done(trial.key):
-            return self.read(trial.key) or {}
-        record = {"format": RESULT_FORMAT, "version": VERSION, "config": trial.config}
+        if not force and (done := self.finished(trial.key)):
+            return self.measure(trial.key, done, metrics)
+        record = {"format": FORMAT, "version": VERSION, "config": trial.config}
         record |= {"noise_seed": trial.case.noise_seed, "versions": versions()}
         try:
-            record["scores"], panel = bench.evaluate(trial.method)
+            outcome = bench.evaluate(trial.method)
+        except DiskFull:
+            raise
         except Exception as error:
             known = isinstance(error, AiriError)
             record["error"] = str(error) if known else f"{type(error).__name__}: {error}"
             record["unavailable"] = isinstance(error, MissingProgram)
         else:
-            with replacing(self.panel(trial.key)) as partial:
-                write_png(partial, panel)
+            record |= {"scores": outcome.scores, "images": self._keep(trial.key, outcome, bench)}
         write_json(self.panel(trial.key).with_suffix(".json"), record)
-        return record
+        return self.measure(trial.key, record, metrics)
 
-    def planned(self) -> list[Record]:
-        path = self.folder / "plan.json"
-        return read_json(path, PLAN_FORMAT, VERSION)["trials"] if path.exists() else []
+    def measure(self, key: str, record: Record, metrics: Sequence[Metric]) -> Record:
+        """Add the metrics that are new or edited, from the stored images.
 
-    def plan(self, trials: Sequence[Trial]) -> None:
-        """Note what is to be run, so that a report can name what never was."""
-        new: list[Mapping[str, Any]] = [{"entry": t.entry, "key": t.key} for t in trials]
-        merged = {fingerprint(item["entry"]): item for item in [*self.planned(), *new]}
-        plan = {"format": PLAN_FORMAT, "version": VERSION, "trials": list(merged.values())}
-        write_json(self.folder / "plan.json", plan)
-
-
-def describe(entry: Mapping[str, Any]) -> str:
-    parts = [entry["method"], entry["variant"], entry["sky"]]
-    parts += [] if entry["tau"] else [f"{entry['hours']:g} h", f"pointing {entry['pointing']}"]
-    defaults = {field.name: field.default for field in fields(Case)}
-    for key in ("array", "antennas", "isnr_db", "gain_error", "weighting", "seed"):
-        parts += [f"{key} {entry[key]}"] if entry[key] != defaults[key] else []
-    parts += [f"multiple {entry['multiple']:.3g}"] if entry["multiple"] else []
-    return ", ".join(filter(None, parts))
+        The record returned, but not the stored one, lists those that failed in `metric_errors`.
+        """
+        known = record.get("metrics", {})
+        wanted = [metric for metric in metrics if known.get(metric.name) != metric.identity]
+        if not wanted or "scores" not in record:
+            return record
+        images, errors = self.images(record), []
+        for metric in wanted:
+            record["scores"].pop(metric.name, None)
+            known.pop(metric.name, None)
+            try:
+                record["scores"][metric.name] = metric(images)
+                known[metric.name] = metric.identity
+            except AiriError as error:
+                errors.append(str(error))
+        record["metrics"] = known
+        write_json(self.panel(key).with_suffix(".json"), record)
+        return record | {"metric_errors": errors}

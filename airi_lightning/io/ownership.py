@@ -16,7 +16,7 @@ _SHELF = re.compile(rb"([\d.e+-]+,sigma-[\d.e+-]+\.onnx\n)+")
 _COMPANIONS = {
     r"preview\.png": "summary.json",
     r"check\.png": "check.json",
-    r"(results|summary)\.csv": "report.html",
+    r"(results|summary|paired)\.csv": "report.html",
     r"sigma-[\d.e+-]+\.onnx": "shelf.csv",
     r"(last|best)\.ckpt|weights\.safetensors": "run.json",
 }

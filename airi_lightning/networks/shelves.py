@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import hashlib
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -152,7 +153,10 @@ def as_denoiser(
     """
     input_noise, sigma = _LEVEL("input_noise", input_noise), _LEVEL("sigma", sigma)
     frozen = copy.deepcopy(network).eval().requires_grad_(False)
-    return Denoiser(adapted(frozen, positive, input_noise), input_noise, sigma)
+    digest = hashlib.sha256(repr((frozen, input_noise, positive)).encode())
+    for tensor in frozen.state_dict().values():
+        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return Denoiser(adapted(frozen, positive, input_noise), input_noise, sigma, digest.hexdigest())
 
 
 def save_denoiser(

@@ -1,8 +1,9 @@
 """Imaging with the weights as they train, beside the baselines."""
 
 import copy
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,24 +11,34 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from PIL import Image
-from pytorch_lightning.loggers import WandbLogger
 
-from airi_lightning.errors import AiriError, AiriWarning, require_positive
+from airi_lightning import validation as check
+from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.evaluation.cases import Case
+from airi_lightning.evaluation.measures import Metrics, as_metrics
 from airi_lightning.evaluation.scoring import Bench
-from airi_lightning.evaluation.store import ResultStore, Trial
-from airi_lightning.io.files import replacing
+from airi_lightning.evaluation.store import ResultStore
+from airi_lightning.evaluation.trials import Trial
+from airi_lightning.io.files import PathLike
 from airi_lightning.io.pictures import write_png
-from airi_lightning.methods import METHODS, Airi, AiriForwardBackward
-from airi_lightning.networks.denoiser import Denoiser
-from airi_lightning.training.modules import DenoiserModule
+from airi_lightning.io.writing import replacing
+from airi_lightning.methods import Airi, AiriForwardBackward, UNet, find_method, make_method
+from airi_lightning.methods.protocol import Method
+from airi_lightning.networks.shelves import as_denoiser
+from airi_lightning.networks.weights import StoredNetwork
+from airi_lightning.training.loggers import log_pictures, log_table
+from airi_lightning.training.modules import DenoiserModule, UNetModule
+
+_CASES = (
+    {"sky": "procedural-0", "size": 128, "hours": 1},
+    {"sky": "procedural-7", "size": 128, "hours": 1, "pointing": 1},
+)
 
 
 class _Score(NamedTuple):
     method: str
     case: int
-    snr: float
-    log_snr: float
+    values: dict[str, float | None]
     panel: Image.Image | None
 
 
@@ -39,25 +50,38 @@ class _SelfStarted(AiriForwardBackward):
 
 
 class ImagingComparison(pl.Callback):
-    """Logs `imaging/<method>/snr` and `log_snr`, as means over validation observations.
+    """Logs `imaging/<method>/snr`, `log_snr` and any `metrics`, as means over `cases`.
 
-    `airi` and `airi-fb` use the current weights; a run that diverges scores 0 dB. Each of
-    `baselines` is computed once and kept in the run's folder. Ranks share the cases.
+    A denoiser's present weights run in `airi`, and in `airi-fb` for `iterations`; a `UNetModule`'s
+    run as `unet`. A module of your own is taken for a denoiser: its `forward` has a `sigma`
+    argument, or you give the `input_noise` that it expects. For anything else,
+    `methods(module)` returns the methods to score, by name. A run that diverges scores 0 dB.
+
+    `baselines` are methods' names, or a mapping from labels to methods. Each is computed once,
+    and kept with the panels under `folder`, by default the Trainer's. Ranks share the cases.
     """
 
     def __init__(
         self,
-        cases: Sequence[Mapping[str, Any]],
-        baselines: Sequence[str] = ("usara", "sara", "wsclean"),
+        cases: Sequence[Case | Mapping[str, Any]] = _CASES,
+        baselines: Sequence[str] | Mapping[str, Method] = ("usara", "sara", "wsclean"),
         iterations: int = 100,
         every_n_epochs: int = 1,
+        *,
+        methods: Callable[[Any], Mapping[str, Method]] | None = None,
+        input_noise: float | None = None,
+        metrics: Metrics = None,
+        folder: PathLike | None = None,
     ) -> None:
-        require_positive(iterations=iterations, every_n_epochs=every_n_epochs)
-        if unknown := set(baselines) - set(METHODS):
-            raise AiriError(f"unknown baseline {min(unknown)}; use {', '.join(METHODS)}")
-        self.cases = [Case(**case) for case in cases]
-        self.baselines, self.iterations = list(baselines), iterations
-        self.every_n_epochs = every_n_epochs
+        listed = check.several(check.instance(Case | Mapping, "a case or its settings"))
+        self.cases = [c if isinstance(c, Case) else Case(**c) for c in listed("cases", cases)]
+        if not isinstance(baselines, Mapping):
+            names = check.several(check.TEXT)("baselines", baselines) if baselines else ()
+            baselines = {name: make_method(find_method(name), {}) for name in names}
+        self.baselines, self.iterations = baselines, check.ITERATIONS("iterations", iterations)
+        self.every_n_epochs = check.integer()("every_n_epochs", every_n_epochs)
+        self.input_noise = check.optional(check.positive())("input_noise", input_noise)
+        self.methods, self.metrics, self.folder = methods, as_metrics(metrics), folder
         self._benches: dict[int, Bench] = {}
         self._means: dict[str, float] = {}
 
@@ -68,66 +92,97 @@ class ImagingComparison(pl.Callback):
         self._means = state_dict
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
-        if not isinstance(module, DenoiserModule):
-            raise AiriError("callbacks=comparison needs a denoiser; add callbacks=none")
+        known = isinstance(module, DenoiserModule | UNetModule) or self.methods or self.input_noise
+        if not known and "sigma" not in inspect.signature(module.forward).parameters:
+            raise AiriError(
+                f"to image with a {type(module).__name__}, ImagingComparison needs input_noise, "
+                "the noise that its forward() removes, or methods"
+            )
 
-    def _score(self, index: int, module: DenoiserModule, folder: Path) -> list[_Score]:
-        case, store, found = self.cases[index], ResultStore(folder / "baselines"), []
-        bench = self._benches.setdefault(
-            index, Bench(case, str(module.device) if module.on_gpu else "cpu")
-        )
-        # A copy, since imaging runs on the CPU when training runs on a device that it cannot use.
-        network = copy.deepcopy(module.final_network).to(bench.problem.dirty.device)
-        live = Denoiser(network, module.card["input_noise"], module.card["sigma"])
+    def _live_methods(self, module: pl.LightningModule) -> Mapping[str, Method]:
+        """With copies, since imaging runs on the CPU if it cannot use the training's device."""
+        if self.methods:
+            return self.methods(module)
+        if isinstance(module, UNetModule):
+            network = module.adapted(copy.deepcopy(module.final_network))
+            return {"unet": UNet(weights=StoredNetwork(network, module.card, ""))}  # type: ignore[arg-type]
+        if isinstance(module, DenoiserModule):
+            live = module.denoiser()
+        else:
+            live = as_denoiser(module, self.input_noise or 1.0)
         forward_backward = _SelfStarted(denoiser=live, iterations=self.iterations)
-        for name, method in (("airi", Airi(denoiser=live)), ("airi-fb", forward_backward)):
+        return {"airi": Airi(denoiser=live), "airi-fb": forward_backward}
+
+    def _score(self, index: int, module: pl.LightningModule, folder: Path) -> list[_Score]:
+        case, store, found = self.cases[index], ResultStore(folder / "baselines"), []
+        device = str(module.device) if module.on_gpu else "cpu"
+        bench = self._benches.setdefault(index, Bench(case, device))
+        _ = bench.problem  # A case that cannot be set up is an error, not a score of 0.
+        columns = ["snr", "log_snr", *(metric.name for metric in self.metrics)]
+        for name, method in self._live_methods(module).items():
             try:
-                scores, panel = bench.evaluate(method)
-                found.append(_Score(name, index, scores["snr"], scores["log_snr"], panel))
-            except AiriError:
-                found.append(_Score(name, index, 0.0, 0.0, None))
-        for name in self.baselines:
-            trial = Trial(case, METHODS[name](), name)
-            record = store.run(trial, bench)
+                outcome = bench.evaluate(method)
+            except AiriError as error:
+                if "diverged" not in str(error):
+                    raise
+                found.append(_Score(name, index, {"snr": 0.0, "log_snr": 0.0}, None))
+                continue
+            values = {key: outcome.scores[key] for key in columns[:2]}
+            values |= {metric.name: metric(outcome.images) for metric in self.metrics}
+            found.append(_Score(name, index, values, outcome.panel))
+        for name, method in self.baselines.items():
+            trial = Trial(case, method, name)
+            record = store.run(trial, bench, self.metrics)
             if scores := record.get("scores", {}):
-                with Image.open(store.panel(trial.key)) as stored:
-                    found.append(
-                        _Score(name, index, scores["snr"], scores["log_snr"], stored.copy())
-                    )
+                with Image.open(store.panel(trial.key)) as panel:
+                    values = {key: scores.get(key) for key in columns}
+                    found.append(_Score(name, index, values, panel.copy()))
             else:
                 warnings.warn(f"no {name} baseline: {record['error']}", AiriWarning, stacklevel=1)
         return found
 
-    def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert isinstance(module, DenoiserModule)
-        epoch, folder = trainer.current_epoch, Path(trainer.default_root_dir)
-        if epoch % self.every_n_epochs == 0 or epoch + 1 == trainer.max_epochs:
-            mine = range(trainer.global_rank, len(self.cases), trainer.world_size)
+    def _compare(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        folder = Path(self.folder or trainer.default_root_dir)
+        mine = range(trainer.global_rank, len(self.cases), trainer.world_size)
+        # A problem made in inference mode could not be used in a later fit.
+        with torch.inference_mode(False), torch.no_grad():
             scores = [score for index in mine for score in self._score(index, module, folder)]
-            if trainer.world_size > 1:
-                parts: list[Any] = [None] * trainer.world_size
-                torch.distributed.all_gather_object(parts, scores)
-                scores = [score for part in parts for score in part]
-            self._means = {
-                f"imaging/{name}/{measure}": float(
-                    np.mean([getattr(score, measure) for score in scores if score.method == name])
-                )
-                for name in sorted({score.method for score in scores})
-                for measure in ("snr", "log_snr")
-            }
-            if trainer.is_global_zero:
-                _publish(trainer, scores, folder / "panels")
+        if trainer.world_size > 1:
+            parts: list[Any] = [None] * trainer.world_size
+            torch.distributed.all_gather_object(parts, scores)
+            scores = [score for part in parts for score in part]
+        samples: dict[str, list[float]] = {}
+        for score in scores:
+            for measure, value in score.values.items():
+                if value is not None:
+                    samples.setdefault(f"imaging/{score.method}/{measure}", []).append(value)
+        self._means = {name: float(np.mean(samples[name])) for name in sorted(samples)}
+        if trainer.is_global_zero:
+            _publish(trainer, scores, folder / "panels")
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        epoch = trainer.current_epoch
+        last = epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps
+        if epoch % self.every_n_epochs == 0 or last or trainer.state.fn != "fit":
+            self._compare(trainer, module)
         # Every epoch, since a checkpoint that monitors a score fails without it.
         module.log_dict(self._means, sync_dist=True)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not (trainer.enable_validation and sum(trainer.num_val_batches)):
+            self.on_validation_epoch_end(trainer, module)
+
+    def on_test_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.on_validation_epoch_end(trainer, module)
 
 
 def _publish(trainer: pl.Trainer, scores: Sequence[_Score], folder: Path) -> None:
     panels = {f"{score.method}-case{score.case}": score.panel for score in scores if score.panel}
     for name, panel in panels.items():
-        with replacing(folder / f"{name}.png") as partial:
+        with replacing(folder / f"{name.replace('/', '-')}.png") as partial:
             write_png(partial, panel)
-    for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger):
-            step, rows = trainer.global_step, [list(score[:4]) for score in scores]
-            logger.log_image("imaging/panels", list(panels.values()), step, caption=list(panels))
-            logger.log_table("imaging/scores", list(_Score._fields[:4]), rows, step=step)
+    log_pictures(trainer, "imaging/panels", panels)
+    rows = [{"method": score.method, "case": score.case, **score.values} for score in scores]
+    log_table(trainer, "imaging/scores", rows)

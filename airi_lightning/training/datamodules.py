@@ -4,37 +4,62 @@ Ranks and workers therefore never repeat each other, and a resumed run draws wha
 uninterrupted one would have.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
-from torch.utils.data import DataLoader, Dataset
+import torch
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, random_split
 
-from airi_lightning.errors import require_positive
+from airi_lightning import validation as check
+from airi_lightning.errors import AiriError
 from airi_lightning.training.dirty_images import DirtyImages
 from airi_lightning.training.patches import NoisyPatches, Skies
 
 Draw = Callable[[str, np.random.Generator], Any]
 
+_POSITIVE, _WORKERS = check.integer(), check.integer(0, 1024)
+_MAPPING = check.instance(Mapping, "a mapping of settings")
+
 
 @dataclass
 class SeededSamples(Dataset[Any]):
+    """Its keys are seeds."""
+
     draw: Draw
     split: str
-    count: int
-    seed: tuple[int, ...]
 
-    def __len__(self) -> int:
-        return self.count
+    def __getitem__(self, seed: tuple[int, ...]) -> Any:
+        return self.draw(self.split, np.random.default_rng(seed))
 
-    def __getitem__(self, index: int) -> Any:
-        return self.draw(self.split, np.random.default_rng((*self.seed, index)))
+
+class _Seeds(DistributedSampler[Any]):
+    """One rank's seeds. Being a `DistributedSampler`, it is left as it is by Lightning."""
+
+    def __init__(self, count: int, seed: int, epoch: int, rank: int) -> None:
+        super().__init__(range(count), 1, 0, shuffle=False, seed=seed)  # type: ignore[arg-type]
+        self.epoch, self.own_rank = epoch, rank
+
+    def __iter__(self) -> Iterator[Any]:
+        return ((self.seed, 0, self.own_rank, index) for index in range(len(self)))
+
+
+class _FreshSeeds(_Seeds):
+    """New seeds in every epoch, also in a loop that never calls `set_epoch`."""
+
+    def __iter__(self) -> Iterator[Any]:
+        epoch = self.epoch = self.epoch + 1
+        return ((self.seed, epoch, self.own_rank, index) for index in range(len(self)))
 
 
 class SeededDataModule(pl.LightningDataModule):
-    """An epoch is `steps_per_epoch` batches on each rank. Reload it every epoch."""
+    """Batches of `draw(split, rng)`, where `split` is "train" or "validation".
+
+    An epoch is `steps_per_epoch` batches on each rank, and new every time. Validation and test
+    samples are fixed; both come from the validation split, with different seeds.
+    """
 
     def __init__(
         self,
@@ -46,45 +71,108 @@ class SeededDataModule(pl.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        require_positive(
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            validation_samples=validation_samples,
-        )
-        self.draw, self.batch_size, self.steps_per_epoch = draw, batch_size, steps_per_epoch
-        self.validation_samples, self.workers, self.seed = validation_samples, workers, seed
+        self.draw, self.batch_size = draw, _POSITIVE("batch_size", batch_size)
+        self.steps_per_epoch = _POSITIVE("steps_per_epoch", steps_per_epoch)
+        self.validation_samples = _POSITIVE("validation_samples", validation_samples)
+        self.workers, self.seed = _WORKERS("workers", workers), check.SEED("seed", seed)
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
-        count = self.steps_per_epoch * self.batch_size
-        samples = SeededSamples(self.draw, "train", count, (self.seed, 1 + epoch, rank))
-        return DataLoader(samples, self.batch_size, num_workers=self.workers)
+        return DataLoader(
+            SeededSamples(self.draw, "train"),
+            self.batch_size,
+            sampler=_FreshSeeds(self.steps_per_epoch * self.batch_size, self.seed, epoch, rank),
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,
+        )
+
+    def _held_out(self, seed: int) -> DataLoader[Any]:
+        trainer = self.trainer
+        rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        seeds = _Seeds(-(-self.validation_samples // ranks), seed, 0, rank)
+        return DataLoader(SeededSamples(self.draw, "validation"), self.batch_size, sampler=seeds)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        rank, ranks = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
-        count = -(-self.validation_samples // ranks)
-        samples = SeededSamples(self.draw, "validation", count, (0, 0, rank))
-        return DataLoader(samples, self.batch_size)
+        return self._held_out(0)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._held_out(1)
+
+
+def _skies(skies: Skies | Mapping[str, Any] | None) -> Skies:
+    return skies if isinstance(skies, Skies) else Skies(**_MAPPING("skies", skies or {}))
 
 
 class DenoisingDataModule(SeededDataModule):
-    """Crops, rotates, zooms, exponentiates and adds noise on the fly. `skies` sets `Skies`."""
+    """Crops, rotates, zooms, exponentiates and adds noise on the fly.
 
-    def __init__(self, skies: dict[str, Any], patch: int = 46, **loading: int) -> None:
-        require_positive(patch=patch)
-        super().__init__(NoisyPatches(Skies(**skies), patch), **loading)
+    `skies` is a `Skies` or its settings. The other arguments are `SeededDataModule`'s.
+    """
+
+    def __init__(
+        self, skies: Skies | Mapping[str, Any] | None = None, patch: int = 46, **loading: int
+    ) -> None:
+        patches = NoisyPatches(_skies(skies), check.integer(1, 1 << 14)("patch", patch))
+        super().__init__(patches, **loading)
+        self.sigma = patches.skies.sigma
 
 
 class DirtyImageDataModule(SeededDataModule):
-    """Dirty images and their skies, for the UNet. `observation` sets `DirtyImages`."""
+    """Dirty images and their skies, for a `UNetModule`.
 
-    def __init__(self, skies: dict[str, Any], observation: dict[str, Any], **loading: int) -> None:
-        observation = {**observation, "hours": tuple(np.atleast_1d(observation["hours"]).tolist())}
-        self.images = DirtyImages(Skies(**skies), **observation)
+    `observation` may set `array`, `hours`, `pointings`, `isnr_db`, `size`, `patch` and
+    `flattening`. The other arguments are `DenoisingDataModule`'s.
+    """
+
+    def __init__(
+        self,
+        skies: Skies | Mapping[str, Any] | None = None,
+        observation: Mapping[str, Any] | None = None,
+        **loading: int,
+    ) -> None:
+        self.images = DirtyImages(_skies(skies), **_MAPPING("observation", observation or {}))
         super().__init__(self.images, **loading)
+
+
+class PairDataModule(pl.LightningDataModule):
+    """Batches from your own datasets of `(input, clean)` pairs, used as they are.
+
+    Without `validation`, a tenth of `dataset` is held out. Without `test`, that is `validation`.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset[Any],
+        validation: Dataset[Any] | None = None,
+        test: Dataset[Any] | None = None,
+        batch_size: int = 8,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(dataset, Sized) or len(dataset) < 1 + (validation is None):
+            raise AiriError("the dataset needs a length, and pairs to train and to validate on")
+        self.batch_size = _POSITIVE("batch_size", batch_size)
+        self.workers, self.seed = _WORKERS("workers", workers), check.SEED("seed", seed)
+        if validation is None:
+            held, generator = -(-len(dataset) // 10), torch.Generator().manual_seed(self.seed)
+            dataset, validation = random_split(dataset, [len(dataset) - held, held], generator)
+        self.dataset, self.validation = dataset, validation
+        self.test = validation if test is None else test
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        trainer = self.trainer
+        rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        order: Any = DistributedSampler(self.dataset, ranks, rank, seed=self.seed)
+        order.set_epoch(trainer.current_epoch if trainer else 0)
+        return DataLoader(self.dataset, self.batch_size, sampler=order, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self.validation, self.batch_size)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self.test, self.batch_size)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import fft
 
+from airi_lightning import validation as check
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.methods.unet import coverage_profile, network_input
 from airi_lightning.physics.normal import NormalOperator
@@ -35,13 +36,25 @@ class DirtyImages:
     """A `patch` of a `size`² observation that lasts one of `hours`, at one of `pointings` each."""
 
     skies: Skies
-    array: str
-    hours: tuple[float, ...]
-    pointings: int
-    isnr_db: float
-    size: int
-    patch: int
-    flattening: float | None
+    array: str = "meerkat"
+    hours: tuple[float, ...] = (4.0,)
+    pointings: int = 8
+    isnr_db: float = 30.0
+    size: int = 512
+    patch: int = 96
+    flattening: float | None = None
+
+    def __post_init__(self) -> None:
+        check.checked(
+            self,
+            array=check.PATH,
+            hours=check.several(check.positive(24)),
+            pointings=check.integer(),
+            isnr_db=check.number(-100, 300),
+            size=check.integer(8, 1 << 14),
+            patch=check.integer(),
+            flattening=check.optional(check.positive()),
+        )
 
     def describe(self) -> dict[str, Any]:
         """What the weights file records, so that imaging can tell unlike data."""

@@ -4,225 +4,142 @@ Checkpoints are written at the ends of epochs only, and samples are seeded by ep
 repeats at most one epoch and ends with the weights of an uninterrupted run.
 """
 
-import logging
-import os
-import signal
-import warnings
 from collections.abc import Mapping, Sequence
-from datetime import timedelta
-from pathlib import Path
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
-from pytorch_lightning.plugins import TorchCheckpointIO
-from pytorch_lightning.strategies import DDPStrategy
-from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
+from pytorch_lightning.loggers import Logger
 
+from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
-from airi_lightning.io.files import read_json, reading, replacing, write_json
-from airi_lightning.networks.weights import load_network, save_weights
+from airi_lightning.io.disk import scratch
+from airi_lightning.io.writing import claiming, replacing
+from airi_lightning.networks.architectures import UNKNOWN
+from airi_lightning.networks.weights import file_hash, read_weights, require_storable, weights_bytes
+from airi_lightning.training import processes
+from airi_lightning.training.checkpoints import TimeLimit, WholeCheckpoints, checkpointers
+from airi_lightning.training.loggers import log_weights, make_loggers
 from airi_lightning.training.modules import NetworkModule
-from airi_lightning.training.tracking import wandb_arguments
+from airi_lightning.training.optimising import whole_epochs
+from airi_lightning.training.runs import FILES, Run
+from airi_lightning.training.tracking import Tracking
 
-FORMAT, VERSION = "airi-training-run", 1
-TERMINATED = 128 + signal.SIGTERM
-_FREE_TO_CHANGE = {
-    "output",
-    "logger",
-    "workers",
-    "enable_progress_bar",
-    "max_epochs",
-    "accelerator",
-}
-_NOISE = (
-    "does not have many workers|exists and is not empty|LeafSpec|logging interval|"
-    "module.s. in eval mode|Grad strides|`srun` command|AccumulateGrad"
-)
+_SET_ELSEWHERE = {"logger": "logger", "callbacks": "callbacks", "default_root_dir": "output"}
 
 
-def lasting_settings(config: Any) -> Any:
-    """The settings that a resumed run must keep."""
-    if not isinstance(config, Mapping):
-        return config
-    return {k: lasting_settings(v) for k, v in config.items() if k not in _FREE_TO_CHANGE}
+@dataclass(frozen=True)
+class Parts:
+    """The objects that a run's config describes. `trainer` holds the Trainer's arguments."""
 
-
-def _changed(old: Any, new: Any, key: str = "") -> list[str]:
-    """Keys that the stored run lacks are no change: a later release may have added them."""
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        return [path for k in old for path in _changed(old[k], new.get(k), f"{key}.{k}")]
-    return [] if old == new else [key[1:]]
-
-
-def _stored_run(folder: Path) -> dict[str, Any] | None:
-    path = folder / "run.json"
-    return read_json(path, FORMAT, VERSION) if path.exists() else None
-
-
-def is_finished(folder: Path, config: Mapping[str, Any]) -> bool:
-    run = _stored_run(folder)
-    return bool(
-        run
-        and run["epochs_done"] >= config["trainer"]["max_epochs"]
-        and not _changed(lasting_settings(run["config"]), config)
-        and (folder / "weights.safetensors").exists()
-    )
-
-
-class _WholeCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        with replacing(path) as partial:
-            torch.save(checkpoint, partial)
-
-
-class _JobWandbLogger(WandbLogger):
-    """Starts its run in the process that trains, and finishes it, so that jobs never share one."""
-
-    def __init__(self, **arguments: Any) -> None:
-        super().__init__(**arguments)
-        self._wandb_init.pop("anonymous", None)  # W&B warns that it has no effect.
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__.copy()
-
-    def finalize(self, status: str) -> None:
-        if self._experiment is not None:
-            self._experiment.finish(0 if status == "success" else 1)
-            self._experiment = None
+    module: NetworkModule
+    data: pl.LightningDataModule
+    callbacks: Sequence[pl.Callback]
+    logger: Tracking | Logger
+    trainer: Mapping[str, Any]
 
 
 class _RunKeeper(pl.Callback):
-    """Keeps the run's folder current, and stops all ranks together on SIGTERM.
+    """Keeps the run's folder current, and writes the weights at the end."""
 
-    Lightning's own handler exits with status 0, and hangs the ranks if each gets the signal.
-    """
+    def __init__(self, run: Run, afresh: bool) -> None:
+        self.run, self.afresh = run, afresh
+        self.scores: dict[str, float] = {}
 
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
-        self.folder, self.config, self.terminated = folder, config, False
+    def state_dict(self) -> dict[str, Any]:
+        return self.scores
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A spawned rank starts with none of the parent's filters."""
-        self.__dict__.update(state)
-        _quieten()
-
-    def _record(self, epochs_done: int) -> None:
-        run = {"format": FORMAT, "version": VERSION, "epochs_done": epochs_done}
-        write_json(self.folder / "run.json", {**run, "config": self.config})
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.scores = state_dict
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        expected = trainer.num_devices * trainer.num_nodes
-        if trainer.world_size != expected:
-            raise AiriError(
-                f"{expected} devices were asked for but {trainer.world_size} processes run; "
-                "under SLURM, --ntasks-per-node must equal trainer.devices"
-            )
-        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "terminated", True))
-        if trainer.is_global_zero:
-            self._record(0)
+        if self.afresh and trainer.is_global_zero:  # Only now, so that a bad setting loses nothing.
+            for name in ("last.ckpt", "best.ckpt"):
+                (self.run.folder / name).unlink(missing_ok=True)
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.terminated, all=False):
-            raise SystemExit(TERMINATED)
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.is_global_zero:
+            self.run.record(whole_epochs(trainer, trainer.global_step), trainer.global_step)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        logged = trainer.callback_metrics.items()
+        self.scores = {name: float(value) for name, value in logged if value.numel() == 1}
 
     def on_fit_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if trainer.is_global_zero:
-            chosen = "best" if self.config["keep_best"] else "last"
-            network, card, _ = load_network(self.folder / f"{chosen}.ckpt")
-            save_weights(self.folder / "weights.safetensors", network, card)
-            self._record(self.config["trainer"]["max_epochs"])
-            print(f"Weights: {self.folder / 'weights.safetensors'}")
+            self._finish(trainer)
         trainer.strategy.barrier()
 
+    def _finish(self, trainer: pl.Trainer) -> None:
+        run, steps = self.run, trainer.global_step
+        chosen = run.folder / "best.ckpt" if run.config["keep_best"] else run.checkpoint
+        card, tensors = read_weights(chosen)
+        with replacing(run.weights) as partial:
+            partial.write_bytes(weights_bytes(tensors, card))
+        kept = torch.load(chosen, "cpu", weights_only=True)["callbacks"].get(self.state_key, {})
+        epochs = whole_epochs(trainer, steps)
+        run.record(epochs, steps, weights_sha256=file_hash(run.weights), scores=kept)
+        log_weights(trainer, run.weights, card)
+        if trainer.should_stop and epochs != trainer.max_epochs and steps != trainer.max_steps:
+            print(f"Stopped after {epochs} epochs; the same command goes on from there")
+        print(f"Weights: {run.weights}")
 
-def _quieten() -> None:
-    warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
 
-
-def _strategy(name: str) -> DDPStrategy | str:
-    if name != "ddp":
-        return name
-    # Spawned ranks are handed this one job. Lightning's default would rerun the whole command.
-    started_outside = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
-    return DDPStrategy(
-        start_method="popen" if started_outside else "spawn", timeout=timedelta(hours=6)
+def _trainer(parts: Parts, callbacks: Sequence[pl.Callback], **fixed: Any) -> pl.Trainer:
+    settings = dict(parts.trainer)
+    for key in _SET_ELSEWHERE.keys() & settings.keys():
+        raise AiriError(f"nothing reads trainer.{key}; set {_SET_ELSEWHERE[key]} instead")
+    for key in ("max_epochs", "max_steps"):
+        if settings.get(key) not in (None, -1):
+            settings[key] = check.integer()(f"trainer.{key}", settings[key])
+    limit, own = settings.pop("max_time", None), settings.pop("plugins", None) or []
+    settings["plugins"] = [WholeCheckpoints(), *(own if isinstance(own, list) else [own])]
+    settings["strategy"] = processes.strategy_for(settings)
+    return pl.Trainer(
+        **{"num_sanity_val_steps": 0, "enable_model_summary": False, **settings},
+        callbacks=[processes.StopTogether(), *([TimeLimit(limit)] if limit else []), *callbacks],
+        **fixed,
     )
 
 
-def _checkpoints(folder: Path, keep_best: str | None) -> list[ModelCheckpoint]:
-    """`last.ckpt` has a checkpointer of its own: with a monitor it would move only on a record."""
-    shared: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
-    last = ModelCheckpoint(folder, "last", **shared)
-    if not keep_best:
-        return [last]
-    mode = "max" if keep_best.endswith("snr") else "min"
-    return [ModelCheckpoint(folder, "best", keep_best, mode=mode, **shared), last]
+def _try_out(parts: Parts) -> None:
+    """`fast_dev_run` leaves the run's folder alone."""
+    with scratch() as folder:
+        trainer = _trainer(parts, parts.callbacks, default_root_dir=folder, logger=False)
+        with processes.supervising(trainer):
+            trainer.fit(parts.module, parts.data)
+    print("The trial run passed; nothing was written")
 
 
-def fit(
-    module: NetworkModule,
-    data: pl.LightningDataModule,
-    callbacks: Sequence[pl.Callback],
-    config: Mapping[str, Any],
-    folder: Path,
-    group: str,
-) -> None:
-    """Train into `folder`, from its last checkpoint if it has one."""
-    _quieten()
-    last, stored = folder / "last.ckpt", _stored_run(folder)
-    if is_finished(folder, config):
-        print(f"Already trained: {folder / 'weights.safetensors'}")
-        return
-    if last.exists() or (folder / "weights.safetensors").exists():
-        changed = _changed(lasting_settings(stored["config"]), config) if stored else ["unknown"]
-        if changed:
-            raise AiriError(
-                f"{folder}: holds a run with other settings ({', '.join(changed)}); "
-                "choose another output"
-            )
-    if last.exists():
-        with reading(last, "a checkpoint"):
-            load_network(last)
-    loggers: list[Logger] = [CSVLogger(folder, "logs")]
-    tracking = wandb_arguments(config["logger"], folder, folder.name, group)
-    if tracking["mode"] != "disabled":
-        loggers.append(_JobWandbLogger(**tracking, save_dir=folder, config=dict(config)))
-    trainer = pl.Trainer(
-        **{**config["trainer"], "strategy": _strategy(config["trainer"]["strategy"])},
-        default_root_dir=folder,
-        logger=loggers,
-        callbacks=[
-            _RunKeeper(folder, config),
-            *callbacks,
-            *_checkpoints(folder, config["keep_best"]),
-        ],
-        plugins=[_WholeCheckpoints()],
-        reload_dataloaders_every_n_epochs=1,
-        use_distributed_sampler=False,
-        inference_mode=False,  # The Jacobian's norm needs gradients in validation.
-        num_sanity_val_steps=0,
-        enable_model_summary=False,
-    )
-
-    def pass_on(number: int, _: Any) -> None:
-        ranks = getattr(trainer.strategy.launcher, "procs", [])
-        if not ranks:
-            raise SystemExit(TERMINATED)
-        for rank in ranks:
-            os.kill(rank.pid, number)
-
-    previous = signal.signal(signal.SIGTERM, pass_on)
-    try:
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
-    except ProcessRaisedException as error:
-        raise AiriError(str(error).strip().splitlines()[-1].split("AiriError: ")[-1]) from error
-    except ProcessExitedException as error:
-        if error.exit_code in (TERMINATED, -signal.SIGTERM):
-            raise SystemExit(TERMINATED) from error
-        raise
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+def fit(parts: Parts, run: Run, group: str, force: bool = False) -> None:
+    """Train into the run's folder, from its last checkpoint unless `force` starts afresh."""
+    processes.quieten()
+    module, config = parts.module, run.config
+    if UNKNOWN in module.card["architecture"]:
+        module.eval()(torch.zeros(1, 1, 64, 64))  # If it cannot run, that is the cause to name.
+        require_storable(module.card["architecture"])
+    if parts.trainer.get("fast_dev_run"):
+        return _try_out(parts)
+    saving = checkpointers(run.folder, config["keep_best"], config.get("keep_best_mode"))
+    first = processes.is_first_process()
+    with claiming(run.folder, FILES, run.inputs.values()) if first else nullcontext():
+        if not force:
+            run.require_resumable()
+            if run.is_finished():
+                print(f"Already trained: {run.weights}")
+                return
+        resumed = run.checkpoint.exists() and not force
+        if resumed:
+            read_weights(run.checkpoint)
+        _ = run.origins  # Hashed once, as they are now, and before any rank is spawned.
+        trainer = _trainer(
+            parts,
+            [*parts.callbacks, _RunKeeper(run, afresh=not resumed), *saving],
+            default_root_dir=run.folder,
+            logger=make_loggers(parts.logger, config, run.folder, group),
+        )
+        with processes.supervising(trainer):
+            start = run.checkpoint if resumed else None
+            trainer.fit(module, parts.data, ckpt_path=start, weights_only=True)

@@ -1,85 +1,178 @@
-"""The LightningModules: one trains any denoiser, the other the end-to-end UNet."""
+"""The LightningModules: one trains any denoiser, the other an end-to-end network."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning import plugins
+from airi_lightning import validation as check
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.files import PathLike, existing, require_format
+from airi_lightning.io.pictures import log_panel, side_by_side
+from airi_lightning.io.writing import writing
 from airi_lightning.metrics import rlog
+from airi_lightning.networks import weights
+from airi_lightning.networks.adapter import adapted, bare
+from airi_lightning.networks.architectures import ARCHITECTURES, build_network, describe
+from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.jacobian import jacobian_norm
-from airi_lightning.networks.weights import build_network, load_network, stamped
+from airi_lightning.networks.shelves import as_denoiser
+from airi_lightning.training import hyperparameters, optimising
+from airi_lightning.training.loggers import log_pictures
 from airi_lightning.training.patches import Pair
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+_COUNT = check.integer(0)
+_OBJECTS = ("network", "architecture", "loss", "optimizer", "scheduler")
+_FACTORY = check.optional(check.instance(Callable, "a class or a function, as a _target_ gives"))
+
+
+def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Module, dict[str, Any]]:
+    if network is None:
+        network, architecture = architecture, None
+    if isinstance(network, Mapping):
+        return build_network(network), hyperparameters.plain(network)
+    if not isinstance(network, nn.Module):
+        raise check.refusal("network", "an nn.Module, or its name or _target_", network)
+    arguments = None if (architecture or {}).get("name") in ARCHITECTURES else architecture
+    return bare(network), describe(bare(network), arguments)
 
 
 class NetworkModule(pl.LightningModule):
-    """What both share: Adam and its schedule, averaged weights, scores and the guard on NaN.
+    """What `DenoiserModule` and `UNetModule` share. A batch is `(input, clean)`.
 
-    The rate warms up, then halves every `halve_every` epochs or, without that, falls linearly to
-    zero. The final ReLU is left out for `linear_steps`, since a dead output has no gradient.
+    `network` is any `nn.Module` from (batch, 1, rows, columns) to the same shape. `architecture`
+    describes one in plain values instead or, beside `network`, gives the arguments that its class
+    does not keep as attributes. With `positive` a ReLU follows the network, though not in the
+    first `linear_steps`, since a dead output has no gradient.
+
+    `loss` is "l1", "l2" or a function of (estimate, target). `optimizer(parameters, lr=)` replaces
+    Adam. The rate warms up, then halves every `halve_every` epochs or else falls linearly to
+    zero; `scheduler(optimizer)` replaces all of that, and steps at each `scheduler_interval`,
+    "step" or "epoch". `averaging` is the decay of a moving average of the weights.
     """
 
     def __init__(
         self,
-        architecture: Mapping[str, Any],
+        network: nn.Module | None = None,
         learning_rate: float = 1e-3,
         warmup_steps: int = 0,
         halve_every: int | None = None,
         linear_steps: int = 0,
         averaging: float = 0.0,
-        initial_weights: str | None = None,
+        initial_weights: PathLike | None = None,
+        *,
+        architecture: Mapping[str, Any] | nn.Module | None = None,
+        loss: str | Loss = "l1",
+        optimizer: optimising.Factory | None = None,
+        scheduler: optimising.Factory | None = None,
+        scheduler_interval: str = "step",
+        positive: bool = True,
     ) -> None:
         super().__init__()
-        require_positive(learning_rate=learning_rate, halve_every=halve_every)
-        self.card: dict[str, Any] = {"architecture": dict(architecture)}
-        self.network = build_network(architecture)
+        self.learning_rate = check.positive()("learning_rate", learning_rate)
+        self.warmup_steps = _COUNT("warmup_steps", warmup_steps)
+        self.halve_every = check.optional(check.integer())("halve_every", halve_every)
+        self.linear_steps = _COUNT("linear_steps", linear_steps)
+        self.averaging = check.number(0, 1 - 1e-6)("averaging", averaging)
+        self.criterion = loss if callable(loss) else check.choice(("l1", "l2"))("loss", loss)
+        self._optimizer = _FACTORY("optimizer", optimizer)
+        self._scheduler = _FACTORY("scheduler", scheduler)
+        self._interval = check.choice(("step", "epoch"))("scheduler_interval", scheduler_interval)
+        if scheduler and halve_every:
+            raise AiriError("a scheduler replaces halve_every; give only one of them")
+        self.network, described = _network_and_architecture(network, architecture)
+        self.card: dict[str, Any] = {"architecture": described}
+        self.card["loss"] = plugins.name_of(loss) if callable(loss) else loss
+        self.card["positive"] = check.BOOLEAN("positive", positive)
         if initial_weights:
-            stored = load_network(initial_weights)
-            try:  # A gentle network has a few more weights than the one it starts from.
-                self.network.load_state_dict(
-                    self.network.state_dict() | stored.network.state_dict()
-                )
-            except RuntimeError as error:
-                found = stored.card["architecture"]
-                raise AiriError(f"{initial_weights}: holds another network, {found}") from error
+            _, tensors = weights.read_weights(check.PATH("initial_weights", initial_weights))
+            optional = ("shares.", *getattr(self.network, "optional_weights", ()))
+            weights.fill(self.network, tensors, initial_weights, optional)
         self.averaged = copy.deepcopy(self.network).requires_grad_(False) if averaging else None
-        self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
-        self.halve_every, self.linear_steps, self.averaging = halve_every, linear_steps, averaging
         self._sums: list[np.ndarray] = []
+        self.save_hyperparameters(ignore=_OBJECTS, logger=False)
+        objects = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
+        self.hparams.update(hyperparameters.plain(objects), architecture=described)
 
     @property
     def final_network(self) -> nn.Module:
-        """The network that is validated and exported."""
-        return self.averaged or self.network
+        """The network that is validated and saved: the averaged one, if there is one."""
+        return self.network if self.averaged is None else self.averaged
+
+    @property
+    def stage(self) -> str:
+        """What the names of the scores start with."""
+        return "test" if self.trainer.testing else "val"
+
+    def adapted(self, network: nn.Module) -> nn.Module:
+        """The network with its final ReLU, as a module of `(images, clip=True)`."""
+        return adapted(network, self.card["positive"], self.card.get("input_noise", 1.0))
+
+    def forward(self, images: Tensor) -> Tensor:
+        """The estimate of the clean images, in the units of the batch."""
+        return self.adapted(self.final_network)(images)
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
         """The loss, and the estimate of `batch.clean`."""
-        raise NotImplementedError
+        estimate = self.adapted(network)(batch.degraded, clip)
+        return self._distance(estimate, batch.clean), estimate
+
+    def _distance(self, estimate: Tensor, target: Tensor, summed: bool = False) -> Tensor:
+        if callable(self.criterion):
+            value = self.criterion(estimate, target)
+            return check.instance(Tensor, "a tensor")("the loss's result", value).mean()
+        error = estimate - target
+        pixels = error.abs() if self.criterion == "l1" else error.square() / 2
+        return pixels.sum() / len(pixels) if summed else pixels.mean()
 
     def penalty(self, batch: Pair) -> Tensor | float:
+        """What is added to the loss in training."""
         return 0.0
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        return torch.optim.Adam(self.network.parameters(), self.learning_rate, betas=(0.9, 0.99))
+    def _pair(self, batch: Any, index: int) -> Pair:
+        if isinstance(batch, Pair):
+            return batch
+        tensors = isinstance(batch, Sequence) and all(isinstance(x, Tensor) for x in batch[:2])
+        if not tensors or len(batch) < 2 or batch[0].shape != batch[1].shape:
+            raise AiriError("a batch must be (input, clean): two tensors of one shape")
+        degraded, clean = ((x[:, None] if x.ndim == 3 else x).to(self.dtype) for x in batch[:2])
+        return Pair(degraded, clean, self.global_step if self.training else index)
 
-    def on_train_batch_start(self, batch: Pair, batch_idx: int) -> None:
-        # A function of the step alone, so a resumed run needs no scheduler state.
-        if self.halve_every:
-            decay = 0.5 ** (self.current_epoch // self.halve_every)
+    def configure_optimizers(self) -> Any:
+        own = self.criterion.parameters() if isinstance(self.criterion, nn.Module) else ()
+        optimizer = optimising.make_optimizer(
+            self._optimizer, self.network, own, self.learning_rate
+        )
+        if self._scheduler:
+            entry = optimising.own_schedule(
+                self._scheduler, optimizer, self.trainer, self._interval
+            )
         else:
-            total = (self.trainer.max_epochs or 1) * self.trainer.num_training_batches
-            decay = 1 - self.global_step / total
-        warmup = min(1, (self.global_step + 1) / max(self.warmup_steps, 1))
-        self.trainer.optimizers[0].param_groups[0]["lr"] = self.learning_rate * warmup * decay
+            schedule = optimising.WarmupAndDecay(
+                optimizer, self.trainer, self.warmup_steps, self.halve_every
+            )
+            entry = {"scheduler": schedule, "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": entry}
 
-    def training_step(self, batch: Pair, batch_idx: int) -> Tensor:
+    def on_train_start(self) -> None:
+        for entry in self.trainer.lr_scheduler_configs:
+            if isinstance(entry.scheduler, optimising.WarmupAndDecay):
+                entry.scheduler.move_to(self.global_step)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = self._pair(batch, batch_idx)
         loss = self.loss(self.network, batch, self.global_step >= self.linear_steps)[0]
         self.log("train/loss", loss, prog_bar=True)
+        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
         loss = loss + self.penalty(batch)
         self._require_finite(loss, "the loss")
         return loss
@@ -91,50 +184,118 @@ class NetworkModule(pl.LightningModule):
                 "The last checkpoint is untouched"
             )
 
-    def on_train_batch_end(self, outputs: Any, batch: Pair, batch_idx: int) -> None:
-        if self.averaged:
-            weight = max(1 - self.averaging, 10 / (self.global_step + 9))
-            with torch.no_grad():
-                pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
-                for mean, current in pairs:
-                    mean.lerp_(current, weight)
+    def optimizer_step(self, *arguments: Any, **named: Any) -> None:
+        super().optimizer_step(*arguments, **named)
+        if self.averaged is None:
+            return
+        weight = max(1 - self.averaging, 10 / (self.global_step + 10))
+        with torch.no_grad():
+            for mean, now in zip(
+                self.averaged.parameters(), self.network.parameters(), strict=True
+            ):
+                mean.lerp_(now, weight)
+            for kept, latest in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
+                kept.copy_(latest)
+
+    def on_train_epoch_end(self) -> None:
+        # The last step's gradient can spoil the weights although its loss was finite.
+        flat = [parameter.detach().flatten() for parameter in self.network.parameters()]
+        self._require_finite(torch.cat(flat), "a weight")
 
     def on_validation_epoch_start(self) -> None:
-        # The last step's gradient can spoil the weights although its loss was finite.
-        weights = torch.cat([p.detach().flatten() for p in self.network.parameters()])
-        self._require_finite(weights, "a weight")
         self._sums = []
 
-    def validation_step(self, batch: Pair, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        batch = self._pair(batch, batch_idx)
         loss, estimate = self.loss(self.final_network, batch, True)
-        self.log("val/loss", loss, batch_size=len(estimate), sync_dist=True, prog_bar=True)
-        x, truth = estimate.float().cpu().numpy(), batch.clean.cpu().numpy()
+        self.log(f"{self.stage}/loss", loss, True, batch_size=len(estimate), sync_dist=True)
+        x, truth = estimate.float().cpu().numpy(), batch.clean.float().cpu().numpy()
         terms = truth, truth - x, rlog(truth), rlog(truth) - rlog(x)
         self._sums.append(np.array([np.square(term, dtype=np.float64).sum() for term in terms]))
+        # After 1, 2, 4, ... epochs and the last, since a run may have 100,000.
+        done = self.current_epoch + 1
+        due = done.bit_count() == 1 or done == self.trainer.max_epochs
+        if due and batch_idx == 0 and np.isfinite(x).all():
+            images = {"input": batch.degraded.float().cpu().numpy(), "estimate": x, "clean": truth}
+            peak = float(truth[0].max()) or 1.0
+            panels = {name: log_panel(image[0, 0], peak) for name, image in images.items()}
+            log_pictures(self.trainer, f"{self.stage}/patches", {"0": side_by_side(panels, 256)})
 
     def on_validation_epoch_end(self) -> None:
         # Pooled over the patches, since an empty one has no SNR of its own.
-        sums = torch.tensor(np.sum(self._sums, axis=0), dtype=torch.float32, device=self.device)
-        decibels = 10 * self.trainer.strategy.reduce(sums).clamp_min(1e-30).log10()
-        scores = {"val/snr": decibels[0] - decibels[1], "val/log_snr": decibels[2] - decibels[3]}
+        sums = torch.tensor(sum(self._sums, np.zeros(4)), dtype=torch.float32, device=self.device)
+        db = 10 * self.trainer.strategy.reduce(sums).clamp_min(1e-30).log10()
+        scores = {f"{self.stage}/snr": db[0] - db[1], f"{self.stage}/log_snr": db[2] - db[3]}
         self.log_dict(scores, sync_dist=True)
 
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(batch if isinstance(batch, Tensor) else batch[0])
+
+    def save_weights(self, path: PathLike) -> None:
+        """Write the weights file that `--denoiser` or `--weights` takes."""
+        with writing(path, weights.FORMAT) as partial:
+            partial.write_bytes(weights.weights_bytes(self.final_network.state_dict(), self.card))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["airi"] = stamped(self.card)
+        checkpoint["airi"] = weights.stamped(self.card)
+        checkpoint["hyper_parameters"] = hyperparameters.plain(self.hparams)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if trained_on := checkpoint.get("airi", {}).get("trained_on"):
+            self.card["trained_on"] = trained_on
+        # What only training needs, such as a loss with weights, may have been left out.
+        lacking = tuple(
+            f"{part}." for part in ("criterion", "starter") if part not in self._modules
+        )
+        state = checkpoint["state_dict"]
+        for name in [name for name in state if name.startswith(lacking)]:
+            del state[name]
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: PathLike, *options: Any, **arguments: Any
+    ) -> Self:
+        """Lightning's own, except that it never runs a file's code.
+
+        A network of your own needs `allow_plugin`, or an instance as `network=`. A loss, optimiser
+        or scheduler of your own must be passed again before it is used.
+        """
+        path = existing(checkpoint_path)
+        checkpoint = weights.read_checkpoint(path)
+        require_format(path, checkpoint.get("airi", {}), weights.FORMAT, weights.VERSION)
+        restored = hyperparameters.to_restore(checkpoint, issubclass(cls, DenoiserModule))
+        restored |= {"architecture": None} if "network" in arguments else {}
+        arguments = {**restored, **arguments, "weights_only": True}
+        try:
+            return super().load_from_checkpoint(path, *options, **arguments)
+        except AiriError as error:
+            raise AiriError(f"{path}: {error}") from error
 
 
 class DenoiserModule(NetworkModule):
-    """Minimises the ℓ1 or ℓ2 loss plus κ·max(‖∇Q‖, 1 − ε), the latter from `jacobian_start` epochs.
+    """Trains a denoiser on `(noisy, clean)` batches whose noise is `sigma`.
 
-    With `units="sigma"` the network sees the image divided by σ, and the loss is a mean over
-    pixels. With `units="image"` it sees raw values and the loss is a sum, as in the paper.
-    The penalty takes `jacobian_samples` patches of a batch, cut to `jacobian_patch` pixels.
+    It minimises the loss plus κ·max(‖∇Q‖, 1 − ε), the latter from `jacobian_start` epochs. The
+    penalty takes `jacobian_samples` patches of a batch, cut to `jacobian_patch` pixels.
+    With `units="sigma"` the network and the loss see images divided by σ, and ℓ1 and ℓ2 are means
+    over pixels. With `units="image"` they see raw values, and those are sums, as in the paper.
+    The other arguments are `NetworkModule`'s.
     """
 
     def __init__(
         self,
-        sigma: float,
-        loss: str = "l1",
+        network: nn.Module | None = None,
+        sigma: float = 1e-4,
+        loss: str | Loss = "l1",
         units: str = "sigma",
         kappa: float = 0.0,
         epsilon: float = 0.05,
@@ -144,21 +305,36 @@ class DenoiserModule(NetworkModule):
         jacobian_patch: int | None = None,
         **training: Any,
     ) -> None:
-        super().__init__(**training)
-        require_positive(sigma=sigma, power_iterations=power_iterations)
-        if loss not in ("l1", "l2") or units not in ("sigma", "image") or kappa < 0:
-            raise AiriError("loss must be l1 or l2, units sigma or image, and kappa at least 0")
-        self.unit = sigma if units == "sigma" else 1.0
-        self.card.update(sigma=sigma, input_noise=sigma / self.unit, loss=loss, kappa=kappa)
-        self.summed, self.epsilon, self.jacobian_start = units == "image", epsilon, jacobian_start
-        self.power_iterations = power_iterations
-        self.crop = (slice(jacobian_samples), slice(None), *[slice(jacobian_patch)] * 2)
+        super().__init__(network, loss=loss, **training)
+        sigma, kappa = check.positive()("sigma", sigma), check.number(0)("kappa", kappa)
+        self.summed = check.choice(("sigma", "image"))("units", units) == "image"
+        self.unit = 1.0 if self.summed else sigma
+        self.card.update(sigma=sigma, input_noise=sigma / self.unit, kappa=kappa)
+        self.epsilon = check.number(-1, 1)("epsilon", epsilon)
+        self.jacobian_start = _COUNT("jacobian_start", jacobian_start)
+        self.power_iterations = check.integer(1, 1000)("power_iterations", power_iterations)
+        samples = check.optional(check.integer())("jacobian_samples", jacobian_samples)
+        side = check.optional(check.integer())("jacobian_patch", jacobian_patch)
+        self.crop = (slice(samples), slice(None), slice(side), slice(side))
+
+    def setup(self, stage: str) -> None:
+        ours, datas = self.card["sigma"], getattr(self.trainer.datamodule, "sigma", None)  # type: ignore[attr-defined]
+        if isinstance(datas, float) and not math.isclose(ours, datas):
+            message = f"the data's noise is {datas:g}, but the weights will record sigma={ours:g}"
+            warnings.warn(message, AiriWarning, stacklevel=1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Denoise (batch, 1, rows, columns) images whose noise is `sigma`."""
+        return super().forward(images / self.unit) * self.unit
+
+    def denoiser(self) -> Denoiser:
+        """A copy of the present weights, as a method's `denoiser`."""
+        card = self.card
+        return as_denoiser(self.final_network, card["input_noise"], card["sigma"], card["positive"])
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
-        estimate = network(batch.degraded / self.unit, clip)
-        error = estimate - batch.clean / self.unit
-        pixels = error.abs() if self.card["loss"] == "l1" else error.square() / 2
-        return pixels.sum() / len(pixels) if self.summed else pixels.mean(), estimate * self.unit
+        estimate = self.adapted(network)(batch.degraded / self.unit, clip)
+        return self._distance(estimate, batch.clean / self.unit, self.summed), estimate * self.unit
 
     def _jacobian(self, network: nn.Module, batch: Pair, crop: Any, iterations: int) -> Tensor:
         generator = torch.Generator().manual_seed(int(torch.as_tensor(batch.seed).sum()))
@@ -166,7 +342,9 @@ class DenoiserModule(NetworkModule):
         share = torch.rand(len(clean), 1, 1, 1, generator=generator).to(clean)
         points = clean.lerp(noisy, share) / self.unit
         with torch.autocast(self.device.type, enabled=False):
-            return jacobian_norm(network, points, iterations, generator, self.training)
+            return jacobian_norm(
+                self.adapted(network), points, iterations, generator, self.training
+            )
 
     def penalty(self, batch: Pair) -> Tensor | float:
         if not self.card["kappa"] or self.current_epoch < self.jacobian_start:
@@ -175,19 +353,31 @@ class DenoiserModule(NetworkModule):
         self.log("train/jacobian", norms.mean())
         return self.card["kappa"] * norms.clamp_min(1 - self.epsilon).mean()
 
-    def validation_step(self, batch: Pair, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        batch = self._pair(batch, batch_idx)
         super().validation_step(batch, batch_idx)
-        if batch_idx < 2:  # It costs forty forward passes.
+        if batch_idx >= 2:  # It costs forty forward passes.
+            return
+        try:
             norms = self._jacobian(self.final_network, batch, ..., 10)
-            self.log("val/jacobian", norms.mean(), batch_size=len(norms), sync_dist=True)
+        except RuntimeError as error:  # Not every layer has a second derivative.
+            warnings.warn(f"‖∇Q‖ is not logged: {error}", AiriWarning, stacklevel=1)
+        else:
+            self.log(f"{self.stage}/jacobian", norms.mean(), batch_size=len(norms), sync_dist=True)
 
 
 class UNetModule(NetworkModule):
-    """Minimises the ℓ1 distance from the UNet's output to the sky."""
+    """Trains any network on `(dirty, sky)` batches, for the `UNet` method.
+
+    Outside a `DirtyImageDataModule`, a dirty image is naturally weighted and divided by the
+    problem's `lipschitz`. The arguments are `NetworkModule`'s.
+    """
+
+    def __init__(self, network: nn.Module | None = None, **training: Any) -> None:
+        super().__init__(network, **training)
+        self.card["trained_on"] = {"flattening": None}
 
     def setup(self, stage: str) -> None:
-        self.card["trained_on"] = self.trainer.datamodule.images.describe()  # type: ignore[attr-defined]
-
-    def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
-        estimate = network(batch.degraded, clip)
-        return (estimate - batch.clean).abs().mean(), estimate
+        images = getattr(self.trainer.datamodule, "images", None)  # type: ignore[attr-defined]
+        if stage == "fit" and images is not None and hasattr(images, "describe"):
+            self.card["trained_on"] = images.describe()

@@ -1,18 +1,22 @@
 """Clean and noisy patches for a denoiser, made on the fly. Each is a function of its seed alone."""
 
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property, lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning import validation as check
+from airi_lightning.errors import AiriError
+from airi_lightning.io.files import existing
 from airi_lightning.physics.skies import log_uniform, point_sources, procedural_sky
 from airi_lightning.training.database import SPLITS, DatabaseTiles
 from airi_lightning.training.transforms import (
+    DATABASE_FLOOR,
     Image,
     exponentiate,
     flatten,
@@ -40,17 +44,31 @@ def _procedural_tile(split: str, index: int) -> Image:
     return flatten(sky, PROCEDURAL_EXPONENT)
 
 
-@cache
-def _database(path: str, split: str) -> DatabaseTiles:
+@lru_cache(maxsize=4)
+def _database(path: Path, split: str, modified: int) -> DatabaseTiles:
     return DatabaseTiles(path, split)
+
+
+def _own_tile(item: Any) -> Image:
+    picture = item[0] if isinstance(item, tuple) else item  # A label may follow it.
+    tile = np.asarray(picture, np.float32).squeeze()
+    if tile.ndim != 2 or not np.isfinite(tile).all():
+        raise AiriError(f"the dataset must give finite grey images, not one of shape {tile.shape}")
+    return tile.clip(0) / max(float(tile.max()), 1.0)
 
 
 @dataclass(frozen=True)
 class Skies:
     """Clean images: a view of a tile, exponentiated, blurred by a beam and scaled.
 
+    Tiles come from a `database` of `airi prepare`, or from a `dataset`: any sequence of grey
+    images between 0 and 1, whose last tenth is for validation. Without either, and for
+    `procedural_share` of the samples, they are procedural.
+
     Each range is sampled log-uniformly. `exponent` is a number, a range, or None to solve it
-    from `sigma`. `gain` multiplies the image, which varies its peak against the noise.
+    from `sigma` and the database's floor. `gain` multiplies the image, which varies its peak
+    against the noise. `keep_empty` is the chance that an empty view is kept, and `point_share`
+    that unresolved sources are added.
     """
 
     sigma: float = 1e-4
@@ -63,27 +81,60 @@ class Skies:
     gain: Range = (1.0, 1.0)
     keep_empty: float = 1.0
     point_share: float = 0.0
+    dataset: Any = None
 
     def __post_init__(self) -> None:
-        require_positive(sigma=self.sigma, procedural_count=self.procedural_count)
+        share, span = check.number(0, 1), check.several(check.positive(), 2)
+        ranged = isinstance(self.exponent, list | tuple)
+        check.checked(
+            self,
+            sigma=check.positive(),
+            database=check.optional(check.PATH),
+            procedural_share=share,
+            procedural_count=check.integer(),
+            exponent=check.optional(span if ranged else check.positive()),
+            zoom=span,
+            blur_pixels=check.optional(span),
+            gain=span,
+            keep_empty=share,
+            point_share=share,
+        )
+        if self.dataset is not None:
+            if self.database or not hasattr(self.dataset, "__len__") or len(self.dataset) < 2:
+                raise AiriError("give either a database, or a dataset of at least two images")
+            _own_tile(self.dataset[0])
         if min(self.exponents) <= 1:
             raise AiriError(f"the exponent must be above 1, not {self.exponent}")
-        if self.database:
-            _database(self.database, "train")
 
-    @property
+    @cached_property
+    def _source(self) -> tuple[Path, int]:
+        path = existing(self.database or "").absolute()
+        return path, path.stat().st_mtime_ns
+
+    def _tiles(self, split: str) -> DatabaseTiles:
+        return _database(self._source[0], split, self._source[1])
+
+    @cached_property
     def exponents(self) -> Range:
-        exponent = solve_exponent(self.sigma) if self.exponent is None else self.exponent
+        """The least and the greatest a in u ↦ (aᵘ − 1)/a."""
+        # A floor of 0 says that no noise was removed, not that the tiles have no faint limit.
+        floor = (self._tiles("train").floor if self.database else 0) or DATABASE_FLOOR
+        exponent = solve_exponent(self.sigma, floor) if self.exponent is None else self.exponent
         return (exponent, exponent) if isinstance(exponent, int | float) else exponent
 
     def _tile(self, split: str, rng: np.random.Generator) -> Image:
         if self.database and rng.random() >= self.procedural_share:
-            tiles = _database(self.database, split)
+            tiles = self._tiles(split)
             return tiles[int(rng.integers(len(tiles)))]
+        if self.dataset is not None and rng.random() >= self.procedural_share:
+            edge = len(self.dataset) * 9 // 10
+            low, high = (0, edge) if split == "train" else (edge, len(self.dataset))
+            return _own_tile(self.dataset[int(rng.integers(low, high))])
         count = self.procedural_count if split == "train" else min(self.procedural_count, 64)
         return _procedural_tile(split, int(rng.integers(count)))
 
     def draw(self, split: str, size: int, rng: np.random.Generator) -> Image:
+        """A `size`² image from the "train" or the "validation" split."""
         tile = self._tile(split, rng)
         for _ in range(8):
             view = random_view(tile, size, log_uniform(rng, *self.zoom), rng)

@@ -24,7 +24,7 @@ def solve_exponent(sigma: float, floor: float = DATABASE_FLOOR) -> float:
     if sigma <= 0 or excess(lowest) >= 0:
         raise AiriError(
             f"no exponent maps the database's floor to sigma={sigma:g}: "
-            "use a sigma between 0 and 5e-3, or give data.exponent"
+            "use a sigma between 0 and 5e-3, or give data.skies.exponent"
         )
     return math.exp(optimize.brentq(excess, lowest, lowest + 50))
 

@@ -1,6 +1,6 @@
 _target_: airi_lightning.WSClean
 label: WSClean
-preset: null
+preset: paper
 iterations: null
 time_limit_s: null
 executable: null

@@ -1,7 +1,7 @@
 _target_: airi_lightning.training.modules.DenoiserModule
 architecture: ${network}
 sigma: ${sigma}
-loss: l1                # or l2
+loss: l1                # l2, an import path, or a _target_
 units: sigma            # or image, the paper's raw values
 learning_rate: 3e-3
 warmup_steps: 200

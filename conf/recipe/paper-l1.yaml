@@ -7,7 +7,6 @@ defaults:
 
 name: paper-l1
 model:
-  loss: l1
   units: image
   learning_rate: 1e-4
   warmup_steps: 0

@@ -1,0 +1,155 @@
+"""`run.json`: what a folder's run was trained from, and how far it has come."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from airi_lightning import __version__, plugins
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.files import existing, read_json, write_json
+from airi_lightning.networks.architectures import targets_in
+from airi_lightning.networks.weights import file_hash, read_checkpoint, read_weights, weights_file
+
+FORMAT, VERSION = "airi-training-run", 1
+FILES = ("run.json", "last.ckpt", "best.ckpt", "weights.safetensors")
+_FREE_TO_CHANGE = {
+    *("output", "logger", "objective", "data.workers", "trainer.enable_progress_bar"),
+    *("trainer.accelerator", "trainer.max_epochs", "trainer.max_steps", "trainer.max_time"),
+    *("trainer.fast_dev_run", "callbacks.early_stopping"),
+}
+
+
+def lasting_settings(config: Any, path: str = "") -> Any:
+    """The settings that a resumed run must keep. Their hash names a run's default folder."""
+    if not isinstance(config, Mapping):
+        return config
+    return {
+        key: lasting_settings(value, f"{path}{key}.")
+        for key, value in config.items()
+        if f"{path}{key}" not in _FREE_TO_CHANGE and (key, value) != ("keep_best_mode", None)
+    }
+
+
+def _changed(old: Any, new: Any, same_release: bool, path: str = "") -> Iterator[str]:
+    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
+        yield from [] if old == new else [path[:-1]]
+        return
+    for key in {**old, **new}:
+        # A key that an older run lacks may be one that this release added.
+        if key in old or same_release or path == "trainer." or key in ("optimizer", "scheduler"):
+            yield from _changed(old.get(key), new.get(key), same_release, f"{path}{key}.")
+
+
+def _texts(config: Any, path: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(config, Mapping):
+        for key, value in config.items():
+            yield from _texts(value, f"{path}{key}.")
+    elif isinstance(config, str):
+        yield path[:-1], config
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return Path(text).expanduser().is_file()
+    except (OSError, RuntimeError, ValueError):
+        return False
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Mapping[str, Any]
+    folder: Path
+
+    @property
+    def weights(self) -> Path:
+        return self.folder / "weights.safetensors"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder / "last.ckpt"
+
+    @cached_property
+    def inputs(self) -> dict[str, Path]:
+        """Every file that the data or the model names, by its setting."""
+        named = dict(_texts({part: self.config[part] for part in ("data", "model")}))
+        files = {key: existing(text) for key, text in named.items() if _is_file(text)}
+        if initial := named.get("model.initial_weights"):
+            files["model.initial_weights"] = weights_file(initial)
+        return files
+
+    @cached_property
+    def origins(self) -> dict[str, Any]:
+        """What the weights depend on besides the settings."""
+        targets = targets_in([self.config["model"], self.config["data"]])
+        code = {name: plugins.code_hash(plugins.resolve(name)) for name in targets}
+        return {
+            "release": __version__,
+            "inputs_sha256": {key: file_hash(path) for key, path in self.inputs.items()},
+            "code_sha256": {name: sha256 for name, sha256 in code.items() if sha256},
+        }
+
+    def stored(self) -> dict[str, Any] | None:
+        path = self.folder / "run.json"
+        if not path.exists():
+            return None
+        return read_json(path, FORMAT, VERSION, config=dict, epochs_done=int)
+
+    def record(self, epochs_done: int, steps_done: int, **ending: Any) -> None:
+        progress = {"epochs_done": epochs_done, "steps_done": steps_done, **ending}
+        content = {"format": FORMAT, "version": VERSION, **progress, **self.origins}
+        write_json(self.folder / "run.json", {**content, "config": self.config})
+
+    def require_resumable(self) -> None:
+        """Refuse a folder whose checkpoint or weights came from anything else."""
+        stored = self.stored()
+        if not (self.checkpoint.exists() or self.weights.exists()):
+            return
+        if stored is None:
+            raise AiriError(f"{self.folder}: holds weights but no run.json; choose another output")
+        settings = (lasting_settings(config) for config in (stored["config"], self.config))
+        changed = list(_changed(*settings, same_release=stored.get("release") == __version__))
+        edited = {
+            kind: [k for k, old in stored.get(kind, {}).items() if old != new.get(k, old)]
+            for kind, new in self.origins.items()
+            if kind != "release"
+        }
+        changed = changed or [f"the contents of {key}" for key in edited["inputs_sha256"]]
+        if changed:
+            raise AiriError(
+                f"{self.folder}: holds a run with other settings ({', '.join(changed)}); "
+                "choose another output, or train afresh with --force"
+            )
+        for name in edited["code_sha256"]:  # An edit may be harmless, and a run may be days old.
+            message = f"{name} has been edited since {self.folder} was trained; see --force"
+            warnings.warn(message, AiriWarning, stacklevel=1)
+        if self._has_sound_weights() and self._sha256(stored) != file_hash(self.weights):
+            raise AiriError(
+                f"{self.weights}: is not what this run wrote; move it, or train afresh with --force"
+            )
+
+    def _sha256(self, stored: Mapping[str, Any]) -> str:
+        return str(stored.get("weights_sha256") or file_hash(self.weights))
+
+    def _has_sound_weights(self) -> bool:
+        try:
+            return bool(read_weights(self.weights))
+        except AiriError:
+            return False
+
+    def is_finished(self) -> bool:
+        stored, limits = self.stored(), self.config["trainer"]
+        if stored is None or not self.weights.exists():
+            return False
+        if not self._has_sound_weights():
+            warnings.warn(f"{self.weights} is damaged; making it again", AiriWarning, stacklevel=1)
+            return False
+        epochs, ended = stored["epochs_done"], "weights_sha256" in stored
+        if "steps_done" not in stored:  # Release 0.1 recorded the epochs asked for, at the end.
+            ended = epochs > 0
+            if self.checkpoint.exists():
+                epochs = read_checkpoint(self.checkpoint)["epoch"] + 1
+        done = {"max_epochs": epochs, "max_steps": stored.get("steps_done", 0)}
+        return ended and any(0 < (limits.get(key) or 0) <= count for key, count in done.items())
