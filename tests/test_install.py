@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 
+@pytest.mark.slow
 def test_an_install_from_a_git_url_runs_outside_the_checkout():
     """pip builds a wheel from the URL, so this covers the wheel's contents too."""
     for name in ("airi_lightning", "conf"):

@@ -76,8 +76,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, help="folder for the images")
     add("--method", default="airi", help=f"{', '.join(METHODS)}, or the import path of your own")
-    add("--size", type=options.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
-    add("--cell", type=options.angle, help="such as 0.4asec; default: from the coverage")
+    add("--size", type=quantities.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
+    add("--cell", type=quantities.angle, help="such as 0.4asec; default: from the coverage")
     add("--weighting", choices=SCHEMES, help="default: natural")
     add("--robust", type=float, help="for briggs; default 0")
     add("--taper", type=quantities.beam, help="widen the PSF by a Gaussian, such as 5asec")
@@ -159,8 +159,8 @@ def image_to_folder(
 
 def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     rows, columns = summary["shape"]
-    cell = options.format_angle(summary["cell_arcsec"] * ARCSEC)
-    major, minor = (options.format_angle(width * ARCSEC) for width in summary["beam_arcsec"])
+    cell = quantities.format_angle(summary["cell_arcsec"] * ARCSEC)
+    major, minor = (quantities.format_angle(width * ARCSEC) for width in summary["beam_arcsec"])
     extras = [f"beam {major} x {minor} at {summary['beam_angle_deg']:.0f} deg"]
     extras += ["w term"] if summary.get("w_term") else []
     noise = f"noise {summary['noise_jy']:.3g} Jy a visibility"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from airi_lightning.cli import options
+from airi_lightning.cli import options, quantities
 from airi_lightning.imaging.survey import cached, survey
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             f"First sample: {start} {known.time_scale}, with {known.telescope or 'no named array'}"
         )
-    cell = options.format_angle(grid.cell_rad)
+    cell = quantities.format_angle(grid.cell_rad)
     rows, columns = grid.shape
     size = str(rows) if rows == columns else f"{columns}x{rows}"
     advice = "Simulated on, and imaged by default with" if observation.grid else "Suggested"

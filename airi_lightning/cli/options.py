@@ -4,11 +4,6 @@ import argparse
 from dataclasses import fields
 
 from airi_lightning.cli import quantities
-from airi_lightning.cli.quantities import angle as angle
-from airi_lightning.cli.quantities import format_angle as format_angle
-from airi_lightning.cli.quantities import frequency as frequency
-from airi_lightning.cli.quantities import indices as indices
-from airi_lightning.cli.quantities import size as size
 from airi_lightning.errors import AiriError
 from airi_lightning.io.samples import NO_FREQUENCY, counted
 from airi_lightning.io.selection import Selection

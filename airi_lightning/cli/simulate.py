@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from airi_lightning.cli import options
+from airi_lightning.cli import quantities
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.resources import require_bytes
 from airi_lightning.io.antennas import read_antennas
@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--hour-angle", type=float, default=0.0, help="at the middle of the observation, in hours")
     add("--isnr", type=float, default=30.0, help="input SNR in dB")
     add("--seed", type=int, default=0)
-    add("--cell", type=options.angle, help="default: half the inverse of the longest baseline")
-    add("--frequency", type=options.frequency, default=PAPER_FREQUENCY_HZ, help="default: 0.3 m")
+    add("--cell", type=quantities.angle, help="default: half the inverse of the longest baseline")
+    add("--frequency", type=quantities.frequency, default=PAPER_FREQUENCY_HZ, help="default: 0.3 m")
     add("--samples-per-hour", type=float, default=100.0)
     add("--w-term", action="store_true", help="keep the sky's curvature")
     add("--gain-error", type=float, default=0.0, help="rms of each antenna's complex gain")

@@ -23,7 +23,8 @@ _PROBE_BYTES = 1 << 20
 
 
 def _full(folder: Path, error: OSError) -> DiskFull:
-    return DiskFull(f"the disk that holds {folder} is full ({error.strerror})")
+    lasting = folder.parent if folder.name.startswith(".partial-") else folder
+    return DiskFull(f"the disk that holds {lasting} is full ({error.strerror})")
 
 
 def _lack_of_space(folder: Path, size: int) -> OSError | None:

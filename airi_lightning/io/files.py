@@ -12,9 +12,7 @@ from typing import Any
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.writing import PathLike as PathLike
-from airi_lightning.io.writing import filling as filling
-from airi_lightning.io.writing import replacing as replacing
-from airi_lightning.io.writing import require_writable_folder as require_writable_folder
+from airi_lightning.io.writing import replacing
 
 
 def existing(path: PathLike) -> Path:

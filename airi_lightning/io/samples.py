@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import reading
-from airi_lightning.io.selection import Selection as Selection
 from airi_lightning.records import CHUNK, Visibilities
 
 Array = NDArray[Any]

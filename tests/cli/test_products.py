@@ -38,6 +38,7 @@ def pixels(name):
 
 
 def test_the_header_says_what_was_observed_and_casacore_opens_it(imaged, rng, capfd):
+    """The data are a point source with no noise at all, as users make them for a first try."""
     rows = [{"DATA_DESC_ID": 1, "UVW": np.r_[rng.normal(0, 300, 2), 0]} for _ in range(60)]
     path = make_ms(rows, name="Réunion's.ms", fields=[("Cygnus Å", 1, 0.5)])
     with editing(f"{path}/SPECTRAL_WINDOW") as bands:
