@@ -164,7 +164,7 @@ def code_hash(code: Any) -> str | None:
         elif (callable(part) or inspect.ismodule(part)) and id(part) not in seen:
             seen.add(id(part))
             if _is_users(part, package):
-                part = inspect.unwrap(part)
+                part = inspect.unwrap(part) if callable(part) else part
                 waiting += [used for used in _used_by(part) if _counts(part, used)]
                 digest.update(_source(part))
     return digest.hexdigest()

@@ -8,15 +8,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import hydra
 import yaml
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -93,7 +96,7 @@ def plain_errors() -> Iterator[None]:
             warnings.filterwarnings("error", "provider=hydra.searchpath.* is not available")
             yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UserWarning) as error:
-        cause = error.__cause__ or error
+        cause = error.__cause__
         if isinstance(cause, AiriError | OSError):
             raise cause from None
         text = str(error).split("Config search path")[0].split("See https://")[0]
@@ -147,6 +150,16 @@ def _job(config: DictConfig, label: tuple[str, ...], adjust: Callable[[DictConfi
     return Job(plain, label, frozenset(references))
 
 
+class _OwnFolder(SearchPathPlugin):
+    """Puts `--config-dir` first, so that no file of the user's is hidden by one of ours."""
+
+    folder: ClassVar[Path | None] = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.folder:
+            search_path.prepend("--config-dir", f"file://{self.folder}", SearchPathQuery("main"))
+
+
 def _unchanged(config: DictConfig) -> None:
     pass
 
@@ -174,21 +187,17 @@ class Request:
         with plain_errors():
             if GlobalHydra.instance().is_initialized():  # As in a sweeper's trial.
                 yield
-            elif self.folder:
-                with hydra.initialize_config_dir(str(self.folder), version_base="1.3"):
-                    yield
-            else:
+                return
+            _OwnFolder.folder = self.folder
+            Plugins.instance().register(_OwnFolder)
+            try:
                 with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
                     yield
+            finally:
+                _OwnFolder.folder = None
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        given = [o for o in self.overrides if _is_hydras(o)]
-        paths = [f"pkg://{CONFIG_MODULE}"] if self.folder else []
-        for override in _parsed([o for o in given if key_of(o) == "hydra.searchpath"]):
-            value: Any = override.value()
-            paths += value if isinstance(value, list) else [value]
-        settings = [o for o in given if key_of(o) != "hydra.searchpath"]
-        settings += [f"hydra.searchpath=[{','.join(map(quote, paths))}]"] * bool(paths)
+        settings = filter(_is_hydras, self.overrides)
         loader = GlobalHydra.instance().config_loader()
         for override in overrides:
             key = key_of(override)

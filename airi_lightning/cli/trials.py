@@ -34,14 +34,19 @@ def _choice(job: Job) -> _Choice:
     settings = {key: value for key, value in config.items() if key != "label"}
     if settings.get("multiple") is None and takes(kind, "multiple"):
         settings["multiple"] = job.config["multiple"]
+    settings = {key: value for key, value in settings.items() if value is not None}
     foreign = {key for key in settings if not key.startswith("_") and not takes(kind, key)}
-    kept = {k: v for k, v in settings.items() if v is not None and k not in foreign}
+    kept = {key: value for key, value in settings.items() if key not in foreign}
     label = config.get("label") or config["_target_"].rpartition(".")[2]
     return _Choice(str(label), kind, kept, foreign)
 
 
 def _require_applied(jobs: Sequence[Job], choices: Sequence[_Choice], given: set[str]) -> None:
     """A setting goes to the methods that have it, but at least one must."""
+    everywhere = set.intersection(*(set(job.config["method"]) for job in jobs))
+    for choice in choices:  # What only some jobs have comes from the method's own file.
+        for key in sorted(choice.foreign - everywhere - {"multiple"}):
+            raise AiriError(f"nothing reads method.{key}: it is no setting of {choice.label}")
     asked = {key for choice in choices for key in choice.foreign}
     asked |= {"multiple"} & given if jobs[0].config["multiple"] is not None else set()
     for key in sorted(asked):
@@ -51,7 +56,7 @@ def _require_applied(jobs: Sequence[Job], choices: Sequence[_Choice], given: set
 
 
 def _flat(settings: Mapping[str, Any], path: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         nested = isinstance(value, Mapping)
         flat |= _flat(value, f"{path}{key}.") if nested else {f"{path}{key}": value}

@@ -153,7 +153,7 @@ def _sections(store: ResultStore, results: Results, reference: str, staging: Pat
     _write_csv(staging / "results.csv", rows)
     _write_csv(staging / "summary.csv", summary)
     settings, scores = [*ARM, *varying(rows, keys)], ["snr", "log_snr", *metrics]
-    others = ["noisy_snr", "noisy_log_snr", "iterations", "seconds", "status"]
+    others = ["noisy_snr", "noisy_log_snr", "iterations", "seconds", "status", "warnings"]
     return [
         "<h2>Scores</h2><p>Means over skies and pointings, with 95% intervals that mostly show how "
         "the skies differ. The paper's SNR / logSNR, in dB, are for the sky named, with its own "

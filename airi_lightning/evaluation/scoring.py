@@ -1,6 +1,7 @@
 """Scoring a method on a case. Sweeps and the training callback both come through here."""
 
 import time
+import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -33,6 +34,17 @@ class Outcome(NamedTuple):
     result: Reconstruction | None = None
 
 
+def _solve_quietly(problem: Problem, method: Method) -> Reconstruction:
+    """The doubts that a result lists go in a column, and are not printed for every case."""
+    with warnings.catch_warnings(record=True) as raised:
+        result = solve(problem, method)
+    listed = {doubt["message"] for doubt in result.details.get("warnings", ())}
+    for warning in raised:
+        if str(warning.message) not in listed:
+            warnings.warn(warning.message, stacklevel=1)
+    return result
+
+
 class Bench:
     """One case, set up once however many methods are scored on it."""
 
@@ -54,7 +66,7 @@ class Bench:
     def evaluate(self, method: Method) -> Outcome:
         if self.case.tau:
             return self._denoise(method, self.case.tau)
-        result = solve(self.problem, method)
+        result = _solve_quietly(self.problem, method)
         if not np.isfinite(result.estimate).all():
             raise AiriError("the solver diverged: its image is not finite")
         if result.status == "diverged":
@@ -65,6 +77,7 @@ class Bench:
             "seconds": result.seconds,
             "seconds_per_step": result.seconds / max(result.iterations, 1),
             "status": result.status,
+            "warnings": " ".join(doubt["kind"] for doubt in result.details.get("warnings", ())),
             "nu": self.problem.nu,
             "misfit_over_epsilon": result.details["misfit_over_epsilon"],
             "flux_ratio": float(result.model.sum() / self.case.truth.sum()),

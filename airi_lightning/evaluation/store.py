@@ -28,6 +28,7 @@ FORMAT, VERSION = "airi-result", 1
 _COLUMNS = {
     *(field.name for field in fields(Case)),
     *("method", "variant", "multiple", "reference", "cases", "paper", "key", "status", "nu"),
+    *("warnings", "weights_sha256"),
     *("snr", "log_snr", "iterations", "seconds", "seconds_per_step", "flux_ratio"),
     *("misfit_over_epsilon", "noisy_snr", "noisy_log_snr", "model_fits", "residual_fits"),
 }
@@ -92,7 +93,8 @@ class ResultStore:
 
     def _keep(self, key: str, outcome: Outcome, bench: Bench) -> dict[str, str]:
         """Write the images, and return their paths in the folder. Trials share their truth."""
-        images, names = outcome.images, {}
+        images = outcome.images
+        names: dict[str, str] = {}
         for kind in ("model", "residual", "estimate"):
             alike = kind == "estimate" and np.array_equal(images[kind], images["model"])
             names[kind] = names["model"] if alike else f"results/{key}-{kind}.fits"

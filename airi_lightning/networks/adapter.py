@@ -11,18 +11,27 @@ from airi_lightning.errors import AiriError
 _STRIDE = 32  # Enough for a U-Net of six scales.
 
 
+def noise_argument(network: nn.Module) -> str | None:
+    """`sigma`, deepinv's threshold `ths`, or a second argument that `forward` cannot do without."""
+    parameters = list(inspect.signature(network.forward).parameters.values())[1:]
+    needed = [
+        p for p in parameters[:1] if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    return next((p.name for p in parameters if p.name in ("sigma", "ths") or p in needed), None)
+
+
 class Adapter(nn.Module):
     """Adds the final ReLU, which keeps a sky non-negative, to a network from image to image.
 
-    A network whose `forward` takes `sigma` is given `noise`. One that cannot take an image's size
-    gets it padded.
+    A network whose `forward` takes a noise level is given `noise`. One that cannot take an
+    image's size gets it padded.
     """
 
     def __init__(self, inner: nn.Module, positive: bool, noise: float) -> None:
         super().__init__()
         self.inner, self.positive, self.training = inner, positive, inner.training
-        parameters = inspect.signature(inner.forward).parameters
-        self.extra: dict[str, float | bool] = {"sigma": noise} if "sigma" in parameters else {}
+        name = noise_argument(inner)
+        self.extra: dict[str, float | bool] = {name: noise} if name else {}
         if _is_built_in(inner):
             self.extra["clip"] = False
 

@@ -154,8 +154,8 @@ def as_denoiser(
     input_noise, sigma = _LEVEL("input_noise", input_noise), _LEVEL("sigma", sigma)
     frozen = copy.deepcopy(network).eval().requires_grad_(False)
     digest = hashlib.sha256(repr((frozen, input_noise, positive)).encode())
-    for tensor in frozen.state_dict().values():
-        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy().tobytes())
+    for tensor in (*frozen.parameters(), *frozen.buffers()):
+        digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes())
     return Denoiser(adapted(frozen, positive, input_noise), input_noise, sigma, digest.hexdigest())
 
 

@@ -1,7 +1,6 @@
 """Imaging with the weights as they train, beside the baselines."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -24,6 +23,7 @@ from airi_lightning.io.pictures import write_png
 from airi_lightning.io.writing import replacing
 from airi_lightning.methods import Airi, AiriForwardBackward, UNet, find_method, make_method
 from airi_lightning.methods.protocol import Method
+from airi_lightning.networks.adapter import noise_argument
 from airi_lightning.networks.shelves import as_denoiser
 from airi_lightning.networks.weights import StoredNetwork
 from airi_lightning.training.loggers import log_pictures, log_table
@@ -93,7 +93,7 @@ class ImagingComparison(pl.Callback):
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         known = isinstance(module, DenoiserModule | UNetModule) or self.methods or self.input_noise
-        if not known and "sigma" not in inspect.signature(module.forward).parameters:
+        if not known and not noise_argument(module):
             raise AiriError(
                 f"to image with a {type(module).__name__}, ImagingComparison needs input_noise, "
                 "the noise that its forward() removes, or methods"
@@ -171,7 +171,7 @@ class ImagingComparison(pl.Callback):
         module.log_dict(self._means, sync_dist=True)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        if not (trainer.enable_validation and sum(trainer.num_val_batches)):
+        if not (trainer.enable_validation and any(trainer.num_val_batches)):
             self.on_validation_epoch_end(trainer, module)
 
     def on_test_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:

@@ -109,8 +109,8 @@ class Run:
             return
         if stored is None:
             raise AiriError(f"{self.folder}: holds weights but no run.json; choose another output")
-        settings = (lasting_settings(config) for config in (stored["config"], self.config))
-        changed = list(_changed(*settings, same_release=stored.get("release") == __version__))
+        before, now = lasting_settings(stored["config"]), lasting_settings(self.config)
+        changed = list(_changed(before, now, stored.get("release") == __version__))
         edited = {
             kind: [k for k, old in stored.get(kind, {}).items() if old != new.get(k, old)]
             for kind, new in self.origins.items()

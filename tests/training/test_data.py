@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import blob
+from support import blob, fourier_matrix
 
-from airi_lightning import AiriError
+from airi_lightning import AiriError, ImageGrid
+from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
+from airi_lightning.training import dirty_images
 from airi_lightning.training.coverage import random_density
 from airi_lightning.training.database import DatabaseTiles
 from airi_lightning.training.datamodules import DenoisingDataModule, DirtyImageDataModule
@@ -53,6 +55,29 @@ def test_dirty_images_resemble_their_skies_and_their_noise_follows_the_input_snr
     assert torch.cosine_similarity(clean.degraded.flatten(), clean.clean.flatten(), 0) > 0.3
     levels = [(pair.degraded - clean.degraded).std() for pair in (noisy, noisier)]
     assert levels[1] / levels[0] == pytest.approx(10, rel=0.01)
+
+
+def test_the_unets_training_noise_is_that_of_noisy_visibilities(monkeypatch):
+    tracks = []
+    monkeypatch.setattr(
+        dirty_images, "uvw_tracks", lambda *a: tracks.append(uvw_tracks(*a)) or tracks[0]
+    )
+    skies, observed = (
+        {"procedural_count": 1, "zoom": (0.1, 0.1)},
+        {"array": "vla-a", "hours": 0.031},
+    )
+    observed |= {"pointings": 1, "size": 24, "patch": 24}
+    quiet, noisy = (DirtyImageDataModule(skies, observed | {"isnr_db": db}) for db in (200, 20))
+    pairs = [[d.draw("train", np.random.default_rng(k)) for d in (quiet, noisy)] for k in range(20)]
+    uvw, ratios = tracks[0].reshape(-1, 3), []
+    matrix = fourier_matrix(uvw, ImageGrid((24, 24), nyquist_cell(uvw)))
+    for without, with_noise in pairs:
+        data = matrix @ without.clean.numpy().ravel()
+        tau = np.sqrt(np.mean(np.abs(data) ** 2)) / 10
+        expected = tau * np.sqrt(len(data) / 2) / (matrix.conj().T @ data).real.max()
+        found = (with_noise.degraded - without.degraded) / without.degraded.max()
+        ratios.append(float(found.square().mean()) / expected**2)
+    assert np.mean(ratios) ** 0.5 == pytest.approx(1, abs=0.1)
 
 
 def test_random_coverage_is_that_of_a_real_sky(rng):

@@ -1,0 +1,2 @@
+_target_: my_paper.scores.Charbonnier
+knee: 0.1

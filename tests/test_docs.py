@@ -1,0 +1,89 @@
+"""The tutorial and the reference, as a reader meets them."""
+
+import ast
+import csv
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from support import ROOT
+
+import airi_lightning
+
+TUTORIAL = ROOT / "docs" / "tutorial"
+PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+TINY = {
+    "train": "trainer.max_epochs=1 data.steps_per_epoch=3 data.skies.procedural_count=2",
+    "evaluate": "observation.size=32 observation.antennas=16 procedural_skies=2 multiple=0.5,1 "
+    "method.iterations=5",
+    "report": "",
+}
+
+
+def test_the_reference_is_current_and_every_name_has_a_docstring():
+    generator = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    current = generator["PAGE"].read_text(encoding="utf-8") == generator["reference"]()
+    assert current, "run: python docs/make_reference.py"
+    names = set(airi_lightning.__all__) - set(generator["CONSTANTS"])
+    assert not {n for n in names if not generator["own_docstring"](getattr(airi_lightning, n))}
+
+
+def test_the_citation_is_of_this_release():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == airi_lightning.__version__
+
+
+def test_the_tutorial_quotes_its_files_and_uses_only_public_names():
+    quoted = re.findall(r"```yaml\n# (\S+)\n(.*?)```", PAGE, re.DOTALL)
+    assert len(quoted) == 2
+    for name, text in quoted:
+        assert (TUTORIAL / name).read_text(encoding="utf-8") == text
+    for path in TUTORIAL.glob("my_paper/*.py"):
+        source = path.read_text(encoding="utf-8")
+        assert not re.search(r"airi_lightning\.|from airi_lightning", source)
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "airi":
+                assert node.attr in airi_lightning.__all__
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_against_wheels_installed_outside_the_checkout():
+    ignored = shutil.ignore_patterns("__pycache__", "runs", "build", "*.egg-info")
+    for name in ("airi_lightning", "conf"):
+        shutil.copytree(ROOT / name, f"source/{name}", ignore=ignored)
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
+    shutil.copytree(TUTORIAL, "package", ignore=ignored)
+    shutil.copytree(TUTORIAL / "conf", "work/conf")
+    site = Path("site").absolute()
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", site]
+    subprocess.run([*pip, "./source", "./package"], check=True)
+
+    def run(*arguments):
+        environment = {**os.environ, "PYTHONPATH": str(site)}
+        command = [sys.executable, *arguments]
+        return subprocess.check_output(command, cwd="work", env=environment, text=True)
+
+    assert str(site) in run("-c", "import airi_lightning.conf as conf; print(conf.__file__)")
+    for line in re.findall(r"```bash\n(.*)\n```", PAGE):
+        _, command, *arguments = shlex.split(line)
+        run(site / "bin" / "airi", command, *arguments, *TINY[command].split())
+    table = Path("work/runs/comparison/results.csv").read_text(encoding="utf-8")
+    rows = list(csv.DictReader(table.splitlines()))
+    labels = {"Momentum", "uSARA", *(["WSClean"] if shutil.which("wsclean") else [])}
+    assert {(row["method"], row["hours"]) for row in rows} == {(m, h) for m in labels for h in "14"}
+    assert {row["multiple"] for row in rows if row["method"] == "Momentum"} == {"0.5", "1"}
+    assert all(0 < float(row["faint_error"]) < 1 and row["ssim"] for row in rows)
+    page = Path("work/runs/comparison/report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("Against uSARA", "faint_error", *labels))
+    # The entry points stand in for --plugin and for the method's import path.
+    own = ("--method", "momentum", "--denoiser", "runs/gated", "--iterations", "2")
+    subprocess.run(["tar", "xf", ROOT / "tests/formats/version-1.tar.xz", "-C", "work"], check=True)
+    assert "Wrote" in run(site / "bin" / "airi", "image", "visibilities.h5", "-o", "out", *own)
