@@ -25,6 +25,7 @@ from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 from airi_lightning.physics.beam import convolve, fit_beam
 from airi_lightning.physics.nufft import MeasurementOperator
+from airi_lightning.physics.weighting import imaging_weights
 from airi_lightning.records import Beam, ImageGrid
 
 GRID = ImageGrid((48, 64), 1e-5)
@@ -115,3 +116,14 @@ def test_the_psf_is_wscleans(settings, flags):
     extra = *EXACT_DIRTY_IMAGE, "-make-psf", "-weighting-rank-filter", "0", *flags.split()
     WSClean(preset="natural").run(Path("data.ms"), grid, Path(), *extra)
     np.testing.assert_allclose(psf, fits.getdata("wsclean-psf.fits")[0, 0], atol=0.01)
+
+
+def test_a_sample_and_its_mirror_image_share_a_uv_cell():
+    uvw = np.array([[9e3, 4e3, 0], [-9e3, -4e3, 0], [2e4, 0, 0]])
+    data = Visibilities(uvw, np.ones(3, complex), np.ones(3))
+    weights = imaging_weights(Observation.from_visibilities(data, 1e9), GRID, "uniform")
+    assert weights(data).tolist() == [0.5, 0.5, 1]
+
+
+def test_a_beams_area_is_the_sum_of_its_pixels():
+    assert BEAM.area_pixels(GRID) == pytest.approx(gaussian(BEAM).sum())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import MJD, SITE, editing, make_ms
+from builders import MJD, SITE, editing, make_ms, put
 
 from airi_lightning import ARCSEC, AiriError, AiriWarning, read_visibilities
 
@@ -80,3 +80,17 @@ def test_a_moving_target_is_placed_by_its_ephemeris_or_warned_of():
     centre = read_visibilities(path).phase_centre
     assert np.degrees([centre.ra_rad, centre.dec_rad]) % 360 == pytest.approx([0.5, 339])
     assert centre.frame == "ICRS"
+    with editing(f"{path}/FIELD") as fields:  # An offset on the sky, as in a mosaic of a comet.
+        fields.putcell("PHASE_DIR", 0, np.array([[100 * ARCSEC, 0]]))
+    moved = read_visibilities(path).phase_centre
+    east, north = cosines((moved.ra_rad, moved.dec_rad), (centre.ra_rad, centre.dec_rad)) / ARCSEC
+    assert (east, north) == pytest.approx((100, 0), abs=0.02)
+
+
+def test_a_direction_that_is_a_polynomial_in_time_is_taken_at_the_first_sample():
+    path = make_ms([{}])
+    with editing(f"{path}/FIELD") as fields:
+        terms = np.array([[1, 0.5], [1e-6, -2e-6]])
+        put(fields, 0, NUM_POLY=1, TIME=MJD * 86400.0 - 1000, PHASE_DIR=terms)
+    centre = read_visibilities(path).phase_centre
+    assert (centre.ra_rad, centre.dec_rad) == pytest.approx((1.001, 0.498))

@@ -205,3 +205,7 @@ def test_a_written_set_has_what_casa_needs(airi, simulated):
         assert np.isfinite(tables.taql(f"select mscal.pa1() as a from {path}").getcol("a")).all()
     with tables.table(f"{path}/OBSERVATION", ack=False) as observation:
         assert observation.getcell("TIME_RANGE", 0).tolist() == [times[0] - 600, times[-1] + 600]
+
+
+def test_wscleans_weights_give_both_hands_the_smaller():
+    assert load(make_ms([{}]), wsclean_weights=True).noise_jy.tolist() == [1, 1]

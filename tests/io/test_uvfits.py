@@ -185,3 +185,10 @@ def test_a_file_cut_anywhere_is_refused_or_read_whole(length):
     Path("cut").write_bytes(Path(make_uvfits()).read_bytes()[:length])
     with suppress(AiriError):
         assert read_visibilities("cut").load().values_jy.tolist() == [2 + 1j] * 6
+
+
+def test_scaled_data_are_unscaled():
+    path = Path(make_uvfits(header={"XSCALE": 4.0, "XZERO": 0.0}))
+    path.write_bytes(path.read_bytes().replace(b"XSCALE", b"BSCALE").replace(b"XZERO", b"BZERO"))
+    data = read_visibilities(path).load()
+    assert (set(data.values_jy), set(data.noise_jy)) == ({8 + 4j}, {0.25})
