@@ -46,6 +46,8 @@ class ImageGrid:
 
 @dataclass(frozen=True)
 class PhaseCentre:
+    """The direction of an image's centre, in a frame as casacore names it, such as ICRS."""
+
     ra_rad: float = 0.0
     dec_rad: float = 0.0
     frame: str = "J2000"
