@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from airi_lightning.cli import options, quantities
-from airi_lightning.imaging.survey import cached, survey
+from airi_lightning.imaging.survey import survey
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
 from airi_lightning.io.writing import require_replaceable, writing
+from airi_lightning.physics.gridding import cached
 from airi_lightning.records import Visibilities
 
 _PLOTTED = 100_000

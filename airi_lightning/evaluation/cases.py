@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,20 +11,40 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.errors import AiriError
+from airi_lightning.evaluation.arrays import array_positions
+from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
-from airi_lightning.io.antennas import read_antennas
 from airi_lightning.io.files import existing, fingerprint
-from airi_lightning.io.pictures import SUFFIXES, read_sky
+from airi_lightning.io.pictures import pictures_in, read_sky
+from airi_lightning.physics.nufft import MeasurementOperator
+from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import Problem
-from airi_lightning.physics.simulation import simulate
+from airi_lightning.physics.scenes import SCENES, scene
+from airi_lightning.physics.simulation import MAX_HOURS, nyquist_cell, simulate, uvw_tracks
 from airi_lightning.physics.skies import point_sources, procedural_sky
+from airi_lightning.physics.weighting import SCHEMES
+from airi_lightning.records import Observation, Visibilities
+from airi_lightning.validation import (
+    SEED,
+    SIDE,
+    TEXT,
+    checked,
+    choice,
+    integer,
+    number,
+    optional,
+    positive,
+)
 
 # Declination in degrees and hour angle in hours, for a southern array; a northern one mirrors
 # them. The first is the reference problem's. The paper does not give its five.
 POINTINGS = ((-40.0, 0.0), (-65.0, 1.0), (-20.0, -0.5), (-52.0, -1.5), (-78.0, 0.5))
-_GENERATED = re.compile(r"(procedural|points)-(\d+)")
+_GENERATED = re.compile(rf"(procedural|points|offgrid|{'|'.join(SCENES)})-(\d+)")
+# Later settings change a case's noise only where they are used, so stored results stay comparable.
+_LATER_DEFAULTS = {"oversampling": 1.0, "samples_per_hour": 100.0}
+_MAX_DECIBELS = 200
 
 
 def list_skies(folder: str | None, name: str | None, procedural_count: int) -> list[str]:
@@ -32,11 +52,7 @@ def list_skies(folder: str | None, name: str | None, procedural_count: int) -> l
     if folder is None:
         return [name] if name else [f"procedural-{k}" for k in range(procedural_count)]
     path = existing(folder)
-    files = (
-        sorted(p for p in path.iterdir() if p.name.lower().endswith(SUFFIXES))
-        if path.is_dir()
-        else [path]
-    )
+    files = pictures_in(path) if path.is_dir() else [path]
     chosen = [str(file) for file in files if name in (None, file.name, file.stem)]
     if not chosen:
         raise AiriError(f"{path}: holds no sky image" + (f" called {name}" if name else ""))
@@ -51,8 +67,12 @@ def _point_field(size: int, seed: int) -> NDArray[np.floating]:
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """`sky` is a file, "procedural-N" or "points-N"; `size` is that of the last two.
+    """A simulated observation. `sky` is a file, or is made at `size` pixels from a name and a seed.
 
+    The names are "procedural-N" (radio galaxies and shells), "jet-N", "disc-N", "survey-N",
+    "nebula-N", "clumps-N", "points-N", and "offgrid-N", whose points lie between the pixels.
+    `array` is "meerkat", "vla-a", "vlba-like", "alma-like" or a table. `oversampling` makes the
+    cell that many times finer than the longest baseline needs.
     With `tau` the case is the paper's Experiment 1: white noise of that level and no telescope.
     `antennas` thins the array to that many.
     """
@@ -69,25 +89,56 @@ class Case:
     noise: str = "weights"
     tau: float | None = None
     seed: int = 0
+    oversampling: float = 1.0
+    samples_per_hour: float = 100.0
 
     def __post_init__(self) -> None:
-        require_positive(size=self.size, antennas=self.antennas, hours=self.hours, tau=self.tau)
-        if self.pointing not in range(len(POINTINGS)):
-            raise AiriError(f"pointing must be 0 to {len(POINTINGS) - 1}, not {self.pointing}")
+        checked(
+            self,
+            sky=TEXT,
+            size=SIDE,
+            array=TEXT,
+            antennas=optional(integer(2)),
+            hours=positive(MAX_HOURS),
+            pointing=integer(0, len(POINTINGS) - 1),
+            isnr_db=number(-_MAX_DECIBELS, _MAX_DECIBELS),
+            gain_error=number(0, 100),
+            weighting=choice(SCHEMES),
+            tau=optional(positive()),
+            seed=SEED,
+            oversampling=number(1, 100),
+            samples_per_hour=positive(1e6),
+        )
+        ImagingSettings(noise=self.noise)
+        require_memory((self.size, self.size))
+
+    @cached_property
+    def _points(self) -> Points:
+        """Those of an "offgrid" sky, over three decades."""
+        if not (generated := _GENERATED.fullmatch(self.sky)) or generated[1] != "offgrid":
+            return NO_POINTS
+        positions = np.random.default_rng(int(generated[2])).uniform(0.1, 0.9, (25, 2)) * self.size
+        points = Points(positions, np.logspace(0, -3, 25))
+        return Points(positions, points.fluxes_jy / points.image((self.size,) * 2).max())
 
     @cached_property
     def truth(self) -> NDArray[np.float32]:
         """The sky, at peak 1."""
-        if generated := _GENERATED.fullmatch(self.sky):
+        sky: NDArray[np.floating]
+        if not (generated := _GENERATED.fullmatch(self.sky)):
+            sky = read_sky(self.sky)
+        elif generated[1] in SCENES:
+            sky = scene(generated[1], self.size, np.random.default_rng((4, int(generated[2]))))
+        elif len(self._points):
+            sky = self._points.image((self.size, self.size))
+        else:
             make = procedural_sky if generated[1] == "procedural" else _point_field
             sky = make(self.size, int(generated[2]))
-        else:
-            sky = read_sky(self.sky)
         return (sky / sky.max()).astype(np.float32)
 
     @cached_property
     def positions(self) -> NDArray[np.float64]:
-        array = read_antennas(self.array)
+        array = array_positions(self.array)
         count = min(self.antennas or len(array), len(array))
         return array[np.linspace(0, len(array) - 1, count).round().astype(int)]
 
@@ -111,19 +162,38 @@ class Case:
     def noise_seed(self) -> int:
         """It depends on the case alone, so every method in every sweep meets the same noise."""
         observed = {k: v for k, v in self.description().items() if k not in ("weighting", "noise")}
+        observed = {k: v for k, v in observed.items() if (k, v) not in _LATER_DEFAULTS.items()}
         return int(fingerprint(observed)[:8], 16)
 
-    def problem(self, device: str = "auto") -> Problem:
+    def observation(self) -> Observation:
+        """The simulated visibilities."""
         dec, hour_angle = POINTINGS[self.pointing]
+        dec = -dec if self.positions[0, 2] > 0 else dec
+        tracks = uvw_tracks(self.positions, self.hours, dec, hour_angle, self.samples_per_hour)
         observation = simulate(
             self.truth,
             self.positions,
             hours=self.hours,
-            dec_deg=-dec if self.positions[0, 2] > 0 else dec,
+            dec_deg=dec,
             hour_angle=hour_angle,
             isnr_db=self.isnr_db,
             seed=self.noise_seed,
+            cell_rad=nyquist_cell(tracks) / self.oversampling,
+            samples_per_hour=self.samples_per_hour,
             gain_error=self.gain_error,
         )
+        grid = observation.grid
+        assert grid
+
+        def off_the_grid(chunk: Visibilities) -> Visibilities:
+            uvw = chunk.uvw_wavelengths
+            shared = MeasurementOperator(uvw, grid).forward(self.truth)
+            exact = self._points.visibilities(uvw, grid, w_term=False)
+            return replace(chunk, values_jy=chunk.values_jy + exact - shared)
+
+        return observation.mapped(off_the_grid) if len(self._points) else observation
+
+    def problem(self, device: str = "auto") -> Problem:
+        """The observation, set up for any method."""
         settings = ImagingSettings(weighting=self.weighting, noise=self.noise, device=device)
-        return set_up(observation, settings)
+        return set_up(self.observation(), settings)

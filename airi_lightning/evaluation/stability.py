@@ -63,7 +63,7 @@ def follow(
             path.change.append(relative_change(x, previous))
         previous = x
         if count in probed:
-            z = x + STEP / problem.lipschitz * (problem.residual(x) - problem.sparsity).float()
+            z = x + STEP / problem.lipschitz * problem.residual(x).float()
             path.jacobian_norms[count] = norms_at(denoiser, z[None, None], problem.nu)[0]
 
     method = AiriForwardBackward(

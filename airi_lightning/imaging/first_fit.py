@@ -1,114 +1,127 @@
-"""A fit without the denoiser, which measures the noise and gives sparse arrays their start."""
+"""A fit without the denoiser, which knows nothing of the noise level and so can measure it.
+
+It is the fast solver with a threshold as its prior. The threshold falls until it meets the scatter
+of what is left. Point sources between pixels are taken out of the data on the way.
+"""
 
 import math
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from airi_lightning.imaging.point_fit import point_fits
-from airi_lightning.methods.data_step import DataStep
-from airi_lightning.physics.problem import Problem
-from airi_lightning.solvers.splitting import Stage, plug_and_play_admm
+from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
+from airi_lightning.imaging.point_fit import PointFit
+from airi_lightning.methods.fast import scales_of
+from airi_lightning.physics.points import Points
+from airi_lightning.physics.problem import Noise, Problem
+from airi_lightning.solvers.data_step import DataStep
+from airi_lightning.solvers.linear import dot, ratio
+from airi_lightning.solvers.metric_admm import MetricAdmm, PriorInput
+from airi_lightning.solvers.schedule import Schedule
 
-_LONG_STEP, _SHORT_STEP = 1e3, 100.0
-_BLIND, _AMBIGUOUS = 0.03, 0.7
-_SIGNIFICANT, _MOST_POINTS, _COMPACT = 3.5, 150, 1.7
-
-
-class FirstFit(NamedTuple):
-    """`noise_scale` is the noise found over the noise claimed. `start` is a sky of points."""
-
-    noise_scale: float
-    sparse: bool
-    start: Tensor | None
-
-
-def _broad_response(problem: Problem) -> float:
-    """How well the data see emission that fills the field, beside what they see best.
-
-    The emission is tapered, since longer baselines see a flat image's edges.
-    """
-    rows, columns = (torch.hann_window(n, False).to(problem.zeros()) for n in problem.grid.shape)
-    broad = rows[:, None] * columns
-    response = (broad * problem.convolution(broad)).sum() / broad.square().sum()
-    return float(response) / problem.lipschitz
+_SCHEDULE = Schedule(
+    sidelobes=0.2, first_step=100, last_step=15, last_sigma=4, last_cap=300, knee=2, memory=0.9
+)
+_FALL = 0.65  # Of the threshold, at each stage.
+_MOST_STAGES = 80
+_SETTLED, _PATIENCE = 0.96, 6  # A misfit that keeps this share for so long has stopped improving.
+_FINEST = 3e-7  # Of the signal: a few times single precision's rounding.
 
 
-def _highest_sidelobe(problem: Problem) -> float:
-    psf = problem.convolution.psf
-    peaks = psf * (functional.max_pool2d(psf[None], 3, 1, 1)[0] == psf)
-    return float(peaks.flatten().topk(2).values[1])
+def _threshold(planes: Tensor, _: float) -> Tensor:
+    given = PriorInput(*planes)
+    return torch.stack([(given.noisy - 1).relu_(), torch.zeros_like(given.noisy)])
 
 
-def _fitted_parameters(problem: Problem) -> float:
-    """The trace of the data step's hat matrix, from A's circulant approximation."""
-    gain = problem.convolution.circulant * (_LONG_STEP / problem.lipschitz)
-    return float((gain / (1 + gain)).mean()) * math.prod(problem.grid.shape)
+class _Fit:
+    def __init__(self, whole: Problem) -> None:
+        self.whole, self._point_fit = whole, PointFit(whole)
+        self.points = self._point_fit.dominant(whole)
+        self.problem = whole.without(self.points)
+        self.data = DataStep(whole.operator, self.problem.dirty, whole.mask)
+        self.solver = MetricAdmm(self.data, _threshold, _SCHEDULE, scales_of(whole))
+        self.residual = self.problem.dirty
 
+    def advance(self, level: float) -> None:
+        x = self.solver.advance(1, level)
+        self.residual = self.data.residual_at(x)
 
-def _scale(problem: Problem, misfit: float, parameters: float) -> float:
-    free = max(1 - parameters / (2 * problem.sums.samples), 0.1)
-    # Noiseless data still need a noise level that single precision can hold.
-    return max(misfit / math.sqrt(free), 1e-6 * math.sqrt(problem.sums.data)) / math.sqrt(
-        problem.sums.noise
-    )
-
-
-def _least_squares(problem: Problem) -> FirstFit:
-    """For data far more numerous than what an image can fit: repeat the data step to a plateau."""
-    data, misfit = DataStep(problem, problem.zeros(), 2), math.inf
-    for count in range(30):
-        # A high dynamic range takes more rounds, and gets longer and better solved steps.
-        strength = 2 ** min(max(count - 5, 0), 5)
-        data.cg_steps = 3 if count < 4 else max(6, strength)
-        data(data.w, _LONG_STEP * strength)
-        previous, misfit = misfit, problem.misfit(data.w, data.residual)
-        if misfit > 0.985 * previous:
-            break
-    return FirstFit(_scale(problem, misfit, _fitted_parameters(problem)), False, None)
-
-
-def _points(problem: Problem) -> Tensor:
-    """Point sources, down to where the residual's peaks stop standing out."""
-    for x, residual in islice(point_fits(problem), 60):
-        rms = residual.square().mean().sqrt()
-        if residual.max() <= _SIGNIFICANT * rms or x.count_nonzero() > _MOST_POINTS:
-            break
-    return x.float()
-
-
-def _noise_of_sparse_data(problem: Problem, x: Tensor) -> float:
-    """Fit what the points left, under an ℓ1 weight that falls with the noise that is found.
-
-    Without that weight an image has the freedom to fit sparse data exactly.
-    """
-    data, misfit, fitted = DataStep(problem, x, 2), problem.misfit(x), int(x.count_nonzero())
-    for _ in range(12):
-        noise = misfit * math.sqrt(problem.sums.dirty_variance / problem.sums.noise)
-        stage = Stage(_SHORT_STEP, noise * _SHORT_STEP / problem.lipschitz)
-        *_, x = plug_and_play_admm(data, lambda z, t: (z - t).relu_(), x, [stage] * 20)
-        previous, misfit = misfit, min(misfit, problem.misfit(x))
-        if misfit > 0.93 * previous:
-            break
-    return _scale(problem, misfit, fitted)
-
-
-def first_fit(problem: Problem, sparse: bool | None = None) -> FirstFit:
-    """An array is sparse if it misses broad emission, has grating lobes or has few samples."""
-    parameters = _fitted_parameters(problem)
-    if sparse is None:
-        sparse = (
-            _broad_response(problem) < _BLIND
-            or _highest_sidelobe(problem) > _AMBIGUOUS
-            or parameters > problem.sums.samples / 2
+    def fitted_share(self) -> float:
+        """The lesser of the pixels in use and the modes that the data measure."""
+        gain = self.whole.convolution.circulant * (
+            30 * _SCHEDULE.last_step / self.solver.scales.gain
         )
-    if not sparse:
-        return _least_squares(problem)
-    points = _points(problem)
-    scale = _noise_of_sparse_data(problem, points)
-    # Points that only stand in for extended emission would survive in the image as spikes.
-    compact = problem.misfit(points) < _COMPACT * scale * math.sqrt(problem.sums.noise)
-    return FirstFit(scale, True, points if compact else None)
+        modes = float((gain / (1 + gain)).mean()) * self.solver.x.numel()
+        used = int(self.solver.x.count_nonzero())
+        return min(modes * used / (modes + used + 1) / (2 * self.whole.sums.samples), 0.5)
+
+    def misfit(self) -> float:
+        """As a noise level, over that claimed."""
+        problem = self.problem
+        misfit = problem.misfit(self.solver.x, self.residual) / math.sqrt(1 - self.fitted_share())
+        return max(misfit / problem.claimed_noise_jy, self._finest())
+
+    def scatter(self, neighbours: Neighbours) -> Scatter:
+        found = neighbours.scatter(self.solver.x, self.points, self.fitted_share())
+        if found is None:
+            return Scatter(self.misfit(), math.inf)
+        return found._replace(scale=max(found.scale, self._finest()))
+
+    def _finest(self) -> float:
+        """Noiseless data still need a level that the arithmetic can hold, and that is not zero."""
+        energy = _FINEST**2 * self.problem.sums.data + _FINEST**3 * self.whole.sums.data
+        return math.sqrt(energy) / self.whole.claimed_noise_jy
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.residual)
+
+    def fit_points(self, noise: float) -> bool:
+        """Refine the points and look for more. Returns whether there are more."""
+        x, old, shape = self.solver.x, self.points, self.whole.grid.shape
+        level = noise * self.whole.dirty_noise
+        new = self._point_fit.improve(old, x, self.residual, level)
+        if not len(new):
+            return False
+        # Each point was fitted as if the others stood still, so together they may overshoot.
+        pixels = self._tensor(self._point_fit.image) - x
+        change = pixels + self._tensor(new.ringing_image(shape) - old.ringing_image(shape))
+        image = self.whole.operator.approximation(change)
+        length = float(ratio(dot(change, self.residual), dot(change, image)).clamp(0, 1))
+        if length < 0.7:
+            fluxes, positions = new.fluxes_jy * length, new.positions.copy()
+            fluxes[: len(old)] += (1 - length) * old.fluxes_jy
+            positions[: len(old)] += (1 - length) * (old.positions - positions[: len(old)])
+            new, pixels = Points(positions, fluxes), length * pixels
+        kept = new.fluxes_jy > 0
+        self.points = Points(new.positions[kept], new.fluxes_jy[kept])
+        self.problem = self.whole.without(self.points)
+        self.solver.x = (x + pixels).float().relu_()
+        self.data.restart(self.problem.dirty, self.data.w + pixels)
+        self.residual = self.data.residual_at(self.solver.x)
+        return len(self.points) > len(old)
+
+
+def first_fit(problem: Problem) -> Problem:
+    """The problem with its noise measured, and without its points between pixels."""
+    # In units that the data set, so that the scale of the weights has no say.
+    unit = math.sqrt(problem.sums.data / problem.sums.noise)
+    fit, neighbours = _Fit(replace(problem, noise=Noise(unit, unit))), Neighbours(problem)
+    found, misfits, floored = fit.scatter(neighbours), [fit.misfit()], 0
+    level = _SCHEDULE.sidelobes * max(fit.solver.peak * unit, misfits[0])
+    for _ in range(_MOST_STAGES):
+        level *= _FALL**3 if misfits[-1] < NO_EXCESS * found.scale else _FALL
+        floored, level = floored + 1 if level < found.scale else 0, max(level, found.scale)
+        fit.advance(level / unit)
+        grown = fit.fit_points(misfits[-1] / unit)
+        misfits.append(fit.misfit())
+        if not floored:
+            continue
+        found = fit.scatter(neighbours)
+        recent, earlier = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
+        stalled = floored > _PATIENCE and min(recent) > _SETTLED * min(earlier)
+        done = stalled or misfits[-1] < NO_EXCESS * found.scale
+        if done and not grown and level * _FALL < found.scale:
+            break
+    return replace(fit.problem, noise=noise_levels(found, min(misfits[-_PATIENCE:])))

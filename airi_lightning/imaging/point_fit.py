@@ -1,47 +1,221 @@
-"""Non-negative least squares on a growing set of pixels.
+"""Finding and refining the point sources that a non-negative image cannot hold.
 
-A bright core stalls gradient methods for thousands of iterations. Here each round adds the
-residual's peaks and solves for all chosen pixels exactly, reading their Gram matrix off the PSF.
+Each is fitted together with the pixels around it, against the residual. A point is kept only if
+that fit beats the best one of the pixels alone, or if the source is bright and wholly unresolved.
 """
 
-from collections.abc import Iterator
+import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from airi_lightning.physics.points import NO_POINTS, REACH, Array, Points, interpolator
 from airi_lightning.physics.problem import Problem
 
+Pixel = NDArray[np.int_]
 
-def _peaks(residual: Tensor, most: int) -> Tensor:
-    local = functional.max_pool2d(residual[None], 3, 1, 1)[0] == residual
-    heights, pixels = (residual * local).flatten().topk(most)
-    return pixels[heights > 0.6 * heights[0].clamp_min(0)]
+_WIDTH = 2 * REACH + 1
+_FREE = 4  # Pixels on each side of a point that are fitted with it.
+_OFFSETS = np.indices((_WIDTH, _WIDTH)).reshape(2, -1) - REACH
+_NEAR = np.flatnonzero(np.abs(_OFFSETS).max(0) <= _FREE)
+_MOVES = np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
+_MOST_CANDIDATES = 200
+_LEAST_FLUX = 20.0  # In units of the noise. The pixels hold a fainter point to well within it.
+# Of the flux within two fringes. With less in the middle one, the rest can carry a point's ringing.
+_LEAST_SHARE = 0.6
+_ABOVE_RESIDUAL = 3.0  # Fainter peaks may only be the errors of a fit that has not settled.
+_LEAST_GAIN = 25.0  # In χ².
+# A source this far above the noise, with at most this share beside it, is a point wherever it lies.
+# The solver would need hundreds of stages to make it so sharp.
+_UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.03
+_RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
+_DAMPING = 1e-6  # Of the PSF's peak. It holds still what the data do not measure.
 
 
-def point_fits(problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield each round's model and residual, in double precision."""
-    from scipy import linalg, optimize  # Slow to import, and only sparse arrays come here.
+class _Point(NamedTuple):
+    flux: float
+    offset: Array  # From the window's middle.
 
-    rows, columns = problem.grid.shape
-    kernel = problem.precise.kernel
-    x, residual = torch.zeros_like(problem.dirty), problem.dirty
-    while True:
-        kept = x.flatten().nonzero()[:, 0]
-        chosen = torch.cat([kept, _peaks(residual, 1 + len(kept) // 3)]).unique()
-        if not len(chosen):
-            yield x, residual
-            return
-        row, column = chosen // columns, chosen % columns
-        gram = kernel[row[:, None] - row + rows, column[:, None] - column + columns].cpu().numpy()
-        gram += 1e-6 * np.eye(len(gram))
-        # Through the residual, so that a w term that the Gram matrix lacks is still fitted.
-        current, slope = (image.flatten()[chosen].cpu().numpy() for image in (x, residual))
-        root = linalg.cholesky(gram)
-        target = root @ current + linalg.solve_triangular(root, slope, trans="T")
-        fluxes, _ = optimize.nnls(root, target, maxiter=30 * len(gram))
-        x = torch.zeros_like(x)
-        x.view(-1)[chosen] = torch.from_numpy(fluxes).to(x)
-        residual = problem.residual(x)
-        yield x, residual
+    @property
+    def image(self) -> Array:
+        return self.flux * np.outer(*interpolator(self.offset)).ravel()
+
+
+class _Fit(NamedTuple):
+    """`gain` is the fall in the squared misfit, and `change` that of the window's signed image."""
+
+    gain: float
+    pixels: Array
+    point: _Point
+    change: Array
+
+
+_NOTHING = _Point(0.0, np.zeros(2))
+
+
+def _window_gram(kernel: Tensor) -> Array:
+    """A between the pixels of one window."""
+    rows, columns = (slice(max(n // 2 - _WIDTH, 0), n // 2 + _WIDTH) for n in kernel.shape)
+    near = np.pad(kernel[rows, columns].cpu().numpy(), _WIDTH)
+    lags = np.array(near.shape)[:, None, None] // 2 + _OFFSETS[:, :, None] - _OFFSETS[:, None]
+    return near[tuple(lags)] + _DAMPING * np.eye(_WIDTH**2)
+
+
+def _candidates(image: Tensor, least: float) -> Pixel:
+    """The first corners of the brightest blocks of 2×2 pixels that outshine their neighbours."""
+    sums = functional.pad(image, (0, 1, 0, 1))
+    sums = sums[1:] + sums[:-1]
+    sums = sums[:, 1:] + sums[:, :-1]
+    peaks = sums * (functional.max_pool2d(sums[None], 3, 1, 1)[0] == sums)
+    fluxes, pixels = peaks.flatten().topk(min(_MOST_CANDIDATES, peaks.numel()))
+    return np.transpose(np.unravel_index(pixels[fluxes > least].cpu().numpy(), image.shape))
+
+
+class PointFit:
+    """Works on copies of an image and its residual, padded so that every pixel has a window."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.gram, self.noise = _window_gram(problem.convolution.kernel), np.inf
+        mask = problem.mask
+        allowed = np.ones(problem.grid.shape, bool) if mask is None else mask.cpu().numpy()
+        self._allowed = np.pad(allowed, REACH)
+        self._image = self._residual = np.zeros(self._allowed.shape)
+        half_fringe = problem.grid.max_uv_wavelengths / problem.sums.longest
+        self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
+        # With few samples, a point that outshines the noise of each one is bright enough.
+        self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.sums.samples))
+        self._tried: dict[tuple[int, int], float] = {}
+
+    @property
+    def image(self) -> Array:
+        return self._image[REACH:-REACH, REACH:-REACH]
+
+    @staticmethod
+    def _around(padded: NDArray, centre: Pixel) -> NDArray:
+        return padded[centre[0] : centre[0] + _WIDTH, centre[1] : centre[1] + _WIDTH]
+
+    def _gain(self, centre: Pixel, change: Array) -> float:
+        return float(
+            change @ (2 * self._around(self._residual, centre).ravel() - self.gram @ change)
+        )
+
+    def _fit(self, centre: Pixel, old: _Point, start: Array | None, reach: float) -> _Fit:
+        """The best non-negative pixels, with a point that moves from `start` if there is one.
+
+        A blend of points that lie `reach` apart stands for any point between them, which keeps
+        each step a non-negative least-squares problem. The reach then shrinks.
+        """
+        from scipy import linalg, optimize  # Slow to import, and most images never come here.
+
+        free = _NEAR[self._around(self._allowed, centre).ravel()[_NEAR]]
+        before = old.image
+        before[free] += self._around(self._image, centre).ravel()[free]
+        target = self._around(self._residual, centre).ravel() + self.gram @ before
+        point = _NOTHING if start is None else _Point(0.0, start)
+        for _ in range(1 if start is None else 6):
+            moves = reach * _MOVES[: 0 if start is None else None]
+            taps = interpolator(point.offset + moves)
+            stencils = (taps[:, 0, :, None] * taps[:, 1, None]).reshape(len(moves), _WIDTH**2).T
+            seen = self.gram @ stencils
+            gram = np.block(
+                [[self.gram[np.ix_(free, free)], seen[free]], [seen[free].T, stencils.T @ seen]]
+            )
+            # Pixels pay for their flux, so a point takes all that the data let it.
+            slope = np.r_[target[free] - self.noise * bool(len(moves)), stencils.T @ target]
+            root = linalg.cholesky(gram + 1e-13 * np.eye(len(gram)), check_finite=False)
+            wanted = linalg.solve_triangular(root, slope, trans="T", check_finite=False)
+            values = optimize.nnls(root, wanted, maxiter=100 * len(gram))[0]
+            pixels, blend = values[: len(free)], values[len(free) :]
+            if not blend.any():
+                point = _NOTHING
+                break
+            step = blend @ moves / blend.sum()
+            point = _Point(blend.sum(), np.clip(point.offset + step, -1.5, 1.5))
+            at_its_limit = np.abs(step).max() > 0.99 * reach
+            if not at_its_limit and point.flux * reach**2 < 0.1 * self.noise:
+                break
+            reach *= 2 if at_its_limit and reach < 0.2 else 1 if at_its_limit else 0.2
+        image = np.zeros(_WIDTH**2)
+        image[free] = pixels
+        change = image + point.image - before
+        return _Fit(self._gain(centre, change), image, point, change)
+
+    def _keep(self, centre: Pixel, fit: _Fit) -> list[float]:
+        self._around(self._image, centre).flat[_NEAR] = fit.pixels[_NEAR]
+        self._around(self._residual, centre)[:] -= (self.gram @ fit.change).reshape(_WIDTH, _WIDTH)
+        return [*(centre + fit.point.offset), fit.point.flux]
+
+    def _block(self, radius: int, shift: int = 0) -> tuple[slice, slice]:
+        side = slice(REACH + shift - radius, REACH + 1 + radius)
+        return side, side
+
+    def _is_unresolved(self, fit: _Fit, noise: float) -> bool:
+        flux = fit.point.flux
+        beside = fit.pixels.reshape(_WIDTH, _WIDTH)[self._block(self._radius)].sum()
+        return flux > self._bright * noise and beside < _UNRESOLVED_SHARE * flux
+
+    def _choice(self, centre: Pixel, old: _Point, with_point: _Fit) -> _Fit:
+        """The fit with the point if the source needs it, or else that of the pixels alone."""
+        if self._is_unresolved(with_point, self.noise):
+            return with_point
+        without = self._fit(centre, old, None, 0)
+        needed = with_point.gain - without.gain > _LEAST_GAIN * self.noise**2
+        return with_point if needed else without
+
+    def _refined(self, position: Array, flux: float) -> list[float]:
+        centre = np.clip(np.rint(position), 0, np.array(self.image.shape) - 1).astype(int)
+        old = _Point(flux, position - centre)
+        unexplained = np.abs(self._around(self._residual, centre)).max() + self.noise
+        fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / flux))
+        return self._keep(centre, self._choice(centre, old, fit))
+
+    def _new(self, corner: Pixel) -> list[float] | None:
+        window, block = self._around(self._image, corner), np.zeros((_WIDTH, _WIDTH))
+        inner = self._block(self._radius, 1)
+        block[inner] = window[inner]
+        flux, pixel = block.sum(), (int(corner[0]), int(corner[1]))
+        compact = flux > _LEAST_SHARE * window[self._block(2 * self._radius, 1)].sum()
+        if not compact or self.noise > _RETRY * self._tried.get(pixel, np.inf):
+            return None
+        self._tried[pixel] = self.noise
+        fit = self._fit(corner, _NOTHING, _OFFSETS @ block.ravel() / flux, 0.2)
+        fit = self._choice(corner, _NOTHING, fit)
+        return self._keep(corner, fit) if fit.point.flux else None
+
+    def dominant(self, problem: Problem) -> Points:
+        """The dirty image's peak, if it is a bright point.
+
+        Among grating lobes that is found at once, where a solver would spread it over them all.
+        """
+        dirty, data = problem.masked(problem.dirty).cpu().numpy(), problem.sums.data
+        centre = np.array(np.unravel_index(dirty.argmax(), dirty.shape))
+        if dirty.max() ** 2 < data / 2:
+            return NO_POINTS
+        per_misfit = math.sqrt(problem.sums.dirty_variance / problem.sums.noise)
+        self._residual, self.noise = np.pad(dirty, REACH), per_misfit * math.sqrt(data)
+        fit = self._fit(centre, _NOTHING, np.zeros(2), 0.2)
+        if not self._is_unresolved(fit, per_misfit * math.sqrt(max(data - fit.gain, 0))):
+            return NO_POINTS
+        return Points((centre + fit.point.offset)[None], np.array([fit.point.flux]))
+
+    def improve(self, points: Points, image: Tensor, residual: Tensor, noise: float) -> Points:
+        """The same points refined, in order, and then the new ones. One may end with no flux.
+
+        The pixels around them change too, and are left in `image`.
+        """
+        least = max(_LEAST_FLUX * noise, _ABOVE_RESIDUAL * float(residual.square().mean().sqrt()))
+        self._image, self._residual = (
+            np.pad(x.double().cpu().numpy(), REACH) for x in (image, residual)
+        )
+        self.noise = noise
+        rows = list(map(self._refined, points.positions, points.fluxes_jy))
+        for corner in _candidates(image, least):
+            taken = np.reshape(rows, (-1, 3))[:, :2]
+            apart = (np.abs(taken - corner - 0.5).max(1) > 1 + self._radius).all()
+            if apart and (row := self._new(corner)):
+                rows.append(row)
+        table = np.reshape(rows, (-1, 3))
+        return Points(table[:, :2], table[:, 2])

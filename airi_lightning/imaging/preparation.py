@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.survey import cached, survey, within
+from airi_lightning.imaging.survey import survey, within
 from airi_lightning.io.masks import Mask
+from airi_lightning.physics.gridding import cached
 from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
 from airi_lightning.records import Beam, ImageGrid, Observation
 

@@ -2,61 +2,116 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
+from airi_lightning.imaging.survey import short_baselines
+from airi_lightning.imaging.trust import doubts, weights_doubt
 from airi_lightning.imaging.uncertainty import bootstrap_error
 from airi_lightning.methods.airi import Airi
+from airi_lightning.methods.fast import scales_of
 from airi_lightning.methods.protocol import Method, OnStep
+from airi_lightning.methods.unet import UNet
 from airi_lightning.methods.wsclean import WSClean
 from airi_lightning.physics.beam import convolve, fit_beam
 from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Observation, Reconstruction
+from airi_lightning.records import Beam, Observation, Reconstruction
+from airi_lightning.validation import integer
 
 
 def _array(image: Tensor) -> NDArray[np.float32]:
     return image.detach().float().cpu().numpy()
 
 
+def _details(problem: Problem) -> dict[str, Any]:
+    claimed, points = problem.claimed_noise_jy, problem.points
+    rows = zip(points.positions.tolist(), points.fluxes_jy.tolist(), strict=True)
+    return {
+        "visibilities": problem.sums.samples,
+        "w_phase_rad": problem.w_phase_rad,
+        "w_term": problem.has_major_cycles,
+        "noise_jy": claimed * problem.noise.thermal,
+        "noise_from_weights_jy": claimed,
+        "noise_from_data_jy": claimed * problem.noise.measured,
+        "effective_noise_jy": claimed * problem.noise.effective,
+        "thermal_rms_jy": problem.thermal_dirty_noise,
+        "nu": problem.nu,
+        "sparse": scales_of(problem).blindness > 0.5,
+        "points": [{"row": r, "column": c, "flux_jy": flux} for (r, c), flux in rows],
+    }
+
+
+def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> dict[str, Any]:
+    """`image` and `residual` lack the problem's points, which are put back here."""
+    gridder, dirty = problem.gridder, problem.whole.dirty
+    if gridder.w_term and not problem.has_major_cycles:
+        dirty = problem.whole.gridder.dirty()
+        rest = gridder.dirty() if len(problem.points) else dirty
+        residual = rest - gridder.normal(image.double())
+    points, shape = problem.points, problem.grid.shape
+    model = _array(image + torch.from_numpy(points.image(shape)).to(image))
+    sharp = image + torch.from_numpy(points.ringing_image(shape)).to(residual)
+    return {
+        "model": model,
+        "estimate": model,
+        "residual": _array(residual),
+        "dirty": _array(dirty),
+        "restored": _array(convolve(sharp, beam, problem.grid) + residual),
+        "psf": _array(problem.psf),
+        "beam": beam,
+    }
+
+
+@torch.no_grad()
 def solve(
-    problem: Problem, method: Method, on_step: OnStep | None = None, uncertainty_draws: int = 0
+    problem: Problem,
+    method: Method,
+    on_step: OnStep | None = None,
+    uncertainty_draws: int = 0,
+    beam: Beam | None = None,
 ) -> Reconstruction:
-    """Run a method, and make the images that go with its model. `seconds` is the method's alone."""
+    """Run a method, and make the images that go with its model. `seconds` is the method's alone.
+
+    Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
+    """
+    if isinstance(method, WSClean | UNet):
+        problem = problem.whole  # These baselines get no help with points.
     started = time.perf_counter()
     solution = method(problem, on_step)
-    model = _array(solution.model)
+    image = solution.model.detach()
+    _array(image)  # Waits for the device.
     seconds = time.perf_counter() - started
-    gridder, psf = problem.gridder, _array(problem.convolution.psf)
-    dirty, residual = problem.dirty, problem.residual(solution.model)
-    details = {**problem.details, **solution.details}
-    details["misfit_over_epsilon"] = problem.misfit(solution.model, residual) / problem.epsilon
-    if gridder.w_term and not problem.major_cycles:
-        dirty = gridder.dirty()
-        residual = dirty - gridder.normal(solution.model.double())
-    beam = fit_beam(psf, problem.grid)
+    residual, short = problem.residual(image), short_baselines(problem.whole.gridder.observation)
+    misfit = problem.misfit(image, residual)
     result = Reconstruction(
-        model=model,
-        estimate=model,
-        residual=_array(residual),
-        dirty=_array(dirty),
-        restored=_array(convolve(solution.model, beam, problem.grid) + residual),
-        psf=psf,
-        beam=beam,
+        **_images(problem, image, residual, beam or fit_beam(_array(problem.psf), problem.grid)),
         grid=problem.grid,
         iterations=solution.iterations,
         status=solution.status,
         seconds=seconds,
-        details=details,
+        details={},
     )
     if uncertainty_draws and solution.status != "diverged":
-        error = bootstrap_error(problem, method, solution.model, uncertainty_draws)
+        error = bootstrap_error(problem, method, image, uncertainty_draws)
         result = replace(result, uncertainty=_array(error))
-    return replace(result, **solution.products)
+    found = list(doubts(problem, result, misfit, short))
+    for doubt in found:
+        doubt.warn()
+    details = {**_details(problem), **solution.details}
+    details["misfit_over_epsilon"] = misfit / problem.epsilon
+    details["warnings"] = [doubt._asdict() for doubt in (*weights_doubt(problem), *found)]
+    result = replace(result, details=details, **solution.products)
+    if beam and result.beam != beam:  # The method restored with a beam of its own.
+        restored = _array(convolve(image, beam, problem.grid)) + result.residual
+        result = replace(result, beam=beam, restored=restored)
+    return result
 
 
 def reconstruct(
@@ -72,9 +127,8 @@ def reconstruct(
     `on_step(iteration, image)` sees every iterate. Each of `uncertainty_draws` costs one more
     run of the method.
     """
-    if uncertainty_draws < 0 or (uncertainty_draws and isinstance(method, WSClean)):
-        raise AiriError(
-            "error bars need a positive number of draws, and a method other than wsclean"
-        )
-    problem = set_up(observation, settings or ImagingSettings())
-    return solve(problem, method or Airi(), on_step, uncertainty_draws)
+    draws = integer(0, 1000)("uncertainty_draws", uncertainty_draws)
+    if draws and isinstance(method, WSClean):
+        raise AiriError("error bars need a method other than wsclean")
+    settings = settings or ImagingSettings()
+    return solve(set_up(observation, settings), method or Airi(), on_step, draws, settings.beam)

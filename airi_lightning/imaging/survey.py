@@ -1,21 +1,31 @@
 """A first look at the data: how much there is, and which grid suits it."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.physics.weighting import Weights
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
-_CACHED_SAMPLES = 10_000_000  # About 450 MB.
-_OVERSAMPLING = 1.5  # Pixels to spare beyond the longest baseline's Nyquist cell.
+_PIXELS_PER_FRINGE, _MOST_PIXELS_PER_FRINGE = 3.0, 10.0  # Of the longest baseline.
+_FIELD_FRINGES, _LEAST_FIELD_FRINGES = 3.0, 5.0  # Of the short baselines.
+_SMALLEST, _LARGEST = 256, 2048
+# Of the longest baseline. Not even the largest default image spans a fringe of a shorter one.
+_WITHIN_SITE = _PIXELS_PER_FRINGE / _LARGEST
+_SITE_SHARE = 0.02  # The most weight that such baselines get, beside the rest.
+_SAMPLED = 20_011  # From each chunk. A prime, so that it keeps no step with the baselines.
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Projected baseline lengths in wavelengths. `short` is the first percentile."""
+    """Projected baseline lengths in wavelengths.
+
+    `short` is the first percentile of those that are not within a site.
+    """
 
     count: int
     short: float
@@ -30,51 +40,79 @@ class Survey:
         """What is not given comes from the simulation's `recorded` grid, or else the coverage.
 
         The field then spans three fringes of the short baselines, within 256 to 2048 pixels,
-        and has no more than about 50 pixels for each visibility.
+        and has no more than about 50 pixels for each visibility. Where the smallest image would
+        span over five, its spare pixels go to a finer cell.
         """
-        if cell_rad is None:
-            cell_rad = recorded.cell_rad if recorded else 0.5 / (_OVERSAMPLING * self.longest)
-        elif recorded and math.isclose(cell_rad, recorded.cell_rad, rel_tol=1e-6):
+        if cell_rad is None and not recorded:
+            spare = _SMALLEST * self.short / (_LEAST_FIELD_FRINGES * self.longest)
+            finest = _MOST_PIXELS_PER_FRINGE if size is None else _PIXELS_PER_FRINGE
+            cell_rad = 1 / (min(max(spare, _PIXELS_PER_FRINGE), finest) * self.longest)
+        elif recorded and (not cell_rad or math.isclose(cell_rad, recorded.cell_rad, rel_tol=1e-6)):
             cell_rad = recorded.cell_rad
+        assert cell_rad is not None
         if size is None and recorded:
             size = recorded.shape
         elif size is None:
-            field = ImageGrid((8, 8), cell_rad).max_uv_wavelengths * 6 / self.short
+            field = ImageGrid((8, 8), cell_rad).max_uv_wavelengths * 2 * _FIELD_FRINGES / self.short
             field = min(field, math.sqrt(50 * self.count))
-            size = 2 ** min(max(round(math.log2(field)), 8), 11)
+            size = min(max(2 ** round(math.log2(max(field, 1))), _SMALLEST), _LARGEST)
             size = max(8, min(size, 2 * int(0.5 / cell_rad)))  # Keep the corners above the horizon.
         return ImageGrid((size, size) if isinstance(size, int) else (size[0], size[1]), cell_rad)
 
 
+def _lengths(chunk: Visibilities) -> NDArray[np.float64]:
+    u, v, _ = chunk.uvw_wavelengths.T
+    return np.sqrt(u * u + v * v)
+
+
+def _short(lengths: NDArray[np.float64]) -> float:
+    return float(np.percentile(lengths[lengths >= lengths.max() * _WITHIN_SITE], 1))
+
+
 def survey(observation: Observation) -> Survey:
-    count, longest, sampled = 0, 0.0, []
-    for chunk in observation.chunks():
-        u, v, _ = chunk.uvw_wavelengths.T
-        squares = u * u + v * v
-        count, longest = count + len(chunk), max(longest, math.sqrt(squares.max(initial=0)))
-        sampled.append(squares[squares > 0][:: 1 + len(chunk) // 20_011])
-    if not 0 < longest < math.inf:
+    count, sampled = 0, []
+    for chunk in filter(len, observation.chunks()):
+        count, lengths = count + len(chunk), _lengths(chunk)
+        sampled += [lengths[:: 1 + len(chunk) // _SAMPLED], lengths.max(keepdims=True)]
+    lengths = np.concatenate([np.zeros(1), *sampled])
+    if not 0 < (longest := float(lengths.max())) < math.inf:
         raise AiriError("there is no baseline of finite, non-zero length")
-    return Survey(count, math.sqrt(np.percentile(np.concatenate(sampled), 1)), longest)
+    return Survey(count, _short(lengths), longest)
 
 
-def cached(observation: Observation) -> Observation:
-    """Keep the chunks in memory after the first pass, unless they are too many."""
-    kept: list[Visibilities] = []
+def _sample(observation: Observation) -> Visibilities:
+    return Visibilities.concatenate([c[:: 1 + len(c) // _SAMPLED] for c in observation.chunks()])
 
-    def chunks() -> Iterator[Visibilities]:
-        if kept:
-            yield from kept
-            return
-        seen: list[Visibilities] = []
-        count = 0
-        for chunk in observation.chunks():
-            count += len(chunk)
-            seen = [*seen, chunk] if count <= _CACHED_SAMPLES else []
-            yield chunk
-        kept.extend(seen)
 
-    return replace(observation, chunks=chunks)
+def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGrid) -> Weights:
+    """Baselines within a site all measure the total flux, and nothing else of this image.
+
+    Yet they can hold nearly all the weight, and would then set the beam and every step's length.
+    """
+    data = _sample(observation)
+    lengths, own = _lengths(data), weights(data)
+    reach = min(lengths.max() * _WITHIN_SITE, 0.25 / (grid.cell_rad * max(grid.shape)))
+    inside = own[lengths < reach].sum()
+    most = _SITE_SHARE * (own.sum() - inside)
+    if inside <= most:
+        return weights
+    return lambda chunk: weights(chunk) * np.where(_lengths(chunk) < reach, most / inside, 1)
+
+
+class ShortBaselines(NamedTuple):
+    """`flux_jy` is the most that they show."""
+
+    length: float
+    flux_jy: float
+
+
+def short_baselines(observation: Observation) -> ShortBaselines:
+    data = _sample(observation)
+    lengths = _lengths(data)
+    # In groups of rising length, since amplitudes fall with it and single ones are noisy.
+    order = np.argsort(lengths)[: max(len(data) // 10, 1)]
+    groups = np.array_split(np.abs(data.values_jy[order]), min(1 + len(order) // 20, 20))
+    return ShortBaselines(_short(lengths), max(math.sqrt(np.mean(group**2)) for group in groups))
 
 
 def within(grid: ImageGrid, chunk: Visibilities) -> Visibilities:

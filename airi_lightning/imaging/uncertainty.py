@@ -33,15 +33,16 @@ def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int)
     for draw in range(draws):
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())
-        noise = problem.gridder.noise(np.random.default_rng(draw)) * problem.noise_scale
+        noise = problem.gridder.noise(np.random.default_rng(draw)) * problem.noise.effective
         energy = (
-            float((sky * (clean + 2 * noise)).sum()) + problem.sums.noise * problem.bound_scale**2
+            float((sky * (clean + 2 * noise)).sum())
+            + problem.sums.noise * problem.noise.effective**2
         )
         again = replace(
             problem,
             dirty=clean + noise,
             sums=problem.sums._replace(data=energy),
-            start=None if problem.start is None else _turn(problem.start, draw).contiguous(),
+            mask=None if problem.mask is None else _turn(problem.mask, draw),
         )
         squares += _turn(method(again).model - sky, draw) ** 2
     # Neighbours have similar errors, and pooling them steadies an estimate from few draws.

@@ -1,30 +1,30 @@
 """AIRI: a denoiser in place of the prior, in three solvers."""
 
-from collections import deque
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from airi_lightning.errors import require_positive
 from airi_lightning.io.files import PathLike
+from airi_lightning.methods import fast
 from airi_lightning.methods.bound import BoundSearch
-from airi_lightning.methods.data_step import DataStep
-from airi_lightning.methods.protocol import OnStep, Solution, iterate
+from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
-from airi_lightning.solvers import splitting
 from airi_lightning.solvers.forward_backward import STEP, forward_backward, with_random_flips
-from airi_lightning.solvers.splitting import Denoise, Stage, annealing, plug_and_play_admm
+from airi_lightning.solvers.metric_admm import Denoise
+from airi_lightning.solvers.schedule import Schedule
 from airi_lightning.solvers.stopping import SettledMean
+from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instance, optional
 
-CG_STEPS = 6
-# Gaps in the coverage defeat the preconditioner, and a half-solved step leaves flux in empty sky.
-SPARSE_CG_ROUNDS = 4
-SPARSE_STEP = 6
-AVERAGED = 4  # The last iterates differ by their flips, so their mean is a small ensemble.
+_DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
+_SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
+_FLIPS = 8
+# Forward-backward's ℓ1 weight where the array is wholly blind, over the dirty image's noise.
+_FLUX_WEIGHT = 0.5
 
 
 def _loaded(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
@@ -32,58 +32,43 @@ def _loaded(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
     return loaded, {"weights_sha256": getattr(loaded, "sha256", None)}
 
 
-def _schedule(
-    problem: Problem, multiple: float, count: int | None = None
-) -> tuple[Tensor, DataStep, list[Stage]]:
-    """The start, a data step that has had its first call, and stages with σ in Jy/pixel."""
-    start = problem.zeros() if problem.start is None else problem.start
-    data_step = DataStep(problem, start, CG_STEPS, SPARSE_CG_ROUNDS if problem.sparsity else 1)
-    step, sigma = splitting.FIRST_STEP, multiple * problem.nu
-    if problem.sparsity:  # Across wide gaps in the coverage, a very long step is solved poorly.
-        step = min(max(SPARSE_STEP * problem.lipschitz, 300), step)
-    peak = float((data_step(start, step) - start).max())
-    stages = [Stage(c, noise * sigma) for c, noise in annealing(peak / sigma, count, step)]
-    return start, data_step, stages
-
-
-def _averaged_from(iterates: Iterator[Tensor], first: int) -> Iterator[Tensor]:
-    """The iterates, and from number `first` on their running mean."""
-    mean = None
-    for count, x in enumerate(iterates, 1):
-        mean = x if mean is None or count <= first else mean.lerp(x, 1 / (count - first + 1))
-        yield mean
-
-
 @dataclass(frozen=True, kw_only=True)
 class Airi:
-    """The fast solver: plug-and-play ADMM, on a fixed schedule of `iterations` denoiser calls.
+    """The fast solver: plug-and-play ADMM in a metric that follows the image.
 
-    By default their number follows from the dynamic range: about 30, and never more than 100.
-    `denoiser` is a shipped name, a file, or a function of (image, sigma). `multiple` scales σ.
+    It lowers σ to the noise level, and goes on until the residual is noise or has stopped
+    improving; `iterations` fixes the number of denoiser calls instead. `denoiser` is a shipped
+    name, a file, or a function of (image, sigma). `multiple` scales σ. `schedule` replaces the
+    numbers that the denoiser was trained with, or the default ones: all, or those that it names.
     """
 
-    denoiser: PathLike | Denoise = "compact"
+    denoiser: PathLike | Denoise = "guided"
     iterations: int | None = None
     multiple: float = 1.0
     seed: int = 0
+    schedule: Schedule | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        require_positive(iterations=self.iterations, multiple=self.multiple)
+        schedule = optional(instance(Schedule | Mapping, "a Schedule, or a mapping of its fields"))
+        if isinstance(self.schedule, Mapping):
+            Schedule().changed(self.schedule)
+        checked(self, **_SHARED, iterations=optional(ITERATIONS), schedule=schedule)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
-        start, data_step, stages = _schedule(problem, self.multiple, self.iterations)
-        iterates = plug_and_play_admm(
-            data_step,
-            with_random_flips(denoise, self.seed),
-            start,
-            stages,
-            problem.sparsity / problem.lipschitz,
-        )
-        first = len(stages) + 1 - max(1, min(AVERAGED, len(stages) // 6))
-        solution = iterate(problem, _averaged_from(iterates, first), len(stages), on_step)
-        status = "diverged" if solution.status == "diverged" else "completed"
-        return replace(solution, status=status, details=details)
+        solver = fast.start(problem, denoise, self.schedule, self.multiple, self.seed)
+        if self.iterations:
+            stages = self.iterations - min(fast.AVERAGED - 1, self.iterations // 6)
+            rest: Iterator[Tensor] = map(solver.advance, repeat(1))
+        else:
+            stages, rest = solver.schedule.length(solver.peak), fast.onwards(solver, problem)
+        iterates = fast.averaged(chain(fast.falling(solver, stages), rest), stages)
+        limit = self.iterations or stages + fast.MOST_ONWARDS
+        expected = self.iterations or stages + fast.AVERAGED - 1
+        solution = iterate(problem, iterates, limit, on_step, expected=expected)
+        if self.iterations and solution.status != "diverged":
+            solution = replace(solution, status="completed")
+        return replace(solution, details=details)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +87,7 @@ class AiriForwardBackward:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_positive(iterations=self.iterations, multiple=self.multiple)
+        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
 
     def _starter(self) -> Airi:
         return Airi(multiple=self.multiple, seed=self.seed)
@@ -111,10 +96,11 @@ class AiriForwardBackward:
         denoise, details = _loaded(self.denoiser)
         start = problem.zeros() if self.from_zero else self._starter()(problem).model
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
-        at_start = (problem.sparsity - problem.residual(start)).float()
+        flux_weight = _FLUX_WEIGHT * fast.scales_of(problem).blindness * problem.dirty_noise
+        at_start = (flux_weight - problem.residual(start)).float()
         iterates = forward_backward(
             lambda x: problem.normal(x - start) + at_start,
-            lambda z: flipped(z, sigma),
+            lambda z: problem.masked(flipped(z, sigma)),
             start,
             STEP / problem.lipschitz,
         )
@@ -126,39 +112,34 @@ class AiriForwardBackward:
 class ConstrainedAiri:
     """cAIRI: SARA's constraint ‖Φx − y‖ ≤ ε, with the denoiser as the prior."""
 
-    denoiser: PathLike | Denoise = "compact"
+    denoiser: PathLike | Denoise = "guided"
     iterations: int = 600
     multiple: float = 1.0
     tolerance: float = 2e-4
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_positive(iterations=self.iterations, multiple=self.multiple)
+        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         denoise, details = _loaded(self.denoiser)
-        start, data_step, stages = _schedule(problem, self.multiple)
-        search = BoundSearch(problem, patience=len(stages), period=2)
-        iterates = plug_and_play_admm(
-            lambda v, step: data_step(v, step * search.weight),
-            with_random_flips(denoise, self.seed),
-            start,
-            stages + [stages[-1]] * self.iterations,
-            problem.sparsity / problem.lipschitz,
-        )
-        recent: deque[Tensor] = deque(maxlen=8)
+        solver = fast.start(problem, denoise, None, self.multiple, self.seed)
+        stages = solver.schedule.length(solver.peak)
+        search = BoundSearch(problem, patience=1, period=2)
 
-        def averaged() -> Iterator[Tensor]:
-            """Over one round of flips, which would otherwise jitter the misfit."""
-            for x in iterates:
-                recent.append(x)
-                mean = torch.stack(list(recent)).mean(0)
+        def on_the_bound() -> Iterator[Tensor]:
+            while True:
+                solver.data_weight = search.weight
+                yield (x := solver.advance(1))
                 search.update(x)
-                yield mean
 
-        still = SettledMean(self.tolerance, window=8)
+        # Over one round of flips, which would otherwise jitter the misfit.
+        iterates = fast.averaged(
+            chain(fast.falling(solver, stages), on_the_bound()), stages, _FLIPS
+        )
+        still = SettledMean(self.tolerance, window=_FLIPS)
         solution = iterate(
-            problem, averaged(), self.iterations, on_step, lambda x: still(x) and search.is_over(x)
+            problem, iterates, self.iterations, on_step, lambda x: still(x) and search.is_over(x)
         )
         status = search.status(solution.model, solution.status)
         return replace(solution, status=status, details=details)

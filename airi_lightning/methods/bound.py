@@ -29,7 +29,7 @@ class BoundSearch:
         problem = self.problem
         excess = problem.misfit(x) ** 2 - problem.epsilon**2
         # In standard deviations of the noise's energy, which is the misfit's natural scale.
-        deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.bound_scale**2)
+        deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.noise.effective**2)
         change = math.exp(self.gain * min(max(deviations / 3, -1), 1))
         self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
 

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from airi_lightning.physics.problem import Problem
+from airi_lightning.validation import number, positive
 
 OnStep = Callable[[int, Tensor], None]
+MULTIPLE, TOLERANCE = positive(1e6), number(0, 1e6)  # Checks of settings that methods share.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Progress(Protocol):
 
 
 class Method(Protocol):
+    """Any callable that takes a `Problem` to a `Solution`, and shows its iterates to `on_step`."""
+
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution: ...
 
 
@@ -41,14 +45,16 @@ def iterate(
     limit: int,
     on_step: OnStep | None,
     settled: Callable[[Tensor], bool] | None = None,
+    expected: int | None = None,
 ) -> Solution:
     """Run until `settled`, the limit or the iterates' own end, and stop early on divergence.
 
     No pixel of a sound model is much brighter than the dirty image's peak. That test stays on
     the device and is read only now and then, so that a GPU never waits for the host.
+    `expected` is the likely number of iterates, for a progress bar.
     """
     if isinstance(on_step, Progress):
-        on_step.expect(limit)
+        on_step.expect(expected or limit)
     peak = problem.dirty.abs().max().float()
     good = x = problem.zeros()
     failed = torch.zeros((), dtype=torch.bool, device=x.device)

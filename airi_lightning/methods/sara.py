@@ -2,31 +2,40 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import count, islice
 
 from torch import Tensor
 
-from airi_lightning.errors import require_positive
 from airi_lightning.methods.bound import BoundSearch
-from airi_lightning.methods.data_step import DataStep
-from airi_lightning.methods.protocol import OnStep, Solution, iterate
+from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
 from airi_lightning.physics.problem import Problem
+from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
 from airi_lightning.solvers.primal_dual import SaraSplitting
 from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 from airi_lightning.solvers.stopping import relative_change
+from airi_lightning.validation import BOOLEAN, ITERATIONS, checked, integer
 
 CG_STEPS = 2
+_SHARED = {
+    "floor_multiple": MULTIPLE,
+    "iterations": ITERATIONS,
+    "tolerance": TOLERANCE,
+    "reweightings": integer(0, 10**6),
+}
 
 
 def _splitting(problem: Problem, multiple: float) -> SaraSplitting:
     """Its step sets the speed of convergence, not its end. A brighter sky wants a longer one."""
     dynamic_range = float(problem.dirty.abs().max()) / problem.lipschitz / problem.nu
     step = min(max(10 * dynamic_range**0.5, 10), 600)
-    start = problem.zeros() if problem.start is None else problem.start
-    return SaraSplitting(
-        DataStep(problem, start, CG_STEPS), start, multiple * problem.nu / STEP, step
-    )
+    data, calls = DataStep(problem.operator, problem.dirty, problem.mask), count()
+
+    def data_step(v: Tensor, length: float) -> Tensor:
+        # Early calls start far from their answer, and their errors would stay in the image.
+        return data(v, length / problem.lipschitz, CG_STEPS * (2 if next(calls) < 4 else 1))
+
+    return SaraSplitting(data_step, problem.zeros(), multiple * problem.nu / STEP, step)
 
 
 def _reweighted(
@@ -36,9 +45,9 @@ def _reweighted(
     feasible: Callable[[Tensor], bool] = lambda x: True,
 ) -> Iterator[Tensor]:
     """Solve each weighted problem to the tolerance. Ends when a reweighting changes little."""
-    for count in range(method.reweightings + 1):
+    for done in range(method.reweightings + 1):
         before = previous = splitting.x
-        if count:
+        if done:
             splitting.reweight(floor)
         for x in splitting:
             yield x
@@ -66,11 +75,8 @@ class Usara:
     published_period: int = 250
 
     def __post_init__(self) -> None:
-        require_positive(
-            multiple=self.multiple,
-            floor_multiple=self.floor_multiple,
-            iterations=self.iterations,
-            published_period=self.published_period,
+        checked(
+            self, **_SHARED, multiple=MULTIPLE, accelerated=BOOLEAN, published_period=ITERATIONS
         )
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
@@ -87,7 +93,7 @@ class Usara:
         while True:
             steps = forward_backward(
                 lambda x: problem.normal(x) - dirty,
-                lambda z, bound=bound: proximal(z, bound),  # type: ignore[misc]
+                lambda z, bound=bound: problem.masked(proximal(problem.masked(z), bound)),  # type: ignore[misc]
                 x,
                 STEP / problem.lipschitz,
             )
@@ -110,7 +116,7 @@ class Sara:
     reweightings: int = 4
 
     def __post_init__(self) -> None:
-        require_positive(floor_multiple=self.floor_multiple, iterations=self.iterations)
+        checked(self, **_SHARED)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         splitting = _splitting(problem, Usara.multiple)

@@ -40,12 +40,12 @@ def coverage_profile(operator: NormalOperator) -> list[float]:
 
 def _differences(problem: Problem, trained_on: Mapping[str, Any]) -> list[str]:
     profile = zip(coverage_profile(problem.convolution), *trained_on["profile"], strict=True)
-    signal = problem.sums.data / (problem.sums.noise * problem.noise_scale**2)
+    signal = problem.sums.data / (problem.sums.noise * problem.noise.effective**2)
     checks = {
         "uv coverage or weighting": all(low - 0.1 < x < high + 0.1 for x, low, high in profile),
         "image size": problem.grid.shape == (trained_on["size"],) * 2,
         "noise level": signal > 10 ** (trained_on["isnr_db"] / 10 - 1),
-        "w term": not problem.major_cycles,
+        "w term": not problem.has_major_cycles,
     }
     return [name for name, alike in checks.items() if not alike]
 
@@ -61,11 +61,11 @@ class UNet:
         if "trained_on" not in card:
             raise AiriError(f"{self.weights}: is a denoiser, not an end-to-end UNet")
         trained_on = card["trained_on"]
-        if unlike := _differences(problem, trained_on):
+        if "profile" in trained_on and (unlike := _differences(problem, trained_on)):
             message = f"these data differ from the UNet's training set in: {', '.join(unlike)}"
             warnings.warn(f"{message}; do not trust its image", AiriWarning, stacklevel=2)
         dirty = network_input(problem.dirty.float(), problem.convolution, trained_on["flattening"])
-        model = tiled(network.to(dirty.device), dirty)
+        model = problem.masked(tiled(network.to(dirty.device), dirty))
         if on_step is not None:
             on_step(1, model)
         return Solution(model, 1, "completed", {"weights_sha256": sha256})

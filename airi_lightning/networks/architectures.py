@@ -16,6 +16,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.networks.adapter import adapted
 from airi_lightning.networks.compact import CompactDenoiser
 from airi_lightning.networks.dncnn import DnCNN
+from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.unet import ResidualUNet
 
 Architecture = dict[str, Any]
@@ -23,6 +24,7 @@ Architecture = dict[str, Any]
 ARCHITECTURES: dict[str, type[nn.Module]] = {
     "compact": CompactDenoiser,
     "dncnn": DnCNN,
+    "guided": GuidedDenoiser,
     "unet": ResidualUNet,
 }
 UNKNOWN = "_unknown_"  # Marks a network whose arguments could not be recorded.

@@ -69,9 +69,19 @@ def _contrast(image: Tensor) -> Tensor:
     return contrast.contiguous(memory_format=torch.channels_last)
 
 
-def _asinh(x: Tensor) -> Tensor:
+def asinh(x: Tensor) -> Tensor:
     """Written out, since torch's own is slower and the ONNX exporter lacks it."""
     return x.sign() * (x.abs() + (x * x + 1).sqrt()).log()
+
+
+def padded(images: Tensor) -> Tensor:
+    """Up to a multiple of 8 and at least 16, by arithmetic that an ONNX trace can follow."""
+    rows, columns = ((8 - n % 8) % 8 + 8 * (n <= 8) for n in images.shape[-2:])
+    return functional.pad(images, (0, columns, 0, rows), "replicate")
+
+
+def _limited(x: Tensor, limit: Tensor | float) -> Tensor:
+    return x.clamp(-limit, limit)  # type: ignore[arg-type]
 
 
 class _FrameLevel(nn.Module):
@@ -140,6 +150,8 @@ class _Shares(nn.Module):
 class CompactDenoiser(nn.Module):
     """Removes white noise of standard deviation 1 from (batch, 1, rows, columns), of any size."""
 
+    optional_weights: tuple[str, ...] = ("shares.",)
+
     def __init__(self, width: int = 32, blocks: int = 1, gentle: bool = False) -> None:
         super().__init__()
         widths = [width, width * 3 // 2, width * 2]
@@ -166,11 +178,11 @@ class CompactDenoiser(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.shares = _Shares() if gentle else None
 
-    def _features(self, energies: list[Tensor], contrast: Tensor) -> list[Tensor]:
+    def _features(self, energies: list[Tensor], fine: Tensor) -> list[Tensor]:
         features: list[Tensor] = []
         for level, energy in enumerate(energies):
             x = self.embed[level](energy).mul_(0.5)
-            x += self.down[level - 1](features[-1]) if level else self.embed_contrast(contrast)
+            x += self.down[level - 1](features[-1]) if level else fine
             features.append(self.encode[level](x))
         for level in reversed(range(LEVELS)):
             x = features[level]
@@ -179,14 +191,12 @@ class CompactDenoiser(nn.Module):
             features[level] = self.decode[level](x)
         return features
 
-    def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
-        rows, columns = noisy.shape[-2:]
-        # Up to a multiple of 8 and at least 16, by arithmetic that an ONNX trace can follow.
-        extra = [(8 - n % 8) % 8 + 8 * (n <= 8) for n in (columns, rows)]
-        z = functional.pad(noisy, (0, extra[0], 0, extra[1]), "replicate")
+    def _noise(
+        self, z: Tensor, log_noise: Tensor | None = None, context: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The noise in z, and the finest features. `log_noise` maps its level, if that is not 1."""
         if self.shares:
-            z = z / GENTLE_SCALE
-            band_shares, pixel_shares, constant = self.shares()
+            band_shares, pixel_shares, _ = self.shares()
         frames = [frame for frame in self.frame if isinstance(frame, _FrameLevel)]
         # Half precision cannot hold noise of 1 beside a peak of 1e4, so the frame stays in float32.
         full_precision = torch.autocast(z.device.type, enabled=False)
@@ -194,10 +204,17 @@ class CompactDenoiser(nn.Module):
         with full_precision:
             for frame in frames:
                 bands.append(frame.analyse(bands[-1][:, :1] if bands else z))
+        level_at: list[Tensor | float] = [1.0] * LEVELS
+        whitened, contrast = bands, _contrast(z)
+        pixel_level: Tensor | float = 1.0
+        if log_noise is not None:
+            level_at = [functional.avg_pool2d(log_noise, 2 << k).exp() for k in range(LEVELS)]
+            whitened = [c / level for c, level in zip(bands, level_at, strict=True)]
+            pixel_level = log_noise.exp()
         floor = z.new_full((), 0.1)
-        energies = [torch.addcmul(floor, c, c).log() for c in bands]
-        contrast = _contrast(z)
-        features = self._features(energies, _asinh(contrast / 2))
+        energies = [torch.addcmul(floor, c, c).log() for c in whitened]
+        fine = self.embed_contrast(asinh(contrast / (2 * level_at[0])))
+        features = self._features(energies, fine if context is None else fine + context)
         for level in reversed(range(LEVELS)):
             logit = self.gain[level](features[level]).to(z.dtype)
             logit = logit.addcmul_(self.own_weight[level], energies[level], value=-0.5)
@@ -205,16 +222,22 @@ class CompactDenoiser(nn.Module):
             if self.shares:
                 removed = removed * band_shares[level]
             if level == LEVELS - 1:  # Unbounded, this gain could eat into bright, flat emission.
-                noise = removed[:, :1].clone().clamp(-LOW_PASS_LIMIT, LOW_PASS_LIMIT)
+                noise = _limited(removed[:, :1].clone(), LOW_PASS_LIMIT * level_at[level])
             removed[:, :1] = noise
             with full_precision:
                 noise = frames[level].synthesise(removed)
         gains = self.pixel_gains(features[0]).to(z.dtype).sigmoid()
         threshold, smooth, sharpen = (gains * pixel_shares if self.shares else gains).split(4, 1)
-        pixels = threshold + contrast * (smooth - sharpen)
+        pixels = functional.pixel_shuffle(
+            threshold * level_at[0] + contrast * (smooth - sharpen), 2
+        )
         # No noise is this large, so on an input unlike any in training the damage stays small.
-        change = (noise + functional.pixel_shuffle(pixels, 2)).clamp(-CHANGE_LIMIT, CHANGE_LIMIT)
-        clean = (z - change)[..., :rows, :columns]
+        return _limited(noise + pixels, CHANGE_LIMIT * pixel_level), features[0]
+
+    def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
+        rows, columns = noisy.shape[-2:]
+        z = padded(noisy) / GENTLE_SCALE if self.shares else padded(noisy)
+        clean = (z - self._noise(z)[0])[..., :rows, :columns]
         if self.shares:
-            clean = (clean - constant) * GENTLE_SCALE
+            clean = (clean - self.shares()[2]) * GENTLE_SCALE
         return clean.relu() if clip else clean

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
-import torch
 from torch import Tensor, nn
 
 TILE = 1024
@@ -12,15 +11,22 @@ HALO = 96  # Wider than the reach of the shipped networks, and a multiple of the
 
 
 def tiled(network: Callable[[Tensor], Tensor], image: Tensor, tile: int = TILE) -> Tensor:
-    """Apply a network to a 2-D image in overlapping tiles, which bounds its memory."""
-    if max(image.shape) <= tile + 2 * HALO:
-        return network(image[None, None])[0, 0]
-    result = torch.empty_like(image)
-    for row, column in product(*(range(0, n, tile) for n in image.shape)):
+    """Apply a network to an image or a stack of planes in tiles, which bounds its memory."""
+    if image.dim() == 2:
+        return tiled(network, image[None], tile)[0]
+    if isinstance(network, nn.Module) and next(network.parameters(), image).device != image.device:
+        network.to(image.device)
+    shape = image.shape[1:]
+    if max(shape) <= tile + 2 * HALO:
+        return network(image[None])[0]
+    result = None
+    for row, column in product(*(range(0, n, tile) for n in shape)):
         top, left = max(row - HALO, 0), max(column - HALO, 0)
-        block = network(image[None, None, top : row + tile + HALO, left : column + tile + HALO])
-        inner = block[0, 0, row - top :, column - left :]
-        result[row : row + tile, column : column + tile] = inner[:tile, :tile]
+        block = network(image[None, :, top : row + tile + HALO, left : column + tile + HALO])[0]
+        result = block.new_empty(len(block), *shape) if result is None else result
+        inner = block[:, row - top :, column - left :]
+        result[:, row : row + tile, column : column + tile] = inner[:, :tile, :tile]
+    assert result is not None
     return result
 
 
@@ -38,11 +44,8 @@ class Denoiser:
     sha256: str = ""
 
     def __call__(self, image: Tensor, sigma: float) -> Tensor:
-        network = self.network
-        if isinstance(network, nn.Module) and next(network.parameters()).device != image.device:
-            network.to(image.device)
         scale = sigma / self.input_noise
-        return tiled(network, (image / scale).float()).to(image.dtype) * scale
+        return tiled(self.network, (image / scale).float()).to(image.dtype) * scale
 
 
 @dataclass(frozen=True)

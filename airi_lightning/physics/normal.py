@@ -1,15 +1,20 @@
 """A = Re{Φ†WΦ} as one real-FFT convolution, whose cost does not depend on the data's size."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, fft
+
+_PATCH = 64  # Pixels: about as far as a denoiser sees.
+_BEST_SHARE = 0.02  # Of a patch's Fourier modes.
 
 
 def _fast_length(n: int) -> int:
     """The least even length of at least n with no prime factor above 5."""
     n += n % 2
-    while 30**20 % n:
+    every_such_factor = (2 * 3 * 5) ** 20
+    while every_such_factor % n:
         n += 2
     return n
 
@@ -23,23 +28,48 @@ def _wrapped(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return kernel
 
 
-class NormalOperator:
-    """Convolution of an image with `kernel`, the PSF on a grid twice the image's size."""
+class _Symmetric(torch.autograd.Function):
+    """A symmetric linear map is its own gradient, which is cheaper than retracing its FFTs."""
 
-    def __init__(self, kernel: Tensor, dtype: torch.dtype = torch.float32) -> None:
+    @staticmethod
+    def forward(context: Any, x: Tensor, apply: Any) -> Tensor:
+        context.map = apply
+        return apply(x).contiguous()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Symmetric.apply(gradient, context.map), None
+
+
+class NormalOperator:
+    """Convolution of an image with `kernel`, the PSF on a grid twice the image's size.
+
+    It works in the precision of the image that it is given.
+    """
+
+    def __init__(self, kernel: Tensor) -> None:
         rows, columns = self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
-        self.kernel, self.dtype = kernel, dtype
+        self.kernel = kernel
         self._padded = (_fast_length(2 * rows), _fast_length(2 * columns))
         spectrum = fft.rfft2(_wrapped(kernel, self._padded), norm="forward").real
-        # Real, but stored as complex and transposed, which is what the product below is fastest on.
-        self._spectrum = spectrum.mT.to(dtype.to_complex()).contiguous()
+        # Transposed, and in single precision complex, which is what the product is fastest on.
+        self._double = spectrum.mT.double().contiguous()
+        self._single = self._double.to(torch.complex64)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def _convolve(self, x: Tensor) -> Tensor:
         """One axis at a time, which skips the rows that are padding on the way in and out."""
         (rows, columns), (height, width) = self.shape, self._padded
-        spectrum = fft.fft(fft.rfft(x, width).mT, height).mul_(self._spectrum)
+        spectrum = fft.fft(fft.rfft(x, width).mT, height)
+        spectrum.mul_(self._double if x.dtype == torch.float64 else self._single)
         kept = fft.ifft(spectrum, norm="forward")[:, :rows].mT
         return fft.irfft(kept, width, norm="forward")[:, :columns]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _Symmetric.apply(x, self._convolve) if x.requires_grad else self._convolve(x)
+
+    @property
+    def approximation(self) -> "NormalOperator":
+        return self
 
     @property
     def psf(self) -> Tensor:
@@ -50,14 +80,37 @@ class NormalOperator:
     def peak(self) -> float:
         return float(self.kernel[self.shape])
 
+    def _lags(self) -> list[Tensor]:
+        return [torch.arange(-n, n, device=self.kernel.device) for n in self.shape]
+
     @cached_property
     def circulant(self) -> Tensor:
         """The eigenvalues of the circulant matrix nearest to A (T. Chan's), in rfft2's layout."""
-        rows, columns = (
-            1 - (torch.arange(2 * n, device=self.kernel.device) - n).abs() / n for n in self.shape
-        )
+        rows, columns = (1 - lags.abs() / (len(lags) // 2) for lags in self._lags())
         tapered = self.kernel * rows[:, None] * columns
-        return fft.rfft2(_wrapped(tapered, self.shape)).real.clamp_min(0).to(self.dtype)
+        return fft.rfft2(_wrapped(tapered, self.shape)).real.clamp_min(0).float()
+
+    @cached_property
+    def local_norm(self) -> float:
+        """The typical gain of the best measured modes of a small patch.
+
+        Unlike ‖A‖ it changes neither with the image's size nor with a few very short baselines.
+        """
+        reach = min(_PATCH, *self.shape)
+        rows, columns = (slice(n - reach, n + reach) for n in self.shape)
+        lags = torch.arange(-reach, reach, device=self.kernel.device)
+        taper = torch.exp(-0.5 * (3.5 * lags / reach) ** 2)
+        patch = self.kernel[rows, columns] * taper[:, None] * taper
+        gains = fft.fft2(fft.ifftshift(patch)).real.flatten()
+        best = gains.topk(max(1, round(_BEST_SHARE * len(gains)))).values
+        return float(best.clamp_min(1e-2 * best.mean()).log().mean().exp())
+
+    @cached_property
+    def broad_gain(self) -> float:
+        """The gain on emission as wide as the field, tapered since long baselines see edges."""
+        rows, columns = (torch.hann_window(n, False).to(self.circulant) for n in self.shape)
+        broad = rows[:, None] * columns
+        return max(float((broad * self(broad)).sum() / broad.square().sum()), 0.0)
 
     @cached_property
     def norm(self) -> float:

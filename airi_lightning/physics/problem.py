@@ -1,24 +1,37 @@
 """The inverse problem in image space: minimise f(x) = ½‖Φx − y‖² under weights that sum to 1."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
-from airi_lightning.physics.gridding import Gridder
+from airi_lightning.physics.gridding import Gridder, MajorCycles, cached
 from airi_lightning.physics.normal import NormalOperator
+from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.weighting import Weights, natural
 from airi_lightning.physics.wide_field import corner_depth
-from airi_lightning.records import ImageGrid, Observation
+from airi_lightning.records import ImageGrid, Observation, Visibilities
 
 # Phases of the w term at the image's corner, in radians rms. Above the first, the dirty and
 # residual images account for it; above the second, the solver does too.
 VISIBLE_W_PHASE, HARMFUL_W_PHASE = 1e-3, 0.05
+
+
+class Operator(Protocol):
+    """A = Re{Φ†WΦ}, in the precision of its argument.
+
+    `approximation` is a convolution that a solver may iterate on. An exact one is its own.
+    """
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    @property
+    def approximation(self) -> NormalOperator: ...
 
 
 class Sums(NamedTuple):
@@ -30,79 +43,160 @@ class Sums(NamedTuple):
     noise_squares: float  # Σ (wτ²)²
     dirty_variance: float  # ½ Σ w²τ²
     w_rms: float
+    longest: float  # Projected baseline, in wavelengths.
+
+
+class Noise(NamedTuple):
+    """Factors on the noise that the file claims.
+
+    `thermal` is what the samples' own scatter is taken to be, and `measured` what it was found to
+    be. `effective` adds what no image was found to fit, such as calibration errors, and is the
+    level that methods work to.
+    """
+
+    thermal: float = 1.0
+    effective: float = 1.0
+    measured: float = 1.0
 
 
 @dataclass(frozen=True)
 class Problem:
-    """∇f(x) = Ax − `dirty`, where A = Re{Φ†WΦ} has a PSF of peak 1.
+    """The data term of an image x in Jy/pixel, and its noise: ∇f(x) = Ax − `dirty`.
 
-    A is `convolution`, unless `major_cycles` says that the w term needs the visibilities.
-    `noise_scale` corrects the file's noise in ν, and `bound_scale` in ε. `start` and `sparsity`,
-    an ℓ1 weight in Jy/beam, are set for arrays too sparse to fix the flux on their own.
+    A = Re{Φ†WΦ} has a PSF of peak 1, so `dirty` is in Jy/beam. `mask`, if there is one, is true
+    where emission may be. A method needs only `grid`, `dirty`, `psf`, `mask`, `nu`, `lipschitz`,
+    `dirty_noise`, `epsilon`, `zeros`, `normal`, `residual` and `misfit`; the rest is internal.
     """
 
     gridder: Gridder
-    convolution: NormalOperator
-    precise: NormalOperator
+    operator: Operator
+    convolution: NormalOperator  # With the PSF at the phase centre.
     dirty: Tensor
     sums: Sums
-    claimed_nu: float
-    major_cycles: bool = False
-    noise_scale: float = 1.0
-    bound_scale: float = 1.0
-    start: Tensor | None = None
-    sparsity: float = 0.0
-    details: Mapping[str, Any] = field(default_factory=dict)
+    # The dirty image's noise has this operator's spectrum, times the claimed `sums.dirty_variance`.
+    noise_spectrum: NormalOperator
+    noise: Noise = Noise()
+    mask: Tensor | None = None
+    blind: bool | None = None  # Overrides whether the array misses broad emission.
+    points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
+    _whole: "Problem | None" = None
 
     @property
     def grid(self) -> ImageGrid:
+        """The image's shape and cell."""
         return self.gridder.grid
 
     @property
+    def psf(self) -> Tensor:
+        """The response to a point of 1 Jy at the centre."""
+        return self.convolution.psf
+
+    @property
     def lipschitz(self) -> float:
+        """L = ‖A‖. Forward-backward needs a step under 2/L."""
         return self.convolution.norm
 
     @property
     def nu(self) -> float:
         """The paper's heuristic τ/√(2L), in Jy/pixel, corrected for the imaging weights."""
-        return self.claimed_nu * self.noise_scale
+        return self.dirty_noise * math.sqrt(self.noise_spectrum.norm) / self.lipschitz
 
     @property
     def dirty_noise(self) -> float:
         """The standard deviation of the noise in the dirty image, in Jy/beam."""
-        return math.sqrt(self.sums.dirty_variance) * self.noise_scale
+        return math.sqrt(self.sums.dirty_variance) * self.noise.effective
 
     @property
     def epsilon(self) -> float:
         """SARA's bound on ‖Φx − y‖: its square is two standard deviations above the noise's."""
-        return (
-            math.sqrt(self.sums.noise + 2 * math.sqrt(self.sums.noise_squares)) * self.bound_scale
-        )
+        claimed = math.sqrt(self.sums.noise + 2 * math.sqrt(self.sums.noise_squares))
+        return claimed * self.noise.effective
 
     def zeros(self) -> Tensor:
+        """An empty image, in single precision and on the problem's device."""
         return torch.zeros_like(self.dirty, dtype=torch.float32)
+
+    def masked(self, x: Tensor) -> Tensor:
+        """x, with 0 where there may be no emission."""
+        return x if self.mask is None else x * self.mask
 
     def normal(self, x: Tensor) -> Tensor:
         """Ax, in the precision of x."""
-        if self.major_cycles:
-            return self.gridder.normal(x)
-        return self.precise(x) if x.dtype == torch.float64 else self.convolution(x)
+        return self.operator(x)
 
     def residual(self, x: Tensor) -> Tensor:
         """−∇f(x), in double precision."""
-        return self.dirty - self.normal(x.double())
+        return self.dirty - self.operator(x.double())
 
     def misfit(self, x: Tensor, residual: Tensor | None = None) -> float:
         """‖Φx − y‖, without a pass over the visibilities."""
         residual = self.residual(x) if residual is None else residual
         return math.sqrt(max(self.sums.data - float((x * (self.dirty + residual)).sum()), 0))
 
+    @property
+    def claimed_noise_jy(self) -> float:
+        return math.sqrt(self.sums.noise)
+
+    @property
+    def thermal_dirty_noise(self) -> float:
+        return math.sqrt(self.sums.dirty_variance) * self.noise.thermal
+
+    @property
+    def w_phase_rad(self) -> float:
+        return _w_phase(self.sums, self.grid)
+
+    @property
+    def has_major_cycles(self) -> bool:
+        return isinstance(self.operator, MajorCycles)
+
+    @property
+    def solver_gridder(self) -> Gridder:
+        """The gridder with the same model of the sky as `operator`."""
+        return replace(self.gridder, w_term=self.has_major_cycles)
+
+    @property
+    def whole(self) -> "Problem":
+        """The problem with its `points` still in the data."""
+        return self if self._whole is None else replace(self._whole, noise=self.noise)
+
+    @property
+    def _curved(self) -> bool:
+        """Points get their w term however slight it is, unless it was switched off."""
+        return self.gridder.w_term or self.w_phase_rad < VISIBLE_W_PHASE
+
+    def predict(
+        self, uvw: NDArray[np.float64], image: Tensor, points: Points
+    ) -> NDArray[np.complex128]:
+        values = self.solver_gridder.operator(uvw).forward(image.double().cpu().numpy())
+        return values + points.visibilities(uvw, self.grid, self._curved) if len(points) else values
+
+    def without(self, points: Points) -> "Problem":
+        """The whole problem with these points taken from its visibilities, by the direct sum."""
+        whole = self.whole
+        if not len(points):
+            return whole
+
+        def subtract(chunk: Visibilities) -> Visibilities:
+            model = points.visibilities(chunk.uvw_wavelengths, self.grid, self._curved)
+            return replace(chunk, values_jy=chunk.values_jy - model)
+
+        left = cached(whole.gridder.observation.mapped(subtract))
+        rest = replace(whole, gridder=replace(whole.gridder, observation=left))
+        sums = _sums(left, whole.gridder.weights)[1]
+        dirty = rest.solver_gridder.dirty()
+        return replace(rest, dirty=dirty, sums=sums, points=points, _whole=whole)
+
+
+def _w_phase(sums: Sums, grid: ImageGrid) -> float:
+    return 2 * math.pi * sums.w_rms * corner_depth(grid) if sums.w_rms else 0.0
+
 
 def _sums(observation: Observation, weights: Weights) -> tuple[float, Sums]:
-    count, totals = 0, np.zeros(6)
+    count, totals, longest = 0, np.zeros(6), 0.0
     for chunk in observation.chunks():
         w, y = weights(chunk), chunk.values_jy.astype(np.complex128, copy=False)
-        spread, depth = w / natural(chunk), chunk.uvw_wavelengths[:, 2]
+        spread, (u, v, depth) = w / natural(chunk), chunk.uvw_wavelengths.T
+        longest = max(longest, math.sqrt((u * u + v * v).max(initial=0)))
         terms = w, w * (y.real**2 + y.imag**2), spread, spread**2, w * spread / 2, w * depth**2
         count, totals = count + len(chunk), totals + [term.sum() for term in terms]
     if not count or not np.isfinite(totals).all():
@@ -111,9 +205,7 @@ def _sums(observation: Observation, weights: Weights) -> tuple[float, Sums]:
     data, noise, squares, variance, depth_squared = (
         value / total**power for value, power in zip(raw, (1, 1, 2, 2, 1), strict=True)
     )
-    if data == 0:
-        raise AiriError("every visibility is zero")
-    return total, Sums(count, data, noise, squares, variance, math.sqrt(depth_squared))
+    return total, Sums(count, data, noise, squares, variance, math.sqrt(depth_squared), longest)
 
 
 def build_problem(
@@ -125,24 +217,19 @@ def build_problem(
 ) -> Problem:
     """Grid the data once. With `w_term=None` the w term is corrected where it matters."""
     total, sums = _sums(observation, weights)
-    phase = 2 * math.pi * sums.w_rms * corner_depth(grid) if sums.w_rms else 0.0
+    if sums.data == 0:
+        raise AiriError("every visibility is zero")
+    phase = _w_phase(sums, grid)
     visible, harmful = (
         phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
     )
     gridder = Gridder(
         observation, grid, lambda c: weights(c) / total, visible, torch.device(device)
     )
-    # The solver's dirty image must come from the same model as its A.
-    solving = Gridder(observation, grid, gridder.weights, harmful, gridder.device)
-    kernel = gridder.kernel()
-    convolution = NormalOperator(kernel)
-    if weights is natural:
-        noise_norm = convolution.norm / total
-    else:  # Wilber et al. (2023): the operator with the imaging weights applied twice.
-        noise_norm = NormalOperator(gridder.kernel(lambda c: gridder.weights(c) / natural(c))).norm
-    nu = math.sqrt(noise_norm / 2) / convolution.norm
-    precise = NormalOperator(kernel, torch.float64)
-    details = {"visibilities": sums.samples, "w_phase_rad": phase, "w_term": harmful}
-    return Problem(
-        gridder, convolution, precise, solving.dirty(), sums, nu, harmful, details=details
-    )
+    spectrum = convolution = NormalOperator(gridder.kernel())
+    if weights is not natural:  # Wilber et al. (2023): the imaging weights applied twice.
+        twice = gridder.kernel(lambda c: gridder.weights(c) / natural(c))
+        spectrum = NormalOperator(twice / (2 * sums.dirty_variance))
+    operator = MajorCycles(gridder, convolution, phase) if harmful else convolution
+    dirty = replace(gridder, w_term=harmful).dirty()
+    return Problem(gridder, operator, convolution, dirty, sums, spectrum)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.errors import AiriError, require_positive
+from airi_lightning.errors import AiriError
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.wide_field import WideFieldOperator
 from airi_lightning.records import (
@@ -17,8 +17,10 @@ from airi_lightning.records import (
     PhaseCentre,
     Visibilities,
 )
+from airi_lightning.validation import BOOLEAN, SEED, number, positive
 
 PAPER_FREQUENCY_HZ = SPEED_OF_LIGHT / 0.3
+MAX_HOURS, _MAX_SAMPLES = 1000.0, 2e9
 
 
 def uvw_tracks(
@@ -33,9 +35,15 @@ def uvw_tracks(
 
     As in the paper, no sample is dropped for its elevation.
     """
-    require_positive(hours=hours, samples_per_hour=samples_per_hour, frequency=frequency_hz)
-    if not (-90 <= dec_deg <= 90 and math.isfinite(hour_angle)):
-        raise AiriError("the declination must lie within ±90°, and the hour angle be finite")
+    hours, dec_deg = positive(MAX_HOURS)("hours", hours), number(-90, 90)("dec_deg", dec_deg)
+    hour_angle = number(-MAX_HOURS, MAX_HOURS)("hour_angle", hour_angle)
+    samples_per_hour = positive(1e6)("samples_per_hour", samples_per_hour)
+    frequency_hz = positive(1e16)("frequency_hz", frequency_hz)
+    shape = np.shape(antennas_m)
+    if len(shape) != 2 or shape[0] < 2 or shape[1] != 3 or not np.isfinite(antennas_m).all():
+        raise AiriError("antennas_m must hold the finite X, Y and Z of at least two antennas")
+    if (samples := shape[0] ** 2 / 2 * hours * samples_per_hour) > _MAX_SAMPLES:
+        raise AiriError(f"hours and samples_per_hour ask for {samples:.2g} visibilities: too many")
     first, second = np.triu_indices(len(antennas_m), 1)
     x, y, z = ((antennas_m[second] - antennas_m[first]) * frequency_hz / SPEED_OF_LIGHT).T
     longitude = math.atan2(antennas_m[:, 1].mean(), antennas_m[:, 0].mean())
@@ -73,8 +81,8 @@ def simulate(
     Without `w_term` the sky is flat and w is stored as 0. `gain_error` is the standard deviation
     of each antenna's complex gain, drawn anew for each time.
     """
-    if not (abs(isnr_db) <= 200 and seed >= 0 and 0 <= gain_error < math.inf):
-        raise AiriError("iSNR must lie within ±200 dB; the seed and gain error cannot be negative")
+    isnr_db, gain_error = number(-200, 200)("isnr_db", isnr_db), number(0)("gain_error", gain_error)
+    seed, w_term, sky = SEED("seed", seed), BOOLEAN("w_term", w_term), np.asarray(sky)
     if sky.ndim != 2 or not np.isfinite(sky).all() or not sky.any():
         raise AiriError("the sky must be a two-dimensional, finite image that is not all zero")
     tracks = uvw_tracks(antennas_m, hours, dec_deg, hour_angle, samples_per_hour, frequency_hz)

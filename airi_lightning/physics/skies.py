@@ -22,7 +22,7 @@ def point_sources(size: int, positions: Image, fluxes: Image) -> Image:
     return image
 
 
-class _Canvas:
+class Canvas:
     """Draws components on a square whose coordinates run from −1 to 1."""
 
     def __init__(self, size: int, rng: np.random.Generator) -> None:
@@ -122,7 +122,7 @@ class _Canvas:
 def procedural_sky(size: int = 512, seed: int | tuple[int, ...] = 0) -> NDArray[np.float32]:
     """A non-negative square sky of peak 1. The same size and seed give the same sky."""
     rng = np.random.default_rng(seed)
-    canvas = _Canvas(size, rng)
+    canvas = Canvas(size, rng)
     kind = rng.random()
     if kind < 0.65:
         sky = canvas.radio_galaxy(rng.normal(0, 0.04, 2), rng.uniform(0.6, 0.92))

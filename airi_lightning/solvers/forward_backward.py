@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from airi_lightning.solvers.linear import Map
-from airi_lightning.solvers.splitting import Denoise
+from airi_lightning.solvers.metric_admm import Denoise
 
 STEP = 1.98  # In units of 1/L.
 

@@ -1,12 +1,11 @@
 """Reweighted primal-dual splitting for the SARA prior, preconditioned by a whole data step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from airi_lightning.solvers.proximal import log_prior_weights
-from airi_lightning.solvers.splitting import DataStep
 from airi_lightning.solvers.wavelets import SaraDictionary
 
 RELAXATION = 1.7  # Any value below 2 converges; this one roughly halves the iterations.
@@ -20,7 +19,13 @@ class SaraSplitting:
     step's state, carry over from one reweighting to the next.
     """
 
-    def __init__(self, data_step: DataStep, start: Tensor, strength: float, step: float) -> None:
+    def __init__(
+        self,
+        data_step: Callable[[Tensor, float], Tensor],
+        start: Tensor,
+        strength: float,
+        step: float,
+    ) -> None:
         self.data_step, self.strength, self.step = data_step, strength, step
         self.dictionary = SaraDictionary(start.shape)
         self.x = start

@@ -1,4 +1,4 @@
-"""Patches seen through made-up interferometers, for training a denoiser inside its solver.
+"""Small skies seen through made-up interferometers, for training a denoiser inside its solver.
 
 Each array is random, so the denoiser learns the solver's correlated noise and no one telescope.
 """
@@ -11,15 +11,25 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.physics.skies import log_uniform
+from airi_lightning.physics.nufft import MeasurementOperator
+from airi_lightning.physics.scenes import SCENES, scene
+from airi_lightning.physics.skies import Canvas, log_uniform, procedural_sky
+from airi_lightning.records import ImageGrid
 from airi_lightning.training.patches import NoisyPatches, Pair, Skies
+
+# Shares of the samples, and the range of the dirty image's peak over its noise in each.
+_BRIGHTNESS = {(6.0, 100.0): 0.12, (100.0, 1e3): 0.13, (1e3, 5e4): 0.69, (5e4, 5e5): 0.06}
+# Likewise the longest baseline, as a share of the longest that the pixels can represent.
+_DENSE_REACH = {(0.85, 1.0): 0.62, (0.55, 0.85): 0.33, (0.3, 0.55): 0.05}
+_SPARSE_REACH = {(0.8, 1.0): 0.22, (0.55, 0.8): 0.55, (0.15, 0.55): 0.23}
+_DENSE_SHARE, _MISCALIBRATED_SHARE = 0.5, 0.15
 
 
 class ObservedPatch(NamedTuple):
-    """A periodic problem with L = 1 and ν = 1: its gradient is `density`·F(x) − `dirty`."""
+    """A sky, its PSF on a grid twice the size, and its dirty image, whose noise is about 1."""
 
     clean: Tensor
-    density: Tensor
+    kernel: Tensor
     dirty: Tensor
 
 
@@ -30,27 +40,80 @@ class SolverSample(NamedTuple):
     observed: ObservedPatch
 
 
-def random_density(size: int, rng: np.random.Generator) -> NDArray[np.float32]:
-    """The sampling density of a random array's tracks, at most 1, in rfft2's layout."""
-    count = int(rng.integers(20, 70))
-    in_core = rng.random(count) < rng.uniform(0.3, 0.85)
-    core = log_uniform(rng, 0.025, 0.15) * rng.rayleigh(size=count)
-    radius = np.where(in_core, core, rng.uniform(0.35, 1, count) ** 2)
-    antennas = radius * np.exp(2j * np.pi * rng.random(count))
-    baselines = np.subtract.outer(antennas, antennas)[np.triu_indices(count, 1)]
-    turns = np.exp(1j * log_uniform(rng, 0.25, 2.2) * np.linspace(0, 1, size))
-    tracks = baselines[:, None] * turns
-    tracks = tracks.real + 1j * rng.uniform(0.5, 1) * tracks.imag
-    reach = rng.uniform(0.85, 1.1) if rng.random() < 0.75 else rng.uniform(0.4, 0.85)
-    tracks *= np.exp(2j * np.pi * rng.random()) * reach * size / 2 / np.abs(tracks).max()
+class Tracks(NamedTuple):
+    """u + iv in cycles a pixel, (baselines, times), and each baseline's two antennas."""
+
+    uv: NDArray[np.complex128]
+    first: NDArray[np.intp]
+    second: NDArray[np.intp]
+
+
+def _from_ranges(shares: dict[tuple[float, float], float], rng: np.random.Generator) -> float:
+    return log_uniform(rng, *list(shares)[rng.choice(len(shares), p=list(shares.values()))])
+
+
+def _antennas(dense: bool, rng: np.random.Generator) -> NDArray[np.complex128]:
+    """A core with outliers, a loose scatter, or straight arms, which give strong lobes."""
+    count = int(rng.integers(24, 68) if dense else log_uniform(rng, 6, 32))
+    angle = 2 * np.pi * rng.random(count)
+    if rng.random() < (0.75 if dense else 0.05):
+        core = log_uniform(rng, 0.03, 0.22) * rng.rayleigh(size=count)
+        outer = rng.uniform(0.35, 1, count) ** 2
+        radius = np.where(rng.random(count) < rng.uniform(0.3, 0.85), core, outer)
+    elif count > 12 and rng.random() < 0.5:
+        arms = int(rng.integers(2, 6))
+        place, arm = np.divmod(np.arange(count), arms)
+        radius = ((place + 1) / (place[-1] + 1)) ** rng.uniform(1.2, 2.4)
+        turn = np.pi / 2 if arms == 2 else 2 * np.pi / arms
+        angle = turn * (arm + rng.normal(0, 0.08, arms)[arm]) + rng.choice([0, 2]) * radius
+    else:
+        radius = rng.uniform(0.1, 1, count) ** rng.uniform(0.6, 2)
+    return radius * np.exp(1j * angle)
+
+
+def random_tracks(size: int, dense: bool, rng: np.random.Generator) -> Tracks:
+    antennas = _antennas(dense, rng)
+    first, second = np.triu_indices(len(antennas), 1)
+    arc = log_uniform(rng, 0.04, 0.4) if rng.random() < 0.3 else log_uniform(rng, 0.4, 2.6)
+    if len(antennas) < 13:
+        arc = rng.uniform(1, 2.8)
+    turns = np.exp(1j * arc * np.linspace(0, 1, 4 + int(arc * size / (3 if dense else 1.5))))
+    uv = (antennas[first] - antennas[second])[:, None] * turns
+    uv = uv.real + 1j * rng.uniform(0.35, 1) ** 0.7 * uv.imag
+    reach = _from_ranges(_DENSE_REACH if dense else _SPARSE_REACH, rng)
+    uv *= np.exp(2j * np.pi * rng.random()) * reach / 2 / np.abs(uv).max()
     # A patch's Fourier cells are wider than a whole image's. Dropping long baselines at random
     # leaves it the same share of empty cells.
-    kept = np.maximum(log_uniform(rng, 0.2, 0.8), 1 - 8 * np.abs(tracks[:, 0]) / size)
-    points = tracks[rng.random(len(tracks)) < kept].ravel()
-    points = np.concatenate([points, -points])
-    cells = np.rint(points.imag).astype(int) % size * size + np.rint(points.real).astype(int) % size
-    density = np.bincount(cells, minlength=size**2).reshape(size, size)[:, : size // 2 + 1]
-    return (density * log_uniform(rng, 0.2, 1) / density.max()).astype(np.float32)
+    share = log_uniform(rng, 0.2, 1) if len(antennas) > 16 else 1.0
+    kept = rng.random(len(uv)) < np.maximum(share, 1 - 8 * np.abs(uv[:, 0]))
+    return Tracks(uv[kept], first[kept], second[kept])
+
+
+def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) -> ObservedPatch:
+    """With antennas of unequal noise, and at times with drifting gains that the noise includes."""
+    antennas, times = tracks.second.max() + 1, tracks.uv.shape[1]
+    uvw = np.stack([tracks.uv.real, tracks.uv.imag, 0 * tracks.uv.real], -1).reshape(-1, 3)
+    sensitivity = np.exp(rng.choice([0, 0.5]) * rng.standard_normal(antennas))
+    weights = np.repeat(sensitivity[tracks.first] * sensitivity[tracks.second], times)
+    weights /= weights.sum()
+    size = len(sky)
+    operator = MeasurementOperator(uvw, ImageGrid((size, size), 1.0))
+    values = operator.forward(sky)
+    noise = rng.standard_normal(2 * len(uvw)).view(complex) / np.sqrt(weights)
+    if rng.random() < _MISCALIBRATED_SHARE:
+        drift = rng.standard_normal((antennas, 2 * times)).view(complex).cumsum(1)
+        errors = values * (drift[tracks.first] + drift[tracks.second].conj()).ravel()
+        errors *= np.sqrt((weights @ np.abs(noise) ** 2) / (weights @ np.abs(errors) ** 2 + 1e-30))
+        share = rng.uniform(0.05, 0.4)
+        noise = np.sqrt(1 - share**2) * noise + share * errors
+    signal = operator.adjoint(weights * values).real
+    scale = _from_ranges(_BRIGHTNESS, rng) / max(signal.max(), 1e-30)
+    # The noise level is known only so well.
+    dirty = scale * signal + operator.adjoint(weights * noise).real * rng.uniform(0.92, 1.06)
+    kernel = MeasurementOperator(uvw, ImageGrid((2 * size, 2 * size), 1.0)).adjoint(weights).real
+    return ObservedPatch(
+        *(torch.from_numpy(a.astype(np.float32)) for a in (scale * sky, kernel, dirty))
+    )
 
 
 @dataclass(frozen=True)
@@ -60,11 +123,25 @@ class SolverSamples:
     skies: Skies
     size: int
 
+    def _sky(self, split: str, dense: bool, rng: np.random.Generator) -> NDArray[np.float32]:
+        """A dense array mostly gets part of a larger sky; a sparse one, whole sources."""
+        kind = rng.random()
+        if kind < (0.7 if dense else 0.25):
+            sky = self.skies.draw(split, self.size, rng)
+            if not dense or rng.random() < 0.15:
+                reach = rng.uniform(0.35, 0.8) * rng.uniform(0.6, 1, 2)
+                radius = Canvas(self.size, rng).radius(rng.normal(0, 0.1, 2), *reach, 0)
+                sky = sky * np.exp(-(radius ** rng.uniform(2, 6)))
+        elif kind < (0.73 if dense else 0.37):
+            sky = procedural_sky(self.size, (3, int(rng.integers(2**31))))
+        else:
+            odds = np.array([1 if name != "nebula" else 0.5 if dense else 0.1 for name in SCENES])
+            sky = scene(str(rng.choice(list(SCENES), p=odds / odds.sum())), self.size, rng)
+        return sky / sky.max() if sky.max() > 1e-12 else self._sky(split, dense, rng)
+
     def __call__(self, split: str, rng: np.random.Generator) -> SolverSample:
         pairs = [self.patches(split, rng) for _ in range(self.patch_count)]
         noisy, sharp = (torch.cat([pair[k] for pair in pairs]) for k in (0, 1))  # type: ignore[misc]
-        clean = torch.from_numpy(self.skies.draw(split, self.size, rng) / self.skies.sigma)[None]
-        density = torch.from_numpy(random_density(self.size, rng))[None]
-        white = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
-        dirty = density * torch.fft.rfft2(clean) + density.sqrt() * torch.fft.rfft2(white)
-        return SolverSample(Pair(noisy, sharp, pairs[0].seed), ObservedPatch(clean, density, dirty))
+        dense = rng.random() < _DENSE_SHARE
+        observed = observe(self._sky(split, dense, rng), random_tracks(self.size, dense, rng), rng)
+        return SolverSample(Pair(noisy, sharp, pairs[0].seed), observed)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from airi_lightning.errors import require_positive
 from airi_lightning.training.coverage import SolverSamples
 from airi_lightning.training.datamodules import SeededDataModule
 from airi_lightning.training.patches import NoisyPatches, Skies
+from airi_lightning.validation import SIDE, integer
 
 
 class SolverDataModule(SeededDataModule):
@@ -23,7 +23,11 @@ class SolverDataModule(SeededDataModule):
         patches_per_sample: int = 2,
         **loading: int,
     ) -> None:
-        require_positive(patch=patch, patches_per_sample=patches_per_sample)
+        patch, observed_patch = (
+            SIDE("data.patch", patch),
+            SIDE("data.observed_patch", observed_patch),
+        )
+        patches_per_sample = integer(1, 10_000)("data.patches_per_sample", patches_per_sample)
         patches, observed = NoisyPatches(Skies(**skies), patch), Skies(**skies | observed_skies)
         size = observed_patch + observed_patch % 2
         super().__init__(SolverSamples(patches, patches_per_sample, observed, size), **loading)

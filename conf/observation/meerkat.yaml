@@ -1,6 +1,6 @@
 _target_: airi_lightning.evaluation.cases.Case
 size: 512           # Of procedural skies. A file keeps its own.
-array: meerkat      # or vla-a, or a table
+array: meerkat      # or vla-a, vlba-like, alma-like, or a table
 antennas: null      # Thins the array to this many.
 hours: 4
 pointing: 0         # 0 to 4
@@ -10,3 +10,5 @@ weighting: natural
 noise: weights      # The true level. `estimate` finds it as `airi image` does.
 tau: null           # Replaces the telescope by white noise of this level.
 seed: 0
+oversampling: 1.0   # The cell is this many times finer than the longest baseline needs.
+samples_per_hour: 100

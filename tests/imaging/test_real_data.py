@@ -21,7 +21,7 @@ from airi_lightning.io.fits import read_fits_image
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:the weights imply", "ignore::astropy.wcs.FITSFixedWarning"
+    "ignore::airi_lightning.AiriWarning", "ignore::astropy.wcs.FITSFixedWarning"
 )
 
 
@@ -84,3 +84,34 @@ def test_the_dirty_image_and_its_coordinates_match_wsclean(name, size, cell):
     position = WCS(ours.header).celestial.wcs_pix2world([[10, 100]], 0)
     pixel = WCS(theirs.header).celestial.wcs_world2pix(position, 0)
     assert pixel[0] == pytest.approx([10, 100], abs=0.1)
+
+
+def default_image(name):
+    return reconstruct(read_visibilities(shared(f"visibilities/{name}")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [
+        ("vlba_3c279.uvfits", 19, 24),
+        ("vlba_3c111.uvfits", 2.5, 2.8),
+        ("alma_co65.ms.tar.gz", 3, 10),
+    ],
+)
+def test_the_flux_is_right_with_no_options(name, least, most):
+    assert least < default_image(name).model.sum() < most
+
+
+@pytest.mark.slow
+def test_3c111_keeps_its_flux_on_a_finer_cell():
+    assert 2.5 < image("vlba_3c111.uvfits", 256, 0.04e-3).model.sum() < 2.8
+
+
+def test_baselines_within_a_site_do_not_hide_the_ring_of_m87():
+    result = default_image("eht_m87_selfcal.ms.tar.gz")
+    microarcseconds = result.grid.cell_rad / ARCSEC * 1e6
+    radius = np.hypot(*(np.indices(result.model.shape) - len(result.model) // 2)) * microarcseconds
+    assert result.beam.major_rad / ARCSEC * 1e6 < 60
+    assert result.model[radius < 40].sum() == pytest.approx(0.5, rel=0.15)
+    assert result.model[abs(radius - 20) < 4].mean() > 2 * result.model[radius < 7].mean()

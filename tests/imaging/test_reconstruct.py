@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from support import observe, relative_error, shared, two_blobs
 
 from airi_lightning import (
@@ -35,7 +36,7 @@ def scaled(observation, values=1.0, noise=1.0):
 def test_the_reference_problem():
     sky = read_sky(shared("images/3c353.fits"))
     result = reconstruct(simulate(sky, read_antennas()))
-    assert snr(result.model, sky) >= 30
+    assert snr(result.model, sky) >= 31
     assert log_snr(result.model, sky) >= 27
     assert result.iterations <= 100
 
@@ -47,23 +48,6 @@ def test_the_scales_of_weights_and_data_do_not_change_the_image(antennas, values
     with pytest.warns(AiriWarning, match="weights imply"):
         changed = reconstruct(scaled(observation, values, noise))
     assert relative_error(changed.model / values, reconstruct(observation).model) < 1e-2
-
-
-@pytest.mark.parametrize("isnr", [0, 30, 70])
-@pytest.mark.parametrize("weighting", ["natural", "briggs"])
-def test_the_noise_is_found_from_the_data(isnr, weighting):
-    observation = observe(two_blobs(), isnr_db=isnr)
-    found = set_up(observation, ImagingSettings(weighting=weighting)).details["noise_from_data_jy"]
-    assert found == pytest.approx(observation.load().noise_jy[0], rel=0.15)
-
-
-@pytest.mark.filterwarnings("ignore:the weights imply")
-def test_the_noise_can_be_overridden():
-    observation = scaled(observe(two_blobs()), noise=10)
-    claimed = observation.load().noise_jy[0]
-    for noise, used in (("weights", claimed), (0.25, 0.25)):
-        problem = set_up(observation, ImagingSettings(noise=noise))
-        assert problem.details["noise_jy"] == pytest.approx(used)
 
 
 @pytest.mark.parametrize("weighting", ["uniform", "briggs"])
@@ -130,7 +114,58 @@ def test_error_bars_cover_about_two_thirds_of_the_source():
 
 def test_a_sparse_array_at_high_dynamic_range_gains_no_false_flux():
     case = Case(sky="procedural-0", size=256, array="vla-a", hours=2, isnr_db=70, noise="estimate")
-    with pytest.warns(AiriWarning, match="scatter"):
-        scores = Bench(case).evaluate(Airi()).scores
+    scores = Bench(case).evaluate(Airi()).scores
     assert scores["flux_ratio"] == pytest.approx(1, abs=0.03)
     assert scores["snr"] > 35
+
+
+def sparse_jet(**changes):
+    settings = {"hours": 8, "samples_per_hour": 10, "oversampling": 1.5, "size": 96, **changes}
+    return Case(sky="jet-0", array="vlba-like", **settings)
+
+
+def test_a_jet_seen_by_ten_antennas_keeps_its_flux_and_shape():
+    scores = Bench(sparse_jet()).evaluate(Airi()).scores
+    assert scores["flux_ratio"] == pytest.approx(1, abs=0.03)
+    assert scores["snr"] > 18
+
+
+def test_the_flux_does_not_jump_with_the_size_or_the_cell():
+    case = sparse_jet()
+    observation, cell = case.observation(), case.observation().grid.cell_rad
+    for size, finer in ((104, 1), (160, 1), (104, 1.07), (192, 2)):
+        result = reconstruct(
+            observation, settings=ImagingSettings(size=size, cell_rad=cell / finer)
+        )
+        assert result.model.sum() == pytest.approx(case.truth.sum(), rel=0.04)
+
+
+def test_sparse_sets_the_penalty_on_flux():
+    observation = observe(procedural_sky(64, 7), isnr_db=-5)
+    on, off = (reconstruct(observation, settings=ImagingSettings(sparse=s)) for s in (True, False))
+    assert (on.details["sparse"], off.details["sparse"]) == (True, False)
+    assert on.model.sum() < off.model.sum()
+
+
+def test_the_solver_goes_on_for_a_brighter_sky_unless_the_count_is_fixed():
+    faint, bright = (observe(two_blobs(), isnr_db=isnr) for isnr in (0, 60))
+    results = [reconstruct(observation) for observation in (faint, bright)]
+    assert results[0].iterations + 15 < results[1].iterations
+    for result in results:
+        assert result.status == "converged"
+        assert result.residual.std() < 1.5 * result.details["thermal_rms_jy"]
+    for count in (1, 2, 17):
+        fixed = reconstruct(bright, Airi(iterations=count))
+        assert (fixed.iterations, fixed.status) == (count, "completed")
+
+
+def test_a_function_of_image_and_sigma_serves_as_the_denoiser_and_keeps_no_gradients():
+    scale, tracked = torch.ones((), requires_grad=True), []
+
+    def threshold(image, sigma):
+        assert image.shape in ((48, 64), (64, 48))
+        tracked.append((scale * image).requires_grad)
+        return (image - scale * sigma).relu()
+
+    assert snr(reconstruct(observe(two_blobs()), Airi(denoiser=threshold)).model, two_blobs()) > 15
+    assert not any(tracked)

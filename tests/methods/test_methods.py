@@ -9,6 +9,7 @@ from airi_lightning import (
     AiriForwardBackward,
     AiriWarning,
     ConstrainedAiri,
+    ImagingSettings,
     Sara,
     UNet,
     Usara,
@@ -16,7 +17,7 @@ from airi_lightning import (
     reconstruct,
     snr,
 )
-from airi_lightning.solvers.proximal import SaraProximal
+from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 
 
 @pytest.mark.filterwarnings("ignore:these data differ")
@@ -97,3 +98,35 @@ def test_an_absent_wsclean_says_how_to_install_it():
 def test_wsclean_is_held_to_its_time_limit():
     with pytest.raises(AiriError, match="time limit"):
         WSClean(time_limit_s=0.001)(problem_of(two_blobs()))
+
+
+def test_sara_weighs_each_coefficient_by_the_slope_of_the_log_prior():
+    bands = torch.tensor([0.0, -0.1, 0.9], requires_grad=True)
+    (0.1 * (0.1 + bands.abs()).log()).sum().backward()
+    weights = log_prior_weights(bands.detach(), 0.1)
+    assert weights.tolist() == pytest.approx([1, *bands.grad[1:].abs().tolist()])
+
+
+def test_reweighting_frees_a_bright_source_from_the_prior():
+    """The plain ℓ1 norm leaves a residual on a source. The log prior's slope there is far less."""
+    problem = problem_of(two_blobs())
+    plain, reweighted = (Usara(multiple=2, reweightings=n)(problem).model for n in (0, 3))
+    assert problem.residual(reweighted)[12, 45] < 0.5 * problem.residual(plain)[12, 45]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        Airi(),
+        ConstrainedAiri(iterations=40),
+        AiriForwardBackward(iterations=5),
+        Usara(iterations=30),
+    ],
+    ids=type,
+)
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_no_method_puts_flux_outside_the_mask(method):
+    mask = blob((48, 64), (12, 45), 3) > 0.1
+    model = reconstruct(observe(two_blobs()), method, ImagingSettings(mask=mask)).model
+    assert model[~mask].max() == 0
+    assert model[12, 45] > 0.5

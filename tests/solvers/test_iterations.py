@@ -4,7 +4,6 @@ import torch
 
 from airi_lightning.solvers.forward_backward import forward_backward, with_random_flips
 from airi_lightning.solvers.linear import conjugate_gradient
-from airi_lightning.solvers.splitting import Stage, annealing, plug_and_play_admm
 from airi_lightning.solvers.stopping import SettledMean
 
 DENSITY, DIRTY = torch.tensor([1.0, 0.3, 0.1]), torch.tensor([2.0, -1.0, 0.5])
@@ -14,7 +13,7 @@ LASSO = (DIRTY - 0.2).relu() / DENSITY  # Of a diagonal problem, with positivity
 def test_conjugate_gradients_match_a_dense_solve_and_survive_a_zero_residual():
     factor = torch.randn(6, 6, dtype=torch.float64)
     matrix, wanted = factor @ factor.T + torch.eye(6), torch.randn(6, dtype=torch.float64)
-    found, _ = conjugate_gradient(matrix.mv, lambda r: r / matrix.diag(), wanted, 7)
+    found, *_ = conjugate_gradient(matrix.mv, lambda r: r / matrix.diag(), wanted, 7)
     torch.testing.assert_close(found, torch.linalg.solve(matrix, wanted))
     assert not conjugate_gradient(matrix.mv, torch.clone, 0 * wanted, 3)[0].any()
 
@@ -24,22 +23,6 @@ def test_forward_backward_reaches_the_closed_form():
         lambda x: DENSITY * x - DIRTY, lambda z: (z - 0.3).relu(), 0 * DIRTY, 1.5
     )
     torch.testing.assert_close(next(islice(steps, 200, None)), LASSO)
-
-
-def test_admm_reaches_the_closed_form():
-    *_, x = plug_and_play_admm(
-        lambda v, c: (v + c * DIRTY) / (1 + c * DENSITY),
-        lambda z, threshold: (z - threshold).relu(),
-        0 * DIRTY,
-        [Stage(3, 0.6)] * 100,
-    )
-    torch.testing.assert_close(x, LASSO)
-
-
-def test_a_brighter_sky_gets_more_stages_up_to_a_hundred():
-    counts = [len(annealing(peak)) for peak in (1, 1e4, 1e6, 1e12)]
-    assert counts == sorted(set(counts))
-    assert counts[-1] == 100
 
 
 def test_eight_calls_see_all_eight_symmetries_and_undo_them():

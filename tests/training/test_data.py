@@ -10,7 +10,6 @@ from support import blob, fourier_matrix
 from airi_lightning import AiriError, ImageGrid
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
 from airi_lightning.training import dirty_images
-from airi_lightning.training.coverage import random_density
 from airi_lightning.training.database import DatabaseTiles
 from airi_lightning.training.datamodules import DenoisingDataModule, DirtyImageDataModule
 from airi_lightning.training.transforms import exponentiate, flatten, solve_exponent
@@ -78,12 +77,6 @@ def test_the_unets_training_noise_is_that_of_noisy_visibilities(monkeypatch):
         found = (with_noise.degraded - without.degraded) / without.degraded.max()
         ratios.append(float(found.square().mean()) / expected**2)
     assert np.mean(ratios) ** 0.5 == pytest.approx(1, abs=0.1)
-
-
-def test_random_coverage_is_that_of_a_real_sky(rng):
-    density = random_density(32, rng)
-    assert 0 < density.max() <= 1
-    assert np.array_equal(density[1:, 0], density[:0:-1, 0])
 
 
 def test_prepare_cleans_tiles_and_splits_by_source(airi, rng):

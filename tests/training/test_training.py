@@ -51,7 +51,7 @@ def test_every_recipe_trains(airi, recipe):
         "unet"
         if "unet" in recipe
         else "unrolled"
-        if recipe in ("compact", "stable")
+        if recipe in ("compact", "stable", "guided")
         else "denoiser"
     )
     short = ["trainer.max_epochs=1", "data.steps_per_epoch=1", "data.batch_size=1", "sigma=1e-4"]

@@ -1,0 +1,113 @@
+"""Signs that an image should not be trusted, whatever method made it."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.errors import AiriWarning
+from airi_lightning.imaging.survey import ShortBaselines
+from airi_lightning.physics.problem import Problem
+from airi_lightning.records import Reconstruction
+
+_WRONG_WEIGHTS = 1.5  # The data's scatter over what the weights imply, or its inverse.
+_MISFIT, _RESIDUAL = 1.5, 3.0  # The misfit and the residual's rms, over what noise would give.
+_EXCESS_FLUX = 1.3
+_DETECTION = 6.0  # In σ. Noise alone passes it in under one image of 4096² in fifty.
+_EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.02  # Emission at the edge, against the noise and the peak.
+
+
+class Doubt(NamedTuple):
+    """`kind` is "weights", "misfit", "flux", "empty" or "edge"."""
+
+    kind: str
+    message: str
+
+    def warn(self) -> None:
+        warnings.warn(self.message, AiriWarning, stacklevel=4)
+
+
+def weights_doubt(problem: Problem) -> Iterator[Doubt]:
+    measured, claimed = problem.noise.measured, problem.claimed_noise_jy
+    used = {measured: "the data", 1.0: "the weights"}.get(problem.noise.thermal)
+    if used and max(measured, 1 / measured) > _WRONG_WEIGHTS:
+        causes = "The weights are not 1/σ² in Jy" + ", or the gains vary quickly" * (measured > 1)
+        yield Doubt(
+            "weights",
+            f"the weights imply a noise of {claimed:.3g} Jy a visibility, but the data scatter by "
+            f"{claimed * measured:.3g} Jy; going by {used}. {causes} (see --noise)",
+        )
+
+
+def _misfit(problem: Problem, misfit: float, residual_rms: float) -> Iterator[Doubt]:
+    in_data = misfit / (problem.claimed_noise_jy * problem.noise.thermal)
+    in_image = residual_rms / problem.thermal_dirty_noise
+    if in_data > _MISFIT or in_image > _RESIDUAL:
+        options = ["calibration errors or interference", "sources outside the image (raise --size)"]
+        options += ["emission outside --mask"] * (problem.mask is not None)
+        options += ["the w term (--w-term on)"] * (
+            not problem.has_major_cycles and problem.w_phase_rad > 0
+        )
+        yield Doubt(
+            "misfit",
+            f"the model does not fit the data: its misfit is {in_data:.3g} times the noise, and "
+            f"its residual {in_image:.3g} times. Likely causes: {', '.join(options)}, too coarse a "
+            "--cell, or too few --iterations",
+        )
+
+
+def _smooth_flux(model: NDArray[np.floating], side: int) -> float:
+    """The flux of the background, taken as the median of each block of `side` pixels."""
+    rows, columns = (np.array_split(np.arange(n), max(n // side, 1)) for n in model.shape)
+    blocks = (model[r[0] : r[-1] + 1, c[0] : c[-1] + 1] for r in rows for c in columns)
+    return sum(float(np.median(block)) * block.size for block in blocks)
+
+
+def _flux(result: Reconstruction, short: ShortBaselines) -> Iterator[Doubt]:
+    """Separate compact sources rightly add up to more than any baseline shows; a background not."""
+    flux = float(result.model.sum(dtype=np.float64))
+    if flux <= _EXCESS_FLUX * short.flux_jy:
+        return
+    side = max(8, round(1 / short.length / result.grid.cell_rad))
+    if flux > _EXCESS_FLUX * (flux - _smooth_flux(result.model, side)):
+        yield Doubt(
+            "flux",
+            f"the model holds {flux:.3g} Jy, but the shortest baselines show at most "
+            f"{short.flux_jy:.3g} Jy, and much of the rest is smooth emission that no baseline "
+            "measures. It may be false: try --mask, a smaller --size, or --sparse on",
+        )
+
+
+def _empty(result: Reconstruction, noise: float) -> Iterator[Doubt]:
+    peak = float(result.residual.max())
+    if peak > _DETECTION * noise and peak > 0.5 * result.dirty.max():
+        yield Doubt(
+            "empty",
+            f"the model is nearly empty, yet the residual peaks at {peak / noise:.3g}σ. The prior "
+            "may be too strong for so faint a source, or --mask may hide it: try a smaller "
+            "--multiple or --sparse off, and measure on the restored image",
+        )
+
+
+def _edge(result: Reconstruction, noise: float) -> Iterator[Doubt]:
+    smooth = result.restored - result.residual
+    edge = max(float(smooth[[0, -1]].max()), float(smooth[:, [0, -1]].max()))
+    if edge > max(_EDGE_SIGMAS * noise, _EDGE_SHARE * smooth.max()):
+        yield Doubt(
+            "edge",
+            f"emission reaches the edge of the image, at {edge / smooth.max():.0%} of the peak. "
+            "What lies beyond cannot be modelled, and spoils the rest: raise --size or --cell",
+        )
+
+
+def doubts(
+    problem: Problem, result: Reconstruction, misfit: float, short: ShortBaselines
+) -> Iterator[Doubt]:
+    rms = math.sqrt(np.mean(np.square(result.residual, dtype=np.float64)))
+    yield from _misfit(problem, misfit, rms)
+    yield from _flux(result, short)
+    yield from _empty(result, problem.dirty_noise)
+    yield from _edge(result, problem.dirty_noise)

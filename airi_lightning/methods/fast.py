@@ -1,0 +1,105 @@
+"""The fast solver on a problem: its units, its prior, and when it ends."""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from airi_lightning.networks.denoiser import Denoiser, tiled
+from airi_lightning.networks.guided import GuidedDenoiser
+from airi_lightning.physics.problem import Problem
+from airi_lightning.solvers.data_step import DataStep
+from airi_lightning.solvers.forward_backward import with_random_flips
+from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Scales, uniform_prior
+from airi_lightning.solvers.schedule import Schedule
+
+AVERAGED = 3  # The last iterates differ by their flips, so their mean is a small ensemble.
+MOST_ONWARDS = 400
+_WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
+_NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
+_IMPROVING = 0.97  # The most that is left of an improving residual, after `_PATIENCE` stages.
+_PATIENCE = 3
+
+
+def scales_of(problem: Problem) -> Scales:
+    convolution = problem.convolution
+    gain = convolution.local_norm
+    colour = math.sqrt(problem.noise_spectrum.local_norm / gain)  # 1 under natural weights.
+    scales = Scales.of(colour * problem.dirty_noise, gain, convolution.broad_gain)
+    return scales if problem.blind is None else scales._replace(blindness=float(problem.blind))
+
+
+def start(
+    problem: Problem,
+    denoise: Denoise,
+    schedule: Schedule | Mapping[str, float] | None,
+    multiple: float,
+    seed: int,
+) -> MetricAdmm:
+    """By default a guided denoiser brings its own schedule."""
+    prior, own = uniform_prior(denoise), Schedule()
+    if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
+        learned = {name: value.item() for name, value in network.schedule().items()}
+        prior, own = lambda planes, _: tiled(network, planes), Schedule(**learned)
+    schedule = schedule if isinstance(schedule, Schedule) else own.changed(schedule or {})
+    scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
+    data = DataStep(problem.operator, problem.dirty, problem.mask)
+    flipped = with_random_flips(prior, seed)
+    return MetricAdmm(data, flipped, replace(schedule, **scaled), scales_of(problem))
+
+
+def falling(
+    solver: MetricAdmm, stages: int, noise: float = 1.0, begin: float = 0.0
+) -> Iterator[Tensor]:
+    """Along the schedule from a progress of `begin`, with σ times `noise`."""
+    for left in reversed(range(stages)):
+        yield solver.advance(1 - (1 - begin) * left / max(stages - 1, 1), noise)
+
+
+def _further_falls(solver: MetricAdmm, problem: Problem) -> Generator[Tensor, None, float]:
+    """What the first fit could not explain may yet be sky, so σ falls again while that helps.
+
+    Returns the factor on σ. A fall that only fits the data's errors a little better is undone.
+    """
+
+    def misfit() -> float:
+        found = problem.misfit(solver.x, solver.data.residual_at(solver.x))
+        return found / (problem.claimed_noise_jy * problem.noise.effective)
+
+    noise, least = 1.0, problem.noise.thermal / problem.noise.effective
+    while least < _WORTH_A_FALL * noise:
+        before, state = misfit(), solver.state()
+        fits_already = before < _WORTH_A_FALL * noise
+        if not fits_already and least > _TRIAL * _WORTH_A_FALL * noise:
+            break
+        lower = max(before if fits_already else _TRIAL * noise, least)
+        yield from falling(solver, solver.schedule.length(solver.peak / lower) // 2, lower, 0.5)
+        if not fits_already and misfit() > _WORTH_A_FALL * before:
+            solver.restore(state)
+            yield solver.x
+            break
+        noise = lower
+    return noise
+
+
+def onwards(solver: MetricAdmm, problem: Problem) -> Iterator[Tensor]:
+    """The stages after the first fall, until the residual is noise or has stopped improving."""
+    noise = yield from _further_falls(solver, problem)
+    history: list[float] = []
+    while True:
+        yield (x := solver.advance(1, noise))
+        history.append(float(solver.data.residual_at(x).square().mean().sqrt()))
+        stalled = len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]
+        is_noise = history[-1] < _NOISE_LIKE * problem.thermal_dirty_noise
+        if len(history) >= AVERAGED - 1 and (stalled or is_noise):
+            return
+
+
+def averaged(iterates: Iterator[Tensor], first: int, window: int = AVERAGED) -> Iterator[Tensor]:
+    """The iterates, and from number `first` on the mean of the last few."""
+    recent: list[Tensor] = []
+    for count, x in enumerate(iterates, 1):
+        recent = [*recent[1 - window :], x] if count > first else [x]
+        yield torch.stack(recent).mean(0) if len(recent) > 1 else x

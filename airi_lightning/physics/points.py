@@ -1,0 +1,70 @@
+"""Point sources at continuous positions. One between pixels has no non-negative image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from airi_lightning.records import ImageGrid
+
+Array = NDArray[np.float64]
+
+REACH = 10  # Pixels on each side of a signed stencil.
+_WINDOW_SHAPE = 9.0
+_BLOCK = 1 << 18  # Phases at once, which keeps them in the processor's cache.
+
+
+def interpolator(offset: float | Array) -> Array:
+    """Taps at −REACH to REACH that put a band-limited point `offset` pixels from the middle one."""
+    distance = np.arange(-REACH, REACH + 1) - np.asarray(offset)[..., None]
+    inside = np.clip(1 - (distance / (REACH + 1)) ** 2, 0, None)
+    return np.sinc(distance) * np.exp(_WINDOW_SHAPE * (np.sqrt(inside) - 1))
+
+
+@dataclass(frozen=True)
+class Points:
+    """`positions` are (count, 2) rows and columns, which need not be whole."""
+
+    positions: Array
+    fluxes_jy: Array
+
+    def __len__(self) -> int:
+        return len(self.fluxes_jy)
+
+    def image(self, shape: tuple[int, int]) -> Array:
+        """Each shared among its four nearest pixels, which keeps its flux and centroid."""
+        image, last = np.zeros(shape), np.array(shape) - 1
+        exact = np.clip(self.positions, 0, last)
+        corner = np.minimum(exact.astype(int), last - 1)
+        for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            share = np.prod(1 - np.abs(exact - corner - offset), axis=1)
+            np.add.at(image, tuple((corner + offset).T), share * self.fluxes_jy)
+        return image
+
+    def ringing_image(self, shape: tuple[int, int]) -> Array:
+        """The signed image with nearly the same visibilities, except close to the grid's limit."""
+        image, width = np.zeros([n + 2 * REACH for n in shape]), 2 * REACH + 1
+        nearest = np.clip(np.rint(self.positions), 0, np.array(shape) - 1).astype(int)
+        taps = interpolator(self.positions - nearest)
+        for (row, column), (down, across), flux in zip(nearest, taps, self.fluxes_jy, strict=True):
+            image[row : row + width, column : column + width] += flux * np.outer(down, across)
+        return image[REACH:-REACH, REACH:-REACH]
+
+    def directions(self, grid: ImageGrid) -> Array:
+        """(count, 3): l to the east, m to the north, and n − 1."""
+        north, west = ((self.positions - np.array(grid.shape) // 2) * grid.cell_rad).T
+        squares = np.minimum(north**2 + west**2, 1)
+        return np.stack([-west, north, -squares / (1 + np.sqrt(1 - squares))], 1)
+
+    def visibilities(self, uvw: Array, grid: ImageGrid, w_term: bool) -> NDArray[np.complex128]:
+        """By the direct sum."""
+        turns = torch.from_numpy(2 * np.pi * self.directions(grid) * [1, 1, w_term]).T
+        fluxes, parts = torch.from_numpy(self.fluxes_jy), []
+        for block in torch.tensor(uvw, dtype=torch.float64).split(1 + _BLOCK // max(len(self), 1)):
+            phases = block @ turns
+            parts.append(torch.complex(phases.cos() @ fluxes, phases.sin_() @ fluxes))
+        return torch.cat(parts).numpy()
+
+
+NO_POINTS = Points(np.zeros((0, 2)), np.zeros(0))

@@ -1,0 +1,134 @@
+"""The fast solver: plug-and-play ADMM in a metric that follows the image.
+
+A uniform step spreads each correction over the field, where sidelobes become sources. A diagonal
+metric D, large where the iterate is bright, sends corrections to where the emission is:
+
+    D ← √(D·(1 + min(blur(x)/knee·σ, cap)))       times a factor that the prior may propose
+    w ← argmin f(w) + Σ (w − x + u)²/2γD
+    x ← denoise(w + u), for noise of σ·D^power    a longer step lets more noise through
+    u ← u + w − x
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from airi_lightning.solvers.data_step import DataStep
+from airi_lightning.solvers.schedule import Schedule, Stage
+
+Denoise = Callable[[Tensor, float], Tensor]
+# From the planes of `PriorInput` and σ to two planes: the image, and the log of a factor on D.
+Prior = Callable[[Tensor, float], Tensor]
+
+_HALF_BLIND = 0.1  # The gain on broad emission, over the local gain, that halves the flux penalty.
+
+
+class PriorInput(NamedTuple):
+    """The first three are in units of σ. `to_fall` is the log of σ over its last value."""
+
+    noisy: Tensor
+    previous: Tensor
+    dual: Tensor
+    log_noise: Tensor
+    to_fall: Tensor
+
+
+class Scales(NamedTuple):
+    """The units of a `Schedule`, and from 0 to 1 how blind the array is to broad emission."""
+
+    noise: float
+    gain: float
+    blindness: float
+
+    @staticmethod
+    def of(dirty_noise: float, gain: float, broad_gain: float) -> "Scales":
+        """For natural weights, from A's gain on a patch's best modes and on broad emission."""
+        return Scales(
+            dirty_noise / gain**0.5, gain, 1 / (1 + (broad_gain / gain / _HALF_BLIND) ** 2)
+        )
+
+
+def uniform_prior(denoise: Denoise) -> Prior:
+    """Let a denoiser of uniform noise serve, by dividing the image by the map of its noise."""
+
+    def prior(planes: Tensor, sigma: float) -> Tensor:
+        given = PriorInput(*planes)
+        noise = given.log_noise.exp()
+        x = denoise(given.noisy / noise * sigma, sigma) * noise / sigma
+        return torch.stack([x, torch.zeros_like(x)])
+
+    return prior
+
+
+def blur(image: Tensor) -> Tensor:
+    """By one pixel, with the binomial filter."""
+    (rows, columns), x = image.shape, functional.pad(image, (2, 2, 2, 2))
+    x = (x[:rows] + x[4:]).add_(x[1:-3] + x[3:-1], alpha=4).add_(x[2:-2], alpha=6)
+    x = (x[:, :columns] + x[:, 4:]).add_(x[:, 1:-3] + x[:, 3:-1], alpha=4).add_(x[:, 2:-2], alpha=6)
+    return x / 256
+
+
+def _number(value: float | Tensor) -> float:
+    return value.item() if isinstance(value, Tensor) else value
+
+
+class MetricAdmm:
+    """Each call of `advance` runs one stage, and returns its image.
+
+    The first data step is taken at once: its `peak` says how far σ has to fall.
+    """
+
+    def __init__(self, data: DataStep, prior: Prior, schedule: Schedule, scales: Scales) -> None:
+        self.data, self.prior, self.schedule, self.scales = data, prior, schedule, scales
+        self.x = self.dual = self.log_metric = self._proposal = torch.zeros_like(data.dirty).float()
+        # σ is not known yet, but the first image is no fainter than the dirty one over the gain.
+        least = schedule.stage(0, float(data.dirty.max()) / scales.gain / scales.noise)
+        error = schedule.cg_error * _number(least.sigma) * scales.noise
+        first = data(self.x, least.step / scales.gain, schedule.cg_steps, error=error)
+        self.peak = float(first.detach().max()) / scales.noise
+        self.data_weight = 1.0
+        self._sigma: float | Tensor | None = None
+
+    def state(self) -> tuple[dict[str, Any], ...]:
+        """For `restore`. It copies no image, since none is ever changed in place."""
+        return dict(vars(self)), dict(vars(self.data))
+
+    def restore(self, state: tuple[dict[str, Any], ...]) -> None:
+        vars(self).update(state[0])
+        vars(self.data).update(state[1])
+
+    def _data_step(self, stage: Stage, sigma: float | Tensor) -> Tensor:
+        if self._sigma is None:
+            return self.data.w.float()
+        schedule = self.schedule
+        brightness = blur(self.x).relu() / (schedule.knee * sigma)
+        wanted = (brightness / stage.cap).clamp_max(1).mul(stage.cap).log1p()
+        change = (wanted - self.log_metric) / 2 + self._proposal
+        self.log_metric = self.log_metric + change
+        # The dual variable holds the noise that was removed, so it falls with σ and with the step.
+        self.dual = self.dual * change.clamp_max(0).exp() * (schedule.memory * sigma / self._sigma)
+        gamma = self.data_weight * stage.step / self.scales.gain
+        return self.data(
+            self.x - self.dual,
+            gamma,
+            schedule.cg_steps,
+            self.log_metric.exp(),
+            schedule.cg_error * _number(sigma),
+        )
+
+    def advance(self, progress: float, noise: float = 1.0) -> Tensor:
+        """`progress` runs from 0 to 1 along the schedule, and `noise` multiplies its σ."""
+        stage = self.schedule.stage(progress, self.peak / noise)
+        sigma = stage.sigma * noise * self.scales.noise
+        z = self._data_step(stage, sigma) + self.dual
+        log_noise = self.schedule.noise_power * self.log_metric
+        noisy = z / sigma - stage.flux_penalty * self.scales.blindness
+        to_fall = (z.new_ones(()) * stage.sigma / self.schedule.last_sigma).log().expand_as(z)
+        given = PriorInput(noisy, self.x / sigma, self.dual / sigma, log_noise, to_fall)
+        x, self._proposal = self.prior(torch.stack(given), _number(sigma))
+        self.x = x * sigma if self.data.mask is None else x * sigma * self.data.mask
+        self.dual, self._sigma = z - self.x, sigma
+        return self.x

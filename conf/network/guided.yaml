@@ -1,0 +1,3 @@
+name: guided
+width: 32
+blocks: 1

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from support import blob, fourier_matrix, observe
+
+from airi_lightning import (
+    ImagingSettings,
+    Observation,
+    Usara,
+    Visibilities,
+    read_antennas,
+    reconstruct,
+)
+from airi_lightning.physics.points import Points
+from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
+from airi_lightning.records import ImageGrid
+
+SHAPE = (64, 80)
+POSITIONS, FLUXES = np.array([[20.3, 51.4], [40.5, 17.8], [47.1, 60.5]]), np.array([1, 0.1, 0.01])
+
+
+def observed(dynamic_range, pixels_per_fringe, rng, extended=0.0):
+    """Three points by their closed form, and a blob by the dense Fourier matrix."""
+    uvw = uvw_tracks(read_antennas()[::2], 4, -40, samples_per_hour=4).reshape(-1, 3) * [1, 1, 0]
+    grid = ImageGrid(SHAPE, 2 * nyquist_cell(uvw) / pixels_per_fringe)
+    north, west = ((POSITIONS - np.array(SHAPE) // 2) * grid.cell_rad).T
+    values = np.exp(2j * np.pi * (np.outer(uvw[:, 1], north) - np.outer(uvw[:, 0], west))) @ FLUXES
+    if extended:
+        values += fourier_matrix(uvw, grid) @ (extended * blob(SHAPE, (22, 48), 4).ravel())
+    tau = np.sqrt(2 * len(uvw)) / dynamic_range
+    values += tau / np.sqrt(2) * rng.standard_normal(2 * len(uvw)).view(complex)
+    observation = Observation.from_visibilities(
+        Visibilities(uvw, values, np.full(len(uvw), tau)), 1e9
+    )
+    return observation, ImagingSettings(size=SHAPE, cell_rad=grid.cell_rad)
+
+
+@pytest.mark.parametrize(
+    ("dynamic_range", "pixels_per_fringe"), [(3e4, 3), (1e6, 2), (1e6, 3), (1e6, 5)]
+)
+def test_points_between_pixels_leave_noise_and_no_ringing(dynamic_range, pixels_per_fringe, rng):
+    observation, settings = observed(dynamic_range, pixels_per_fringe, rng)
+    result = reconstruct(observation, settings=settings)
+    assert result.residual.std() < 1.5 / dynamic_range
+    assert result.details["warnings"] == []
+    assert result.model.min() == 0
+    for (row, column), flux in zip(POSITIONS.astype(int), FLUXES, strict=True):
+        assert result.model[row - 1 : row + 3, column - 1 : column + 3].sum() == pytest.approx(
+            flux, rel=0.01
+        )
+    brightest = max(result.details["points"], key=lambda point: point["flux_jy"])
+    assert [brightest["row"], brightest["column"]] == pytest.approx(POSITIONS[0], abs=0.01)
+
+
+@pytest.mark.parametrize("method", [None, Usara()], ids=["airi", "usara"])
+def test_a_point_on_extended_emission_is_parted_from_it(method, rng):
+    observation, settings = observed(1e5, 3, rng, extended=2e-3)
+    result = reconstruct(observation, method, settings)
+    assert result.residual.std() < 1.5e-5
+    assert result.model.sum() == pytest.approx(1.11 + 2e-3 * 32 * np.pi, rel=0.01)
+
+
+@pytest.mark.parametrize("width", [0.7, 2])
+def test_a_resolved_source_stays_in_the_pixels(width):
+    result = reconstruct(observe(blob(SHAPE, (20.3, 51.4), width), isnr_db=50))
+    assert result.details["points"] == []
+
+
+def test_both_images_of_a_point_keep_its_flux_and_place(rng):
+    points, grid = Points(POSITIONS[:1], FLUXES[:1]), ImageGrid(SHAPE, 1e-3)
+    assert (points.image(SHAPE) * np.indices(SHAPE)).sum((1, 2)) == pytest.approx(POSITIONS[0])
+    uvw = rng.uniform(-0.6, 0.6, (50, 3)) * grid.max_uv_wavelengths
+    exact = fourier_matrix(uvw, grid, w_term=True) @ points.ringing_image(SHAPE).ravel()
+    assert points.visibilities(uvw, grid, w_term=True) == pytest.approx(exact, abs=1e-3)
