@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib import metadata
+from itertools import accumulate
 from types import CodeType, ModuleType
 from typing import Any
 
@@ -109,8 +110,12 @@ def resolve_stored(name: str, base: type) -> type:
             f"needs the class {name}; if you trust that module, pass --plugin {module}, "
             f"or in Python call allow_plugin({module!r})"
         )
-    found = resolve(name)
     # An allowed module also holds whatever it imported, which the user never allowed.
+    found = None
+    for path in accumulate(name.split("."), "{}.{}".format):
+        found = resolve(path)
+        if isinstance(found, ModuleType) and found.__name__ not in (path, "__mp_main__"):
+            break
     if not (isinstance(found, type) and issubclass(found, base) and is_allowed(name_of(found))):
         raise AiriError(f"names {name}, which is not a {base.__name__} class of an allowed module")
     return found

@@ -10,6 +10,7 @@ defaults:
   - callbacks: comparison
   - logger: wandb
   - recipe: null
+  - experiment: null   # One of your own, from --config-dir.
 
 name: ${oc.select:network.name,network}
 output: null    # By default outputs/train/<name>-<hash of the settings>.

@@ -4,11 +4,13 @@ Checkpoints are written at the ends of epochs only, and samples are seeded by ep
 repeats at most one epoch and ends with the weights of an uninterrupted run.
 """
 
+import random
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
@@ -60,6 +62,11 @@ class _RunKeeper(pl.Callback):
                 (self.run.folder / name).unlink(missing_ok=True)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # Dropout and a user's data then differ between ranks, and repeat after a resume.
+        entropy = self.run.config["seed"], trainer.current_epoch, trainer.global_rank
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        for generator in (random.seed, np.random.seed, torch.manual_seed):
+            generator(seed)
         if trainer.is_global_zero:
             self.run.record(whole_epochs(trainer, trainer.global_step), trainer.global_step)
 

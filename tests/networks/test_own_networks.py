@@ -35,7 +35,7 @@ def naming(target, **arguments):
 def stranger(monkeypatch):
     """A module that leaves a mark when it is imported."""
     Path("stranger.py").write_text(
-        "import os\nfrom os import mkdir\nfrom own_parts import Tiny\nfrom torch import nn\n"
+        "import json, os\nfrom os import mkdir\nfrom own_parts import Tiny\nfrom torch import nn\n"
         "open('imported', 'w').close()\nclass Net(nn.Identity): pass\n"
     )
     monkeypatch.syspath_prepend(".")
@@ -103,6 +103,7 @@ def test_a_class_is_imported_only_from_an_allowed_module(airi, architecture):
         "stranger.mkdir",
         "stranger.os.mkdir",
         "stranger.Tiny",
+        "stranger.json.tool.main",
         "airi_lightning.__main__.x",
     ],
 )
@@ -110,6 +111,7 @@ def test_an_allowed_module_lends_nothing_but_its_own_networks(target):
     with plugins.allowing(["stranger"]), pytest.raises(airi.AiriError, match=target):
         airi.load_denoiser(naming(target, _args_=["made"]))
     assert not Path("made").exists()
+    assert "json.tool" not in sys.modules
 
 
 @pytest.mark.usefixtures("stranger")

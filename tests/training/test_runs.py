@@ -129,6 +129,16 @@ def test_a_run_that_stops_early_records_its_true_count_and_resumes_exactly(airi,
     assert torch.equal(tensors("run"), tensors("whole"))
 
 
+def test_a_network_with_dropout_resumes_exactly(airi):
+    layers = "[{_target_: torch.nn.Dropout}, {_target_: own_parts.Tiny}]"
+    folder = write_configs(network__mine=f"_target_: torch.nn.Sequential\n_args_: {layers}")
+    command = (*QUICK, *folder, "network=mine", "model.halve_every=9")
+    for output, epochs in (("run", 1), ("run", 2), ("whole", 2)):
+        done = airi(*command, f"output={output}", f"trainer.max_epochs={epochs}")
+        assert done.status == 0, done.err
+    assert torch.equal(tensors("run"), tensors("whole"))
+
+
 def test_a_limit_on_steps_is_recorded_and_can_be_raised(airi):
     for steps, counts in ((3, (1, 3)), (6, (3, 6))):
         command = (*TINY, "trainer.max_epochs=9", f"+trainer.max_steps={steps}")
