@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from airi_lightning.networks.denoiser import Denoiser as Denoiser
     from airi_lightning.networks.denoiser import Shelf as Shelf
     from airi_lightning.networks.dncnn import DnCNN as DnCNN
+    from airi_lightning.networks.guided import GuidedDenoiser as GuidedDenoiser
     from airi_lightning.networks.shelves import as_denoiser as as_denoiser
     from airi_lightning.networks.shelves import export_shelf as export_shelf
     from airi_lightning.networks.shelves import load_denoiser as load_denoiser
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from airi_lightning.records import Provenance as Provenance
     from airi_lightning.records import Reconstruction as Reconstruction
     from airi_lightning.records import Visibilities as Visibilities
+    from airi_lightning.solvers.schedule import Schedule as Schedule
     from airi_lightning.training.callbacks import ImagingComparison as ImagingComparison
     from airi_lightning.training.checking import check_denoiser as check_denoiser
     from airi_lightning.training.datamodules import DenoisingDataModule as DenoisingDataModule
@@ -95,6 +97,7 @@ _EXPORTS = {
     "networks.compact": ("CompactDenoiser",),
     "networks.denoiser": ("Denoiser", "Shelf"),
     "networks.dncnn": ("DnCNN",),
+    "networks.guided": ("GuidedDenoiser",),
     "networks.shelves": (
         "as_denoiser",
         "export_shelf",
@@ -118,6 +121,7 @@ _EXPORTS = {
         "Reconstruction",
         "Visibilities",
     ),
+    "solvers.schedule": ("Schedule",),
     "training.callbacks": ("ImagingComparison",),
     "training.checking": ("check_denoiser",),
     "training.datamodules": (

@@ -3,4 +3,5 @@ label: AIRI
 multiple: ${multiple}
 denoiser: null
 iterations: null
+schedule: null   # Changes to the solver's Schedule, as a mapping.
 seed: null
