@@ -54,10 +54,9 @@ def _with_imaging_weights(problem: Problem) -> Observation | None:
 
 
 def _constraints(problem: Problem, folder: Path) -> list[str]:
-    mask = getattr(problem, "mask", None)
-    if mask is None:
+    if problem.mask is None:
         return []
-    pixels = np.pad(mask.cpu().numpy(), [(n % 2, 0) for n in problem.grid.shape])
+    pixels = np.pad(problem.mask.cpu().numpy(), [(n % 2, 0) for n in problem.grid.shape])
     grid, observation = replace(problem.grid, shape=pixels.shape), problem.gridder.observation
     where = grid, observation.phase_centre, observation.frequency_hz
     write_fits_image(folder / "mask.fits", pixels, "", *where)

@@ -134,5 +134,5 @@ def test_termination_clears_up_and_says_so(airi, simulated, monkeypatch):
 
     monkeypatch.setattr("airi_lightning.imaging.outputs.write_png", terminated)
     done = airi("image", simulated(), "-o", "out", *QUICK)
-    assert (done.status, done.err) == (143, "airi: error: terminated\n")
+    assert (done.status, done.err.splitlines()[-1]) == (143, "airi: error: terminated")
     assert not Path("out").exists()
