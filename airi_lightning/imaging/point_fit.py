@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
@@ -61,7 +62,13 @@ def _window_gram(kernel: Tensor) -> Array:
     rows, columns = (slice(max(n // 2 - _WIDTH, 0), n // 2 + _WIDTH) for n in kernel.shape)
     near = np.pad(kernel[rows, columns].cpu().numpy(), _WIDTH)
     lags = np.array(near.shape)[:, None, None] // 2 + _OFFSETS[:, :, None] - _OFFSETS[:, None]
-    return near[tuple(lags)] + _DAMPING * np.eye(_WIDTH**2)
+    gram = near[tuple(lags)]
+    if (
+        min(kernel.shape) <= 2 * _WIDTH
+    ):  # The PSF ends within the window, and is no longer positive.
+        values, vectors = np.linalg.eigh(gram + gram.T)
+        gram = vectors * values.clip(0) @ vectors.T / 2
+    return gram + _DAMPING * np.eye(_WIDTH**2)
 
 
 def _candidates(image: Tensor, least: float) -> Pixel:
@@ -69,9 +76,11 @@ def _candidates(image: Tensor, least: float) -> Pixel:
     sums = functional.pad(image, (0, 1, 0, 1))
     sums = sums[1:] + sums[:-1]
     sums = sums[:, 1:] + sums[:, :-1]
-    peaks = sums * (functional.max_pool2d(sums[None], 3, 1, 1)[0] == sums)
-    fluxes, pixels = peaks.flatten().topk(min(_MOST_CANDIDATES, peaks.numel()))
-    return np.transpose(np.unravel_index(pixels[fluxes > least].cpu().numpy(), image.shape))
+    rows, columns = (sums > least).nonzero().T  # Few, so they are compared one by one.
+    padded, fluxes = functional.pad(sums, (1, 1, 1, 1)), sums[rows, columns]
+    around = torch.stack([padded[rows + i, columns + j] for i in range(3) for j in range(3)])
+    peaks = (fluxes * (fluxes >= around.amax(0))).topk(min(_MOST_CANDIDATES, len(fluxes)))
+    return torch.stack([rows, columns], 1)[peaks.indices[peaks.values > 0]].cpu().numpy()
 
 
 class PointFit:
@@ -125,7 +134,7 @@ class PointFit:
             )
             # Pixels pay for their flux, so a point takes all that the data let it.
             slope = np.r_[target[free] - self.noise * bool(len(moves)), stencils.T @ target]
-            root = linalg.cholesky(gram + 1e-13 * np.eye(len(gram)), check_finite=False)
+            root = linalg.cholesky(gram + 1e-12 * np.eye(len(gram)), check_finite=False)
             wanted = linalg.solve_triangular(root, slope, trans="T", check_finite=False)
             values = optimize.nnls(root, wanted, maxiter=100 * len(gram))[0]
             pixels, blend = values[: len(free)], values[len(free) :]

@@ -66,8 +66,9 @@ class Airi:
         limit = self.iterations or stages + fast.MOST_ONWARDS
         expected = self.iterations or stages + fast.AVERAGED - 1
         solution = iterate(problem, iterates, limit, on_step, expected=expected)
-        if self.iterations and solution.status != "diverged":
-            solution = replace(solution, status="completed")
+        if solution.status != "diverged":
+            status = "completed" if self.iterations else solution.status
+            solution = replace(solution, model=solver.polished(solution.model), status=status)
         return replace(solution, details=details)
 
 

@@ -43,6 +43,11 @@ def start(
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = lambda planes, _: tiled(network, planes), Schedule(**learned)
+    # Gaps in the coverage are filled slowly, and a dense array gains nothing from more effort.
+    effort = 1 + problem.convolution.far_sidelobes**2
+    own = replace(
+        own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
+    )
     schedule = schedule if isinstance(schedule, Schedule) else own.changed(schedule or {})
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     data = DataStep(problem.operator, problem.dirty, problem.mask)

@@ -50,7 +50,7 @@ class GuidedDenoiser(CompactDenoiser):
         z, previous, dual, log_noise, to_fall = padded(noisy).split(1, 1)
         level = log_noise.exp()
         news = z - previous
-        pixels = torch.cat([asinh(torch.cat([previous, dual, news], 1) / level), log_noise], 1)
+        pixels = torch.cat([asinh(torch.cat([previous, dual, news], 1).div_(level)), log_noise], 1)
         falling = to_fall[..., ::2, ::2].tanh()
         known = torch.cat(
             [functional.pixel_unshuffle(pixels, 2), falling, torch.ones_like(falling)], 1

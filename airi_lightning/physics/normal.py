@@ -106,6 +106,15 @@ class NormalOperator:
         return float(best.clamp_min(1e-2 * best.mean()).log().mean().exp())
 
     @cached_property
+    def far_sidelobes(self) -> float:
+        """The share of the PSF's energy that lies far from its peak, which gaps put there."""
+        reach = min(2 * _PATCH, *self.shape)
+        rows, columns = (slice(n - reach, n + reach) for n in self.shape)
+        near = torch.exp(-((4 * torch.arange(-reach, reach).to(self.kernel) / _PATCH) ** 2) / 2)
+        energy = self.kernel[rows, columns].square()
+        return 1 - float((energy * near[:, None] * near).sum() / energy.sum())
+
+    @cached_property
     def broad_gain(self) -> float:
         """The gain on emission as wide as the field, tapered since long baselines see edges."""
         rows, columns = (torch.hann_window(n, False).to(self.circulant) for n in self.shape)
@@ -131,7 +140,7 @@ class NormalOperator:
                 estimate,
                 float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]),
             )
-            if estimate - last < 1e-6 * estimate or length < 1e-5 * estimate:
+            if estimate - last < 1e-5 * estimate or length < 1e-5 * estimate:
                 break
             vector, previous = image / length, vector
         return estimate * peak

@@ -45,7 +45,7 @@ class DataStep:
     def __init__(self, operator: Operator, dirty: Tensor, mask: Tensor | None = None) -> None:
         self.operator, self.dirty, self.mask = operator, dirty, mask
         self.w, self.residual = torch.zeros_like(dirty), dirty
-        self._calls = 0
+        self._calls = self.steps_taken = 0
 
     def _solve(
         self, wanted: Tensor, gamma: float, metric: Tensor, steps: int, error: float = 0.0
@@ -87,7 +87,7 @@ class DataStep:
                 length = ratio(dot(wanted.double(), proposed), curvature)
                 correction, image = length * correction, length * image
         self.w, self.residual = self.w + correction, self.residual - image
-        self._calls += 1
+        self._calls, self.steps_taken = self._calls + 1, steps
         if self._calls % _REFRESH_EVERY == 2:
             self.restart(self.dirty, self.w)
         w = self.w.float()

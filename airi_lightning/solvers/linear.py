@@ -8,12 +8,14 @@ from torch import Tensor
 
 Map = Callable[[Tensor], Tensor]
 
+_KEPT_NUMBERS = 1 << 25  # In the directions that are remembered, which bounds their memory.
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.flatten(), b.flatten())
 
 
-def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """Zero once the residual has vanished, without asking the device whether it has."""
     return numerator / torch.where(denominator > 0, denominator, torch.inf)
 
@@ -24,22 +26,29 @@ def conjugate_gradient(
     """Approach M⁻¹·residual from zero: the correction, the residual left, and the steps taken.
 
     From the third step on, it stops once two in a row lower the error's squared M-norm by less
-    than `enough`.
+    than `enough`. Each direction is made conjugate to the earlier ones explicitly. The usual
+    recurrence loses that in single precision, which slows it and makes its result chaotic.
     """
-    direction = precondition(residual)
-    energy = dot(residual, direction)
-    correction, gained = residual.new_zeros(residual.shape), torch.full_like(energy, torch.inf)
+    kept = min(steps, max(_KEPT_NUMBERS // residual.numel(), 1))
+    directions, images = (residual.new_empty(kept, residual.numel()) for _ in range(2))
+    correction, gained = torch.zeros_like(residual), residual.new_full((), torch.inf)
     for step in range(1, steps + 1):
+        direction, known = precondition(residual).flatten(), min(step - 1, kept)
+        if known:
+            direction = direction.addmv(
+                directions[:known].T, images[:known].mv(direction), alpha=-1
+            )
+        direction = direction.view_as(residual)
         image = matrix(direction)
-        length = ratio(energy, dot(direction, image))
+        curvature, slope = dot(direction, image), dot(direction, residual)
+        length = ratio(slope, curvature)
         correction.addcmul_(direction, length)
         residual = residual.addcmul(image, -length)
-        before, gained = gained, length * energy
+        before, gained = gained, length * slope
         if step == steps or (step > 2 and enough and before + gained < enough):
             break
-        search = precondition(residual)
-        previous, energy = energy, dot(residual, search)
-        direction = search.addcmul_(direction, ratio(energy, previous))
+        directions[(step - 1) % kept] = direction.flatten()
+        torch.mul(image.flatten(), ratio(1, curvature), out=images[(step - 1) % kept])
     return correction, residual, step
 
 

@@ -23,6 +23,8 @@ Denoise = Callable[[Tensor, float], Tensor]
 # From the planes of `PriorInput` and σ to two planes: the image, and the log of a factor on D.
 Prior = Callable[[Tensor, float], Tensor]
 
+_BACK_OFF, _RECOVERY = 0.5, 1.15
+_POLISH_STEPS = 6
 _HALF_BLIND = 0.1  # The gain on broad emission, over the local gain, that halves the flux penalty.
 
 
@@ -89,7 +91,7 @@ class MetricAdmm:
         error = schedule.cg_error * _number(least.sigma) * scales.noise
         first = data(self.x, least.step / scales.gain, schedule.cg_steps, error=error)
         self.peak = float(first.detach().max()) / scales.noise
-        self.data_weight = 1.0
+        self.data_weight = self._restraint = 1.0
         self._sigma: float | Tensor | None = None
 
     def state(self) -> tuple[dict[str, Any], ...]:
@@ -110,7 +112,11 @@ class MetricAdmm:
         self.log_metric = self.log_metric + change
         # The dual variable holds the noise that was removed, so it falls with σ and with the step.
         self.dual = self.dual * change.clamp_max(0).exp() * (schedule.memory * sigma / self._sigma)
-        gamma = self.data_weight * stage.step / self.scales.gain
+        # A step that conjugate gradients could not finish does harm, so the next is shorter.
+        unfinished = self.data.steps_taken == schedule.cg_steps
+        self._restraint = min(self._restraint * (_BACK_OFF if unfinished else _RECOVERY), 1)
+        step = max(self._restraint * stage.step, min(stage.step, schedule.last_step))
+        gamma = self.data_weight * step / self.scales.gain
         return self.data(
             self.x - self.dual,
             gamma,
@@ -118,6 +124,16 @@ class MetricAdmm:
             self.log_metric.exp(),
             schedule.cg_error * _number(sigma),
         )
+
+    def polished(self, x: Tensor) -> Tensor:
+        """x after a short data step on its own pixels, which mends only the best measured modes.
+
+        There the data are far more exact than a denoiser, whose errors would show in the residual.
+        """
+        data = DataStep(self.data.operator, self.data.dirty, x > 0)
+        data.w, data.residual = x.double(), self.data.residual_at(x)
+        gamma, metric = self.schedule.polish_step / self.scales.gain, self.log_metric.exp()
+        return data(x, gamma, _POLISH_STEPS, metric).relu()
 
     def advance(self, progress: float, noise: float = 1.0) -> Tensor:
         """`progress` runs from 0 to 1 along the schedule, and `noise` multiplies its σ."""

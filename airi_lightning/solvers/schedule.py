@@ -36,6 +36,7 @@ class Schedule:
       Its noise is that factor to the `noise_power`.
     - `flux_penalty` is taken from empty pixels at each stage, in units of σ, in proportion to how
       blind the array is to broad emission. Nothing else stops such emission from filling the field.
+    - `polish_step` is that of one more data step, after the last denoiser call.
     - `memory` is the share of the dual variable that a stage hands on.
     - `step_bend` and `sigma_bend` are powers of the progress; above 1, the fall comes later.
     - σ falls in `stages_per_decade` stages a decade.
@@ -48,6 +49,7 @@ class Schedule:
     sidelobes: float = 0.05
     first_step: float = 300.0
     last_step: float = 2.5
+    polish_step: float = 0.03
     first_cap: float = 100.0
     last_cap: float = 30.0
     knee: float = 5.0
