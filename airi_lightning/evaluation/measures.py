@@ -77,7 +77,9 @@ def as_metrics(given: Metrics) -> list[Metric]:
         named = [(str(name), _function(item)) for name, item in given.items() if item is not None]
     else:
         listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        functions = [_function(item) for item in listed if item not in (None, *_ALWAYS)]
+        # By type first, since torchmetrics' objects answer `==` with another metric.
+        own = (m for m in listed if m is not None and not (isinstance(m, str) and m in _ALWAYS))
+        functions = list(map(_function, own))
         named = [(plugins.name_of(each).rpartition(".")[2], each) for each in functions]
     if len(dict(named)) < len(named):
         raise AiriError("two metrics have one name; give them as a mapping from distinct names")

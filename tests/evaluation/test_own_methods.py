@@ -66,6 +66,8 @@ def test_ssim_and_psnr_of_flat_images_have_their_closed_forms():
 
 
 def test_a_failing_metric_is_named_and_costs_no_result(airi):
+    assert airi(*OWN, "metrics=[snr,{_target_:torchmetrics.MeanSquaredError},psnr]").status == 0
+    assert column("MeanSquaredError") == pytest.approx([10 ** (-column("psnr")[0] / 10)], rel=1e-4)
     done = airi(*OWN, "metrics={bad:own_parts.broken,good:{_target_:own_parts.peak_error}}")
     done.assert_refused("metric bad: ZeroDivisionError")
     assert column("good")[0] > 0
