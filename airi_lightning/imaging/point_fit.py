@@ -31,7 +31,8 @@ _ABOVE_RESIDUAL = 3.0  # Fainter peaks may only be the errors of a fit that has 
 _LEAST_GAIN = 25.0  # In χ².
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
-_UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.03
+_UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
+_PREFERENCE = 5.0  # Half of the χ² that is given up to put a whole source into a point.
 _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
 _DAMPING = 1e-6  # Of the PSF's peak. It holds still what the data do not measure.
 
@@ -124,6 +125,9 @@ class PointFit:
         before[free] += self._around(self._image, centre).ravel()[free]
         target = self._around(self._residual, centre).ravel() + self.gram @ before
         point = _NOTHING if start is None else _Point(0.0, start)
+        # Pixels pay a little for their flux, so a point takes all that the data let it.
+        brightness = max(float(target[_WIDTH**2 // 2]), self.noise)
+        price = 0 if start is None else _PREFERENCE * self.noise**2 / brightness
         for _ in range(1 if start is None else 6):
             moves = reach * _MOVES[: 0 if start is None else None]
             taps = interpolator(point.offset + moves)
@@ -132,8 +136,7 @@ class PointFit:
             gram = np.block(
                 [[self.gram[np.ix_(free, free)], seen[free]], [seen[free].T, stencils.T @ seen]]
             )
-            # Pixels pay for their flux, so a point takes all that the data let it.
-            slope = np.r_[target[free] - self.noise * bool(len(moves)), stencils.T @ target]
+            slope = np.r_[target[free] - price, stencils.T @ target]
             root = linalg.cholesky(gram + 1e-12 * np.eye(len(gram)), check_finite=False)
             wanted = linalg.solve_triangular(root, slope, trans="T", check_finite=False)
             values = optimize.nnls(root, wanted, maxiter=100 * len(gram))[0]

@@ -18,6 +18,7 @@ from airi_lightning.solvers.schedule import Schedule
 AVERAGED = 3  # The last iterates differ by their flips, so their mean is a small ensemble.
 MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
+_LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
 _IMPROVING = 0.97  # The most that is left of an improving residual, after `_PATIENCE` stages.
 _PATIENCE = 3
@@ -44,7 +45,7 @@ def start(
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = lambda planes, _: tiled(network, planes), Schedule(**learned)
     # Gaps in the coverage are filled slowly, and a dense array gains nothing from more effort.
-    effort = 1 + problem.convolution.far_sidelobes**2
+    effort = _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
     )

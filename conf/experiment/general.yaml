@@ -9,11 +9,11 @@ grids:
     - observation=vlba-like,alma-like
     - sky=jet-0,offgrid-0
   cpu:
-    - observation.size=192
+    - observation.size=128
     - observation=vlba-like,alma-like,vla-short,meerkat-short
     - sky=procedural-0,jet-0,disc-0,survey-0,offgrid-0
     - observation.isnr_db=-5,30
-    - method=airi,cairi,airi-fb,usara,sara,wsclean,unet
+    - method=airi,cairi,airi-fb-short,usara,sara,wsclean,unet
   paper:
     - observation=vlba-like,alma-like,vla-short,meerkat-short
     - sky=procedural-0,jet-0,jet-1,disc-0,disc-1,survey-0,nebula-0,clumps-0,offgrid-0

@@ -62,7 +62,9 @@ def test_tiles_leave_no_seams():
 
 
 @pytest.mark.parametrize(
-    ("name", "gain_db"), [("compact", 4), ("stable", 2), ("dncnn-l1", 4), ("dncnn-l2", 4)]
+    ("name", "gain_db"),
+    # `stable` is gentle: by design one pass removes only a share of the noise that it finds.
+    [("guided", 4), ("compact", 4), ("stable", 2), ("dncnn-l1", 4), ("dncnn-l2", 4)],
 )
 @pytest.mark.parametrize("sigma", [1e-2, 2e-4])
 def test_shipped_denoisers_remove_noise_at_any_level(name, gain_db, sigma):
