@@ -21,7 +21,7 @@ TUTORIAL = ROOT / "docs" / "tutorial"
 PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 TINY = {
     "train": "trainer.max_epochs=1 data.steps_per_epoch=3 data.skies.procedural_count=2",
-    "evaluate": "observation.size=32 observation.antennas=16 procedural_skies=2 multiple=0.5,1 "
+    "evaluate": "-m observation.size=32 observation.antennas=16 procedural_skies=2 multiple=0.5,1 "
     "method.iterations=5",
     "report": "",
 }
