@@ -69,7 +69,7 @@ def observe(sky: np.ndarray, folder: Path) -> tuple[Path, ImageGrid]:
 
 def wsclean_seconds(ms: Path, grid: ImageGrid) -> float:
     started = time.perf_counter()
-    airi.WSClean().run(ms, grid, ms.parent)
+    airi.WSClean(preset="paper").run(ms, grid, ms.parent)
     return time.perf_counter() - started
 
 
@@ -149,7 +149,7 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
             partial(torchkbnufft.ToepNufft(), image.to(toeplitz.dtype)[None, None], toeplitz),
         ),
         "denoiser | DnCNN 20×64": (
-            partial(airi.load_denoiser(), image, 1e-4),
+            partial(airi.load_denoiser("guided"), image, 1e-4),
             partial(paper, image, 1e-4),
         ),
         "wavelets, Ψ† then Ψ | PyWavelets": (

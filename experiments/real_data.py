@@ -21,6 +21,16 @@ FIELDS = {
     "vla_3c273": (256, 0.4, 222, 22.0),
     "lofar_3c48": (128, 4.0, 0, 0.0),
 }
+# Imaged by us alone: each file, its pixels and cell in arcseconds if not the default, and the
+# share of the field and the decades of brightness to show.
+GALLERY = [
+    ("vlba_3c279.uvfits", None, 0.3, 3),
+    ("vlba_3c111.uvfits", None, 0.5, 3),
+    ("vlba_3c111.uvfits", (256, 0.04e-3), 0.8, 3),
+    ("alma_co65.ms.tar.gz", None, 0.3, 1),
+    ("alma_hd142527.ms.tar.gz", (256, 0.04), 0.5, 1),
+    ("eht_m87_selfcal.ms.tar.gz", None, 0.2, 1),
+]
 CLEAN = airi.WSClean(preset="natural")
 
 
@@ -102,6 +112,28 @@ def supernova_remnant(data: Path) -> Image.Image:
     return panels("vla_3c391", ours, clean.restored, 1)
 
 
+def gallery(data: Path) -> Image.Image:
+    print("\n| Data | Grid | Flux, Jy | Residual over thermal | Warnings |\n|---|---|---|---|---|")
+    models = {}
+    for file, grid, share, decades in GALLERY:
+        settings = airi.ImagingSettings()
+        if grid:
+            settings = airi.ImagingSettings(size=grid[0], cell_rad=grid[1] * airi.ARCSEC)
+        result = airi.reconstruct(airi.read_visibilities(data / file), settings=settings)
+        name, size = file.split(".")[0], len(result.model)
+        cell = f"{size}² of {1e3 * result.grid.cell_rad / airi.ARCSEC:.3g} mas"
+        residual = result.residual.std() / result.details["thermal_rms_jy"]
+        kinds = ", ".join(warning["kind"] for warning in result.details["warnings"])
+        print(f"| {name} | {cell} | {result.model.sum():.3g} | {residual:.1f} | {kinds} |")
+        middle = slice(round(size * (1 - share) / 2), round(size * (1 + share) / 2))
+        peak = float(result.model.max())
+        stretched = np.expm1(
+            np.log(1e3) / decades * np.log10(1 + result.model / peak * (10**decades - 1))
+        )
+        models[name + ", fine" * (name in models)] = log_panel(stretched[middle, middle])
+    return side_by_side(models, 212)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of visibilities in data/README.md")
@@ -114,6 +146,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         rows = [compare(name, arguments.data, Path(scratch)) for name in FIELDS][:2]
         rows.append(supernova_remnant(arguments.data))
+        last = gallery(arguments.data)
+    rows.append(last.resize((rows[0].width, last.height)))
     Image.fromarray(np.concatenate([np.asarray(row) for row in rows])).save(
         arguments.picture, quality=88
     )

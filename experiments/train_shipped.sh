@@ -7,9 +7,8 @@ database=$1 output=$2
 for recipe in pretrain dncnn-l1 dncnn-l2 unet; do
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe"
 done
-start=pretrain
-for recipe in compact stable; do
+for pair in compact:pretrain guided:compact stable:compact; do
+    recipe=${pair%:*} start=${pair#*:}
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe" \
         "model.initial_weights=$output/$start"
-    start=$recipe
 done

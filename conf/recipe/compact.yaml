@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped default: `pretrain`, fine-tuned inside the fast solver.
+# `pretrain`, fine-tuned inside the fast solver.
 defaults:
   - override /callbacks: none
   - override /model: unrolled
