@@ -104,7 +104,7 @@ class ImagingComparison(pl.Callback):
         if self.methods:
             return self.methods(module)
         if isinstance(module, UNetModule):
-            network = module.adapted(copy.deepcopy(module.final_network))
+            network = module.adapted(copy.deepcopy(module.final_network).eval())
             return {"unet": UNet(weights=StoredNetwork(network, module.card, ""))}  # type: ignore[arg-type]
         if isinstance(module, DenoiserModule):
             live = module.denoiser()

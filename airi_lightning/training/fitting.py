@@ -61,12 +61,21 @@ class _RunKeeper(pl.Callback):
             for name in ("last.ckpt", "best.ckpt"):
                 (self.run.folder / name).unlink(missing_ok=True)
 
-    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        # Dropout and a user's data then differ between ranks, and repeat after a resume.
-        entropy = self.run.config["seed"], trainer.current_epoch, trainer.global_rank
+    def _seed(self, trainer: pl.Trainer, stream: int) -> None:
+        """Dropout and a user's data then differ between ranks, and from epoch to epoch."""
+        entropy = self.run.config["seed"], trainer.current_epoch, trainer.global_rank, stream
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         for generator in (random.seed, np.random.seed, torch.manual_seed):
             generator(seed)
+
+    def on_train_batch_start(
+        self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if batch_idx == 0:  # Starting the loader drew a number, except just after a resume.
+            self._seed(trainer, 1)
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self._seed(trainer, 0)
         if trainer.is_global_zero:
             self.run.record(whole_epochs(trainer, trainer.global_step), trainer.global_step)
 
