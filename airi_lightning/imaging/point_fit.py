@@ -171,11 +171,13 @@ class PointFit:
 
     def _choice(self, centre: Pixel, old: _Point, with_point: _Fit) -> _Fit:
         """The fit with the point if the source needs it, or else that of the pixels alone."""
-        if self._is_unresolved(with_point, self.noise):
+        nearest = tuple(REACH + np.rint(with_point.point.offset).astype(int))
+        allowed = self._around(self._allowed, centre)[nearest]
+        if allowed and self._is_unresolved(with_point, self.noise):
             return with_point
         without = self._fit(centre, old, None, 0)
         needed = with_point.gain - without.gain > _LEAST_GAIN * self.noise**2
-        return with_point if needed else without
+        return with_point if allowed and needed else without
 
     def _refined(self, position: Array, flux: float) -> list[float]:
         centre = np.clip(np.rint(position), 0, np.array(self.image.shape) - 1).astype(int)

@@ -56,7 +56,8 @@ def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> di
         rest = gridder.dirty() if len(problem.points) else dirty
         residual = rest - gridder.normal(image.double())
     points, shape = problem.points, problem.grid.shape
-    model = _array(image + torch.from_numpy(points.image(shape)).to(image))
+    allowed = None if problem.mask is None else problem.mask.cpu().numpy()
+    model = _array(image + torch.from_numpy(points.image(shape, allowed)).to(image))
     sharp = image + torch.from_numpy(points.ringing_image(shape)).to(residual)
     return {
         "model": model,

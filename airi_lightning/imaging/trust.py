@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriWarning
 from airi_lightning.imaging.survey import ShortBaselines
+from airi_lightning.physics.beam import convolve
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Reconstruction
 
@@ -17,7 +19,8 @@ _WRONG_WEIGHTS = 1.5  # The data's scatter over what the weights imply, or its i
 _MISFIT, _RESIDUAL = 1.5, 3.0  # The misfit and the residual's rms, over what noise would give.
 _EXCESS_FLUX = 1.3
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one image of 4096² in fifty.
-_EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.02  # Emission at the edge, against the noise and the peak.
+_RIM = 2  # Pixels.
+_EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.01  # Emission at the edge, against the noise and the peak.
 
 
 class Doubt(NamedTuple):
@@ -93,12 +96,13 @@ def _empty(result: Reconstruction, noise: float) -> Iterator[Doubt]:
 
 
 def _edge(result: Reconstruction, noise: float) -> Iterator[Doubt]:
-    smooth = result.restored - result.residual
-    edge = max(float(smooth[[0, -1]].max()), float(smooth[:, [0, -1]].max()))
-    if edge > max(_EDGE_SIGMAS * noise, _EDGE_SHARE * smooth.max()):
+    rim = torch.from_numpy(result.model.copy())
+    rim[_RIM:-_RIM, _RIM:-_RIM] = 0
+    edge, peak = float(convolve(rim, result.beam, result.grid).max()), float(result.restored.max())
+    if edge > max(_EDGE_SIGMAS * noise, _EDGE_SHARE * peak):
         yield Doubt(
             "edge",
-            f"emission reaches the edge of the image, at {edge / smooth.max():.0%} of the peak. "
+            f"emission reaches the edge of the image, at {edge / max(peak, edge):.0%} of the peak. "
             "What lies beyond cannot be modelled, and spoils the rest: raise --size or --cell",
         )
 

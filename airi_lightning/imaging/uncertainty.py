@@ -47,4 +47,7 @@ def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int)
         squares += _turn(method(again).model - sky, draw) ** 2
     # Neighbours have similar errors, and pooling them steadies an estimate from few draws.
     pooled = functional.avg_pool2d(squares[None] / draws, 5, 1, 2, count_include_pad=False)[0]
-    return CALIBRATION * pooled.sqrt()
+    # A point's flux is known as well as the dirty image's peak.
+    errors = replace(problem.points, fluxes_jy=np.full(len(problem.points), problem.dirty_noise))
+    of_points = torch.from_numpy(errors.image(problem.grid.shape)).to(pooled)
+    return torch.hypot(CALIBRATION * pooled.sqrt(), of_points)

@@ -32,14 +32,19 @@ class Points:
     def __len__(self) -> int:
         return len(self.fluxes_jy)
 
-    def image(self, shape: tuple[int, int]) -> Array:
-        """Each shared among its four nearest pixels, which keeps its flux and centroid."""
+    def image(self, shape: tuple[int, int], allowed: NDArray[np.bool_] | None = None) -> Array:
+        """Each shared among its four nearest pixels, which keeps its flux and centroid.
+
+        Pixels that are not `allowed` pass their share to the others.
+        """
         image, last = np.zeros(shape), np.array(shape) - 1
-        exact = np.clip(self.positions, 0, last)
-        corner = np.minimum(exact.astype(int), last - 1)
-        for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            share = np.prod(1 - np.abs(exact - corner - offset), axis=1)
-            np.add.at(image, tuple((corner + offset).T), share * self.fluxes_jy)
+        exact = np.clip(self.positions, 0, last)[:, None]
+        pixels = np.minimum(exact.astype(int), last - 1) + [(0, 0), (0, 1), (1, 0), (1, 1)]
+        where, shares = (pixels[..., 0], pixels[..., 1]), np.prod(1 - np.abs(exact - pixels), -1)
+        if allowed is not None:
+            shares *= allowed[where]
+            shares /= np.maximum(shares.sum(1, keepdims=True), 1e-30)
+        np.add.at(image, where, shares * self.fluxes_jy[:, None])
         return image
 
     def ringing_image(self, shape: tuple[int, int]) -> Array:

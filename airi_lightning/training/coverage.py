@@ -129,8 +129,8 @@ class SolverSamples:
         if kind < (0.7 if dense else 0.25):
             sky = self.skies.draw(split, self.size, rng)
             if not dense or rng.random() < 0.15:
-                reach = rng.uniform(0.35, 0.8) * rng.uniform(0.6, 1, 2)
-                radius = Canvas(self.size, rng).radius(rng.normal(0, 0.1, 2), *reach, 0)
+                length, width = rng.uniform(0.35, 0.8) * rng.uniform(0.6, 1, 2)
+                radius = Canvas(self.size, rng).radius(rng.normal(0, 0.1, 2), length, width, 0)
                 sky = sky * np.exp(-(radius ** rng.uniform(2, 6)))
         elif kind < (0.73 if dense else 0.37):
             sky = procedural_sky(self.size, (3, int(rng.integers(2**31))))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import blob, fourier_matrix, observe
@@ -71,3 +73,13 @@ def test_both_images_of_a_point_keep_its_flux_and_place(rng):
     uvw = rng.uniform(-0.6, 0.6, (50, 3)) * grid.max_uv_wavelengths
     exact = fourier_matrix(uvw, grid, w_term=True) @ points.ringing_image(SHAPE).ravel()
     assert points.visibilities(uvw, grid, w_term=True) == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_a_point_at_the_edge_of_the_mask_stays_inside_it(rng):
+    observation, settings = observed(1e5, 3, rng)
+    mask = np.ones(SHAPE, bool)
+    mask[:30, 52:] = False
+    model = reconstruct(observation, settings=replace(settings, mask=mask)).model
+    assert model[~mask].max() == 0
+    assert model[19:23, 50:52].sum() == pytest.approx(1, rel=0.01)

@@ -38,7 +38,7 @@ def test_the_error_grows_with_the_distance_from_the_sky():
 def test_a_step_down_the_training_loss_lowers_the_solvers_error(monkeypatch):
     settings = {"architecture": {"name": "guided"}, "initial_weights": "guided", "sigma": 1e-4}
     module = UnrolledModule(solver_weight=1e3, fast_steps=(5, 5), **settings)
-    module.trainer = MagicMock()
+    module.trainer = MagicMock(global_step=0, current_epoch=0)
     monkeypatch.setattr(module, "log", lambda *_, **__: None)
     monkeypatch.setattr(module, "_require_finite", lambda *_: None)
     data = SolverDataModule({"procedural_count": 1}, {}, 16, 32, 1)
