@@ -44,7 +44,8 @@ def test_a_step_down_the_training_loss_lowers_the_solvers_error(monkeypatch):
     data = SolverDataModule({"procedural_count": 1}, {}, 16, 32, 1)
     batch = default_collate([data.draw("train", np.random.default_rng(seed)) for seed in (0, 1)])
     module.training_step(batch, 0).backward()
-    assert module.network.log_schedule.grad.abs().min() > 0
+    # All but `first_sigma`, since the sidelobes set the first σ of a bright sky.
+    assert module.network.log_schedule.grad[1:].all()
     with torch.no_grad():
         before = module._solver_error(module.network, batch)
         length = torch.cat([p.grad.flatten() for p in module.network.parameters()]).norm()
