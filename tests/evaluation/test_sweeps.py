@@ -26,7 +26,7 @@ def test_each_smoke_grid_runs_and_the_larger_grids_compose(airi, experiment):
     assert done.status == 0, done.err
     assert max(float(row["snr"]) for row in rows()) > 10
     assert ("data:image/png" in Path("out/report.html").read_text()) == (
-        experiment in ("heuristic", "comparison")
+        experiment in ("heuristic", "comparison", "general")
     )
     for grid in ("cpu", "paper"):
         narrowed = ["observation.pointing=0", "observation.hours=4", "multiple=1"]
@@ -89,6 +89,7 @@ def test_a_comparison_goes_on_without_wsclean(airi, monkeypatch):
     assert "wsclean is not installed" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_run_every_case_with_a_wandb_run_each(airi, launcher):
     sweep = ("-m", "observation.pointing=0,1", "logger=wandb", f"hydra/launcher={launcher}")

@@ -37,6 +37,7 @@ def jet_angle(model, beyond):
     return np.degrees(np.arctan2(-(jet * west).sum(), (jet * north).sum())) % 360
 
 
+@pytest.mark.slow
 def test_m87_has_its_jet_and_flux_from_either_format():
     uvfits, ms = (
         image(f"vlba_m87_mojave.{kind}", 512, 0.25e-3) for kind in ("uvfits", "ms.tar.gz")

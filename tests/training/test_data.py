@@ -98,6 +98,8 @@ def test_prepare_cleans_tiles_and_splits_by_source(airi, rng):
 
 
 def test_prepare_without_pictures_keeps_the_old_database(airi):
-    Path("db.h5").write_text("old")
+    with h5py.File("db.h5", "w") as file:
+        file.attrs.update(format="airi-database", version=1)
+    old = Path("db.h5").read_bytes()
     airi("prepare", ".", "-o", "db.h5").assert_refused("at least two")
-    assert Path("db.h5").read_text() == "old"
+    assert Path("db.h5").read_bytes() == old

@@ -81,6 +81,7 @@ def test_the_penalty_lowers_the_jacobian_norm(airi):
     assert held < free - 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "status", "ranks"),
     [(signal.SIGKILL, -9, ()), (signal.SIGTERM, 143, ()), (signal.SIGTERM, 143, TWO_RANKS)],
@@ -147,6 +148,7 @@ def test_a_sweep_of_sigma_makes_a_shelf_with_one_wandb_run_a_job(airi):
     assert len(list(Path("shelf").glob("*/wandb/offline-run-*"))) == 2
 
 
+@pytest.mark.slow
 def test_two_ranks_in_a_multirun():
     Path("probe.py").write_text(PROBE)
     probe = "+callbacks.probe._target_=probe.Probe"
@@ -163,6 +165,7 @@ def test_two_ranks_in_a_multirun():
         assert len(list(run.glob("logs/*"))) == len(list(run.glob("wandb/offline-run-*"))) == 1
 
 
+@pytest.mark.slow
 def test_the_unet_trains_on_two_ranks_in_mixed_precision():
     short = ("trainer.max_epochs=1", "data.steps_per_epoch=2", "data.validation_samples=2")
     mixed = ("trainer.precision=bf16-mixed", "data.observation.pointings=1", "logger=csv")
