@@ -17,7 +17,7 @@ _COMPANIONS = {
     r"preview\.png": "summary.json",
     r"check\.png": "check.json",
     r"(results|summary|paired)\.csv": "report.html",
-    r"sigma-[\d.e+-]+\.onnx": "shelf.csv",
+    r"sigma-[\d.e+-]+\.onnx|shelf-absolute\.csv": "shelf.csv",
     r"(last|best)\.ckpt|weights\.safetensors": "run.json",
 }
 

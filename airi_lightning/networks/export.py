@@ -1,17 +1,22 @@
 """Denoisers in the AIRI authors' format: ONNX files listed in a CSV."""
 
 import copy
+import csv
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from airi_lightning.errors import AiriError
+from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import PathLike
 from airi_lightning.io.writing import filling
 from airi_lightning.networks.denoiser import Denoiser, Shelf
 from airi_lightning.networks.shelves import load_denoiser
+
+OPSET = 13  # The authors load with onnx2torch 1.5, which knows no later padding.
 
 
 class _InImageUnits(nn.Module):
@@ -25,24 +30,34 @@ class _InImageUnits(nn.Module):
         return self.network(image / self.scale) * self.scale
 
 
+def _trace(path: Path, network: nn.Module, opset: int | None) -> None:
+    free = {0: "batch", 2: "rows", 3: "columns"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.onnx.export(
+            network,
+            (torch.zeros(1, 1, 32, 64),),
+            str(path),
+            input_names=["noisy"],
+            output_names=["clean"],
+            dynamic_axes={"noisy": free, "clean": free},
+            opset_version=opset,
+            dynamo=False,
+        )
+
+
 def _write_onnx(path: Path, level: Denoiser) -> None:
     if not isinstance(level.network, nn.Module):
         raise AiriError("the denoiser is in ONNX already")
-    free = {0: "batch", 2: "rows", 3: "columns"}
+    network = _InImageUnits(level.network, level.trained_sigma / level.input_noise).eval()
+    with suppress(RuntimeError):
+        return _trace(path, network, OPSET)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            torch.onnx.export(
-                _InImageUnits(level.network, level.trained_sigma / level.input_noise).eval(),
-                (torch.zeros(1, 1, 32, 64),),
-                str(path),
-                input_names=["noisy"],
-                output_names=["clean"],
-                dynamic_axes={"noisy": free, "clean": free},
-                dynamo=False,
-            )
+        _trace(path, network, None)
     except RuntimeError as error:
         raise AiriError(f"ONNX cannot hold this network: {str(error).splitlines()[0]}") from error
+    message = f"this network needs an ONNX opset above {OPSET}, so onnx2torch may not load it"
+    warnings.warn(message, AiriWarning, stacklevel=1)
 
 
 def _require_agreement(level: Denoiser, exported: Denoiser) -> None:
@@ -62,6 +77,12 @@ def _require_agreement(level: Denoiser, exported: Denoiser) -> None:
         )
 
 
+def _write_list(path: Path, levels: Sequence[Denoiser], files: Sequence[str]) -> None:
+    rows = zip((level.trained_sigma for level in levels), files, strict=True)
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
 def write_onnx_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> Path:
     loaded = load_denoiser(source)
     levels = loaded.levels if isinstance(loaded, Shelf) else (loaded,)
@@ -73,8 +94,10 @@ def write_onnx_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> P
     with filling(folder, inputs, stale=["sigma-*.onnx"]) as staging:
         for level, name in zip(levels, names, strict=True):
             _write_onnx(staging / name, level)
-        lines = [f"{d.trained_sigma!r},{name}\n" for d, name in zip(levels, names, strict=True)]
-        (staging / "shelf.csv").write_text("".join(lines), encoding="utf-8", newline="\n")
+        _write_list(staging / "shelf.csv", levels, names)
+        # The authors' imager resolves paths against its working folder, not against the list's.
+        home = Path(folder).expanduser().absolute()
+        _write_list(staging / "shelf-absolute.csv", levels, [str(home / name) for name in names])
         for level, exported in zip(levels, load_denoiser(staging).levels, strict=True):
             _require_agreement(level, exported)
     return Path(folder) / "shelf.csv"

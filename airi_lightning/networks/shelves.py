@@ -35,6 +35,21 @@ FORMAT, VERSION = "airi-shelf", 1
 _LEVEL = positive_number()
 
 
+def _of_any_size(path: Path) -> bytes:
+    """An export declares its example's size unless told otherwise, though convolutions take any."""
+    import onnx
+
+    model = onnx.load_from_string(path.read_bytes())
+    graph, stored = model.graph, {tensor.name for tensor in model.graph.initializer}
+    del graph.value_info[:]
+    for image in (*graph.input, *graph.output):
+        axes = [] if image.name in stored else image.type.tensor_type.shape.dim
+        for axis, name in zip(axes, ("batch", None, "rows", "columns"), strict=False):
+            if name:
+                axis.dim_param = name
+    return model.SerializeToString()
+
+
 class _OnnxNetwork:
     """Runs the graph itself, on the CPU, since the authors' networks differ in layout."""
 
@@ -45,7 +60,7 @@ class _OnnxNetwork:
         options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
         with reading(path, "an ONNX network"):
             self.session = onnxruntime.InferenceSession(
-                path.read_bytes(), options, ["CPUExecutionProvider"]
+                _of_any_size(path), options, ["CPUExecutionProvider"]
             )
         self.path, self.input = path, self.session.get_inputs()[0]
 
@@ -54,10 +69,9 @@ class _OnnxNetwork:
         try:
             result = self.session.run(None, {self.input.name: pixels.numpy()})[0]
         except Exception as error:
-            raise AiriError(
-                f"{self.path}: cannot take a {tuple(images.shape)} input; it declares "
-                f"{self.input.shape}"
-            ) from error
+            raise AiriError(f"{self.path}: cannot take a {tuple(images.shape)} input") from error
+        if result.shape != pixels.shape:
+            raise AiriError(f"{self.path}: gives {result.shape} for a {tuple(images.shape)} input")
         return torch.from_numpy(result).to(images)
 
 
