@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=int, default=256, help="of a procedural sky")
     add("--iterations", type=int, default=500, help="of forward-backward")
     add("--from-zero", action="store_true", help="start as the paper does")
+    add("--device", default="auto", help="cpu, cuda, cuda:1, ...")
 
 
 def _plot(report: Mapping[str, Any]) -> Figure:
@@ -72,6 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
             patch=data["patch"],
             iterations=arguments.iterations,
             from_zero=arguments.from_zero,
+            device=arguments.device,
         )
         _print(report)
         with filling(arguments.output, inputs) as staging:

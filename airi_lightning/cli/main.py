@@ -12,11 +12,11 @@ from airi_lightning.cli.process import (
     complain,
     debugging,
     import_for_good,
+    is_expected,
     one_line,
     prepare_process,
     running_a_command,
 )
-from airi_lightning.errors import AiriError
 
 COMMANDS = {
     "demo": "simulate a MeerKAT observation, image it and show the result",
@@ -70,10 +70,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(), running_a_command(debug):
         try:
             return _run([argument for argument in arguments if argument != "--debug"])
-        except (AiriError, OSError, MemoryError) as error:
-            complain(error)
         except Exception as error:
-            complain(error if debugging() else f"{one_line(error)} (--debug shows where)")
+            plain = debugging() or is_expected(error)
+            complain(error if plain else f"{one_line(error)} (--debug shows where)")
         except KeyboardInterrupt:
             complain("interrupted")
             return 130

@@ -28,12 +28,24 @@ def debugging() -> bool:
     return os.environ.get(_DEBUG, "0") not in ("", "0")
 
 
+def _fills_the_gpu(problem: BaseException | str) -> bool:
+    torch = sys.modules.get("torch")  # Not every command imports it.
+    return isinstance(problem, getattr(torch, "OutOfMemoryError", ()))
+
+
+def is_expected(problem: BaseException | str) -> bool:
+    """Whether the input or the machine is the cause, and not a fault in the code."""
+    known = str | AiriError | AiriWarning | OSError | MemoryError
+    return isinstance(problem, known) or _fills_the_gpu(problem)
+
+
 def one_line(problem: BaseException | str) -> str:
     if isinstance(problem, MemoryError):
         return "out of memory"
+    if _fills_the_gpu(problem):
+        return "out of GPU memory; use a smaller image or batch, or the CPU"
     text = " ".join(str(problem).split())
-    expected = isinstance(problem, str | AiriError | AiriWarning | OSError)
-    return text if expected else f"{type(problem).__name__}: {text}"
+    return text if is_expected(problem) else f"{type(problem).__name__}: {text}"
 
 
 def complain(problem: BaseException | str, kind: str = "error") -> None:

@@ -14,7 +14,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case
 from airi_lightning.imaging.outputs import scores
 from airi_lightning.imaging.reconstruct import solve
-from airi_lightning.imaging.resources import choose_device
+from airi_lightning.imaging.resources import choose_device, full_precision
 from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side
 from airi_lightning.methods import Usara
 from airi_lightning.methods.protocol import Method
@@ -86,6 +86,7 @@ class Bench:
         panel = self._panel(result.estimate, "residual", result.residual)
         return Outcome(numbers, panel, {"truth": self.case.truth, **images}, result)
 
+    @full_precision()
     def _denoise(self, method: Any, tau: float) -> Outcome:
         truth = self.case.truth
         noise = np.random.default_rng(self.case.noise_seed).standard_normal(truth.shape, np.float32)

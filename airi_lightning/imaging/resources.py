@@ -1,28 +1,62 @@
-"""The device to work on, and whether the request fits in memory."""
+"""The device to work on, its precision, and whether the request fits in memory."""
 
 import os
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import torch
 
-from airi_lightning.errors import AiriError
+from airi_lightning.errors import AiriError, AiriWarning
 
 _FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 700
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """ "auto" is a CUDA GPU if there is one. Apple's GPUs lack the double precision needed."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+def _probed(name: str | torch.device) -> torch.device:
+    """A GPU may be listed although this build of torch, or of its libraries, has no code for it."""
     try:
-        probe = torch.zeros(1, dtype=torch.float64, device=name)
-        probe.item()  # A device such as "meta" makes tensors, but holds no numbers.
+        probe = torch.ones(1, 1, 4, 4, dtype=torch.float64, device=name)
+        if probe.device.type != "cpu":
+            torch.fft.rfft2(probe)
+            probe = torch.conv2d(probe.float(), probe.float())
+        probe.sum().item()  # A device such as "meta" makes tensors, but holds no numbers.
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise AiriError(f"cannot use the device {name}: {str(error).splitlines()[0]}") from error
     return probe.device
+
+
+def choose_device(name: str | torch.device = "auto") -> torch.device:
+    """ "auto" is a CUDA GPU if one works. Apple's GPUs lack the double precision needed."""
+    if name != "auto":
+        return _probed(name)
+    if torch.cuda.is_available():
+        try:
+            return _probed("cuda")
+        except AiriError as error:
+            warnings.warn(f"{error}; running on the CPU", AiriWarning, stacklevel=1)
+    return torch.device("cpu")
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Convolve in float32, as a context or a decorator.
+
+    By default a recent GPU rounds to TF32, whose ten bits lose faint emission beside bright.
+    """
+    try:
+        allowed = torch.backends.cudnn.allow_tf32
+    except RuntimeError:  # The caller has made a choice of their own, by `fp32_precision`.
+        allowed = False
+    if allowed:
+        torch.backends.cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        if allowed:
+            torch.backends.cudnn.allow_tf32 = True
 
 
 def _cgroup_limits() -> Iterator[int]:
@@ -59,8 +93,15 @@ def require_bytes(needed: float, what: str) -> None:
         )
 
 
-def require_memory(shape: tuple[int, int]) -> None:
+def require_memory(shape: tuple[int, int], device: torch.device | None = None) -> None:
     rows, columns = shape
-    require_bytes(
-        _FIXED_BYTES + _BYTES_PER_PIXEL * rows * columns, f"an image of size {columns}×{rows}"
-    )
+    needed = _FIXED_BYTES + _BYTES_PER_PIXEL * rows * columns
+    what = f"an image of size {columns}×{rows}"
+    require_bytes(needed, what)
+    if device is not None and device.type == "cuda":
+        available = torch.cuda.get_device_properties(device).total_memory
+        if needed > available:
+            raise AiriError(
+                f"{what} needs about {needed / 1e9:,.1f} GB of memory, and the GPU has "
+                f"{available / 1e9:.1f} GB; choose the device cpu"
+            )

@@ -35,7 +35,8 @@ def _kaiser_bessel(shape: tuple[int, int], device: torch.device) -> tuple[Any, A
 class MeasurementOperator:
     """Φ without the w term, in double precision.
 
-    "auto" runs torchkbnufft on a GPU, and finufft, which is many times faster there, on the CPU.
+    "auto" is finufft on the host, whatever the device. The misfit is a small difference of large
+    sums, which torchkbnufft's error of 2e-6 spoils in bright data; only that backend uses `device`.
     """
 
     def __init__(
@@ -51,8 +52,7 @@ class MeasurementOperator:
             raise AiriError("some uv coordinates are not finite")
         if np.abs(self.omega).max(initial=0) > np.pi * (1 + 1e-9):
             raise AiriError("some baselines are too long for this cell and would alias; shrink it")
-        automatic = "finufft" if self.device.type != "cuda" else "torchkbnufft"
-        self.backend = automatic if backend == "auto" else backend
+        self.backend = "finufft" if backend == "auto" else backend
 
     def forward(self, image: NDArray[Any]) -> Complex:
         pixels = np.ascontiguousarray(image, np.complex128)

@@ -10,12 +10,14 @@ from airi_lightning import validation as check
 from airi_lightning.evaluation.cases import Case
 from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.evaluation.stability import follow, norms_at
+from airi_lightning.imaging.resources import full_precision
 from airi_lightning.io.files import PathLike
 from airi_lightning.networks.denoiser import Denoiser, Shelf
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.training.patches import NoisyPatches, Skies
 
 
+@full_precision()
 def check_denoiser(
     denoiser: PathLike | Denoiser | Shelf,
     case: Case | None = None,
@@ -25,6 +27,7 @@ def check_denoiser(
     patch: int = 64,
     iterations: int = 500,
     from_zero: bool = False,
+    device: str = "auto",
 ) -> dict[str, Any]:
     """What `airi check` writes to `check.json`.
 
@@ -35,12 +38,11 @@ def check_denoiser(
     iterations = check.ITERATIONS("iterations", iterations)
     wanted = check.instance(Denoiser | Shelf, "what load_denoiser or as_denoiser returns")
     loaded = wanted("denoiser", load_denoiser(denoiser))
-    bench = Bench(case or Case(sky="procedural-0", size=256))
-    device = bench.problem.dirty.device
+    bench = Bench(case or Case(sky="procedural-0", size=256), device)
     draw, rng = NoisyPatches(skies or Skies(), patch), np.random.default_rng(0)
     pairs = [draw("validation", rng) for _ in range(patches)]
     points = torch.stack([pair.clean.lerp(pair.degraded, rng.random()) for pair in pairs])
-    norms = norms_at(loaded, points.to(device), draw.skies.sigma)
+    norms = norms_at(loaded, points.to(bench.problem.dirty.device), draw.skies.sigma)
     report = {"weights_sha256": loaded.sha256, "case": bench.case.description()}
     report["case"]["size"] = max(bench.case.truth.shape)
     report |= {"patch_norms": norms, "patch_norm_95": float(np.percentile(norms, 95))}

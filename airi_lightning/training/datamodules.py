@@ -166,6 +166,7 @@ class PairDataModule(pl.LightningDataModule):
         rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         order: Any = DistributedSampler(self.dataset, ranks, rank, seed=self.seed)
         order.set_epoch(trainer.current_epoch if trainer else 0)
+        # Workers that persist would carry their random streams on, which a resume cannot repeat.
         return DataLoader(self.dataset, self.batch_size, sampler=order, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -112,10 +112,12 @@ def _trainer(parts: Parts, callbacks: Sequence[pl.Callback], **fixed: Any) -> pl
             settings[key] = check.integer()(f"trainer.{key}", settings[key])
     limit, own = settings.pop("max_time", None), settings.pop("plugins", None) or []
     settings["plugins"] = [WholeCheckpoints(), *(own if isinstance(own, list) else [own])]
+    settings["accelerator"] = processes.accelerator_for(settings)
     settings["strategy"] = processes.strategy_for(settings)
+    always = processes.StopTogether(), processes.FullPrecision()
     return pl.Trainer(
         **{"num_sanity_val_steps": 0, "enable_model_summary": False, **settings},
-        callbacks=[processes.StopTogether(), *([TimeLimit(limit)] if limit else []), *callbacks],
+        callbacks=[*always, *([TimeLimit(limit)] if limit else []), *callbacks],
         **fixed,
     )
 
@@ -154,7 +156,7 @@ def fit(parts: Parts, run: Run, group: str, force: bool = False) -> None:
             parts,
             [*parts.callbacks, _RunKeeper(run, afresh=not resumed), *saving],
             default_root_dir=run.folder,
-            logger=make_loggers(parts.logger, config, run.folder, group),
+            logger=make_loggers(parts.logger, config, run.folder, group, resumed),
         )
         with processes.supervising(trainer):
             start = run.checkpoint if resumed else None

@@ -1,6 +1,8 @@
 """A training run's loggers, and what they get besides numbers: pictures, tables and weights."""
 
+import os
 import re
+import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,8 @@ import pytorch_lightning as pl
 from PIL import Image
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
+from airi_lightning.io.writing import replacing
+from airi_lightning.training.processes import is_first_process
 from airi_lightning.training.tracking import Tracking
 
 
@@ -26,12 +30,22 @@ class _JobWandbLogger(WandbLogger):
 
     def finalize(self, status: str) -> None:
         if self._experiment is not None:
-            self._experiment.finish(0 if status == "success" else 1)
+            self._experiment.finish(0 if status in ("success", "finished") else 1)
             self._experiment = None
 
 
+def _online_id(folder: Path, resumed: bool) -> str:
+    """Kept beside W&B's files, so that a resumed training continues the same run."""
+    path = folder / "wandb" / "online-id"
+    if not (resumed and path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial:
+            partial.write_text(secrets.token_hex(6), encoding="ascii")
+    return path.read_text(encoding="ascii")
+
+
 def make_loggers(
-    chosen: Tracking | Logger, config: Mapping[str, Any], folder: Path, group: str
+    chosen: Tracking | Logger, config: Mapping[str, Any], folder: Path, group: str, resumed: bool
 ) -> list[Logger]:
     loggers: list[Logger] = [CSVLogger(folder, "logs")]
     if isinstance(chosen, Logger):
@@ -41,6 +55,9 @@ def make_loggers(
     if chosen.mode != "disabled":
         arguments = chosen.wandb_arguments(folder, folder.name, group)
         arguments |= {"save_dir": folder, "config": dict(config)}
+        named = "WANDB_RUN_ID" in os.environ  # By the user, or by a sweep's agent.
+        if chosen.mode == "online" and is_first_process() and not named:
+            arguments["id"] = _online_id(folder, resumed)
         loggers.append(_JobWandbLogger(chosen.log_weights, **arguments))
     return loggers
 

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,15 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 _COUNT = check.integer(0)
 _OBJECTS = ("network", "architecture", "loss", "optimizer", "scheduler")
 _FACTORY = check.optional(check.instance(Callable, "a class or a function, as a _target_ gives"))
+_HALF_LIMIT = torch.finfo(torch.float16).max / 16  # A layer may exceed its input many times.
+
+
+def _within_range(images: Tensor) -> AbstractContextManager[Any]:
+    """Under `16-mixed`, a batch that would overflow float16 runs in float32."""
+    kind = images.device.type
+    halved = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
+    too_bright = halved and images.abs().max() > _HALF_LIMIT
+    return torch.autocast(kind, enabled=False) if too_bright else nullcontext()
 
 
 def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Module, dict[str, Any]]:
@@ -119,11 +129,13 @@ class NetworkModule(pl.LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         """The estimate of the clean images, in the units of the batch."""
-        return self.adapted(self.final_network)(images)
+        with _within_range(images):
+            return self.adapted(self.final_network)(images)
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
         """The loss, and the estimate of `batch.clean`."""
-        estimate = self.adapted(network)(batch.degraded, clip)
+        with _within_range(batch.degraded):
+            estimate = self.adapted(network)(batch.degraded, clip)
         return self._distance(estimate, batch.clean), estimate
 
     def _distance(self, estimate: Tensor, target: Tensor, summed: bool = False) -> Tensor:
@@ -333,7 +345,8 @@ class DenoiserModule(NetworkModule):
         return as_denoiser(self.final_network, card["input_noise"], card["sigma"], card["positive"])
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
-        estimate = self.adapted(network)(batch.degraded / self.unit, clip)
+        with _within_range(noisy := batch.degraded / self.unit):
+            estimate = self.adapted(network)(noisy, clip)
         return self._distance(estimate, batch.clean / self.unit, self.summed), estimate * self.unit
 
     def _jacobian(self, network: nn.Module, batch: Pair, crop: Any, iterations: int) -> Tensor:

@@ -1,23 +1,27 @@
-"""The processes of a fit: how ranks start, and how they stop together on SIGTERM.
+"""The processes of a fit: where ranks run, how they start, and how they stop together on a signal.
 
-Lightning's own handler exits with status 0, and hangs the ranks if each gets the signal.
+On SIGTERM Lightning's own handler exits with status 0, and hangs the ranks if each gets it.
+On SLURM's warning it saves in the middle of a step, from which no resume is exact.
 """
 
 import logging
 import os
 import signal
+import subprocess
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from airi_lightning.errors import AiriError
+from airi_lightning.imaging.resources import choose_device, full_precision
 
 TERMINATED = 128 + signal.SIGTERM
 _NOISE = (
@@ -49,6 +53,18 @@ def _is_several(devices: Any) -> bool:
     return torch.cuda.device_count() > 1 if devices in ("auto", -1) else devices != 1
 
 
+def accelerator_for(settings: Mapping[str, Any]) -> Any:
+    """Lightning's "auto" takes a GPU unprobed, and Apple's, which has no float64 and no DDP."""
+    name, strategy = settings.get("accelerator", "auto"), str(settings.get("strategy"))
+    if name != "auto":
+        return name
+    if not torch.cuda.is_available():
+        return "cpu" if torch.backends.mps.is_available() else name
+    # A probe would occupy the first GPU in every rank, and no fork may follow it.
+    unprobed = _started_outside() or strategy.startswith(("ddp_fork", "ddp_notebook"))
+    return name if unprobed else choose_device().type
+
+
 def strategy_for(settings: Mapping[str, Any]) -> Any:
     """Spawned ranks are handed this one job. Lightning's default would rerun the whole command."""
     name = settings.get("strategy", "auto")
@@ -63,11 +79,41 @@ def strategy_for(settings: Mapping[str, Any]) -> Any:
     )
 
 
+class FullPrecision(pl.Callback):
+    """Makes float32 mean float32 in every rank."""
+
+    def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        self._held = ExitStack()
+        self._held.enter_context(full_precision())
+
+    def teardown(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        self._held.close()
+
+
+def _requeue(trainer: pl.Trainer) -> None:
+    for logger in trainer.loggers:
+        logger.finalize("finished")  # Else the exit would be logged as a failure.
+    if trainer.is_global_zero:
+        job = os.environ["SLURM_JOB_ID"]
+        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):
+            job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+        if subprocess.call(["scontrol", "requeue", job]):
+            raise AiriError(f"SLURM would not requeue job {job}; submit it again, and it resumes")
+    trainer.strategy.barrier()
+
+
 class StopTogether(pl.Callback):
-    terminated = False
+    terminated = out_of_time = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _in_a_spawned_rank, ()
+
+    def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        # Before Lightning would set its own handler, and before the loader's workers inherit that.
+        cluster = trainer._accelerator_connector.cluster_environment
+        if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue:
+            warning = cluster.requeue_signal or signal.SIGUSR1
+            signal.signal(warning, lambda *_: setattr(self, "out_of_time", True))
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         expected = trainer.num_devices * trainer.num_nodes
@@ -79,7 +125,10 @@ class StopTogether(pl.Callback):
         signal.signal(signal.SIGTERM, lambda *_: setattr(self, "terminated", True))
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.terminated, all=False):
+        agreed = trainer.strategy.reduce_boolean_decision
+        if agreed(self.terminated or self.out_of_time, all=False):
+            if agreed(self.out_of_time, all=False):
+                _requeue(trainer)
             raise SystemExit(TERMINATED)
 
 

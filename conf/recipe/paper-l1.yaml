@@ -1,9 +1,10 @@
 # @package _global_
-# The paper's AIRI-ℓ1: a 20×64 DnCNN on raw values. It needs a GPU for days, and `database=`.
-# An epoch is about one patch from each of its 2235 tiles. The paper gives neither the batch
-# size nor the length of the stage without the penalty; those two are our choices.
+# The paper's AIRI-ℓ1: a 20×64 DnCNN on raw values. It needs a GPU for weeks, and `database=`.
+# An epoch is about one patch from each of its 2235 tiles. docs/paper.md lists what the paper
+# leaves unsaid, and its σ for each length of observation.
 defaults:
   - override /network: dncnn
+  - override /model/optimizer: adam
 
 name: paper-l1
 model:

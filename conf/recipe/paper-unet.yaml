@@ -5,14 +5,19 @@ defaults:
   - override /callbacks: none
   - override /network: unet
   - override /model: unet
+  - override /model/optimizer: adam
+  - override /model/scheduler: constant
   - override /data: dirty
 
 name: paper-unet
 model:
   learning_rate: 1e-4
+  warmup_steps: 0
+  linear_steps: 0
 data:
   skies:
     procedural_share: 0.0
+    exponent: 1e3
     zoom: [1.0, 1.5]
     blur_pixels: null
     point_share: 0.0
@@ -25,3 +30,4 @@ data:
   steps_per_epoch: 559
 trainer:
   max_epochs: 800
+  gradient_clip_val: null

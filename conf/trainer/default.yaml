@@ -1,4 +1,4 @@
-accelerator: auto
+accelerator: auto    # A CUDA GPU that works, or else the CPU.
 devices: 1
 num_nodes: 1
 strategy: auto
