@@ -72,7 +72,7 @@ def imaging_checks(device: torch.device, tiny: bool) -> Iterator[tuple[str, Chec
     here = airi.set_up(observation, airi.ImagingSettings(device="cpu"))
     there = here
     if device.type != "cpu":
-        there = airi.set_up(observation, airi.ImagingSettings(device=device))
+        there = airi.set_up(observation, airi.ImagingSettings(device=str(device)))
     count = 2 if tiny else 40  # Fixed, so that both devices do the same work.
     methods: dict[str, airi.Method] = {
         "airi": airi.Airi(iterations=count),
