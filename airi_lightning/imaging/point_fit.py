@@ -28,7 +28,8 @@ _LEAST_FLUX = 20.0  # In units of the noise. The pixels hold a fainter point to 
 # Of the flux within two fringes. With less in the middle one, the rest can carry a point's ringing.
 _LEAST_SHARE = 0.6
 _ABOVE_RESIDUAL = 3.0  # Fainter peaks may only be the errors of a fit that has not settled.
-_LEAST_GAIN = 25.0  # In χ².
+_LEAST_GAIN, _LEAST_CROWDED_GAIN = 25.0, 400.0  # In χ².
+_CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
 _UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
@@ -97,6 +98,7 @@ class PointFit:
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.sums.samples))
+        self._others = NO_POINTS
         self._tried: dict[tuple[int, int], float] = {}
 
     @property
@@ -169,15 +171,26 @@ class PointFit:
         beside = fit.pixels.reshape(_WIDTH, _WIDTH)[self._block(self._radius)].sum()
         return flux > self._bright * noise and beside < _UNRESOLVED_SHARE * flux
 
+    def _stands_alone(self, centre: Pixel, fit: _Fit) -> bool:
+        """Least squares breaks a bright jet into spikes too, but each has others close by."""
+        window = self._around(self._image, centre).copy()
+        window.flat[_NEAR] = fit.pixels[_NEAR]
+        near = window[self._block(2 * self._radius)]
+        background = np.median(window[self._block(REACH)]) * near.size
+        distances = np.abs(self._others.positions - centre - fit.point.offset).max(1)
+        others = self._others.fluxes_jy[(distances > 1) & (distances < 2 * self._radius + 0.5)]
+        return bool(near.sum() - background + others.sum() < _CROWDED * fit.point.flux)
+
     def _choice(self, centre: Pixel, old: _Point, with_point: _Fit) -> _Fit:
         """The fit with the point if the source needs it, or else that of the pixels alone."""
         nearest = tuple(REACH + np.rint(with_point.point.offset).astype(int))
         allowed = self._around(self._allowed, centre)[nearest]
-        if allowed and self._is_unresolved(with_point, self.noise):
+        alone = self._stands_alone(centre, with_point)
+        if allowed and alone and self._is_unresolved(with_point, self.noise):
             return with_point
         without = self._fit(centre, old, None, 0)
-        needed = with_point.gain - without.gain > _LEAST_GAIN * self.noise**2
-        return with_point if allowed and needed else without
+        least = (_LEAST_GAIN if alone else _LEAST_CROWDED_GAIN) * self.noise**2
+        return with_point if allowed and with_point.gain - without.gain > least else without
 
     def _refined(self, position: Array, flux: float) -> list[float]:
         centre = np.clip(np.rint(position), 0, np.array(self.image.shape) - 1).astype(int)
@@ -224,7 +237,7 @@ class PointFit:
         self._image, self._residual = (
             np.pad(x.double().cpu().numpy(), REACH) for x in (image, residual)
         )
-        self.noise = noise
+        self.noise, self._others = noise, points
         rows = list(map(self._refined, points.positions, points.fluxes_jy))
         for corner in _candidates(image, least):
             taken = np.reshape(rows, (-1, 3))[:, :2]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
+from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.imaging.survey import short_baselines
@@ -71,6 +72,7 @@ def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> di
 
 
 @torch.no_grad()
+@full_precision()
 def solve(
     problem: Problem,
     method: Method,

@@ -118,7 +118,10 @@ class UnrolledModule(DenoiserModule):
     def _solver_error(self, network: nn.Module, batch: SolverSample) -> Tensor:
         patches = map(ObservedPatch, *batch.observed)
         seeds = torch.as_tensor(batch.patches.seed).tolist()
-        errors = [self._patch_error(network, *pair) for pair in zip(patches, seeds, strict=True)]
+        # A solve reaches 5e5σ, and half precision ends at 65504.
+        with torch.autocast(self.device.type, enabled=False):
+            pairs = zip(patches, seeds, strict=True)
+            errors = [self._patch_error(network, *pair) for pair in pairs]
         return torch.stack(errors).mean()
 
     def training_step(self, batch: SolverSample, batch_idx: int) -> Tensor:  # type: ignore[override]

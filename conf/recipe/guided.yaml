@@ -23,4 +23,4 @@ data:
   steps_per_epoch: 250
   validation_samples: 24
 trainer:
-  max_epochs: 13
+  max_epochs: 12
