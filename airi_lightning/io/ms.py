@@ -137,8 +137,8 @@ class _Reader:
     ) -> Visibilities:
         def cube(name: str) -> Array:
             values = part.getcol(name)
-            values = values[:, window.channels] if values.ndim == 3 else values[:, None]
-            return values[..., hands]
+            values = values.take(window.channels, 1) if values.ndim == 3 else values[:, None]
+            return values.take(hands, -1)
 
         weights = cube(window.weights[0])
         if window.weights[0].startswith("SIGMA"):

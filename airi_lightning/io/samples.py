@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,11 @@ def require_frequencies(path: Path, frequencies_hz: Array) -> None:
         raise AiriError(f"{path}: has a channel whose frequency is not a positive number")
 
 
+def _across(combine: np.ufunc, values: Array) -> Array:
+    """Reduce the last axis slice by slice, which for so short an axis is many times faster."""
+    return reduce(combine, np.moveaxis(values, -1, 0))
+
+
 def stokes_i(
     uvw_wavelengths: Array,
     hands: Array,
@@ -65,18 +71,19 @@ def stokes_i(
     uvw = np.broadcast_to(uvw_wavelengths, (*keep.shape, 3))
     weights = np.broadcast_to(weights, hands.shape)
     finite = np.isfinite(hands) & np.isfinite(weights)
+    placed = _across(np.logical_and, np.isfinite(uvw_wavelengths))
     for reason, bad in (
         ("autocorrelations", autocorrelation),
-        ("flagged", np.broadcast_to(flags, hands.shape).any(-1)),
-        ("without positive weight", (weights <= 0).any(-1)),
-        ("not finite", ~finite.all(-1) | ~np.isfinite(uvw_wavelengths).all(-1)),
+        ("flagged", _across(np.logical_or, np.broadcast_to(flags, hands.shape))),
+        ("without positive weight", _across(np.logical_or, weights <= 0)),
+        ("not finite", ~(_across(np.logical_and, finite) & placed)),
     ):
         dropped += Counter({reason: int(np.count_nonzero(keep & bad))})
         keep &= np.logical_not(bad)
     rows = slice(None) if keep.all() else keep
     count = hands.shape[-1]
-    variance = (2 / weights[rows].astype(np.float64)).sum(-1) / count**2
-    values = hands[rows].mean(-1).ravel()
+    variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
+    values = (_across(np.add, hands[rows]) / count).ravel()
     return Visibilities(
         uvw[rows].reshape(-1, 3).astype(np.float64), values, np.sqrt(variance).ravel()
     )
