@@ -1,9 +1,10 @@
 """AIRI: a denoiser in place of the prior, in three solvers."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain, repeat
+from itertools import chain, count, repeat
 from typing import Any
 
 from torch import Tensor
@@ -17,7 +18,7 @@ from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.forward_backward import STEP, forward_backward, with_random_flips
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.schedule import Schedule
-from airi_lightning.solvers.stopping import SettledMean
+from airi_lightning.solvers.stopping import SettledMean, relative_change
 from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instance, optional
 
 _DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
@@ -116,7 +117,7 @@ class ConstrainedAiri:
     denoiser: PathLike | Denoise = "guided"
     iterations: int = 600
     multiple: float = 1.0
-    tolerance: float = 2e-4
+    tolerance: float = 5e-3
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -126,7 +127,7 @@ class ConstrainedAiri:
         denoise, details = _loaded(self.denoiser)
         solver = fast.start(problem, denoise, None, self.multiple, self.seed)
         stages = solver.schedule.length(solver.peak)
-        search = BoundSearch(problem, patience=1, period=2)
+        search = BoundSearch(problem, patience=1, period=1, jitter=0.25)
 
         def on_the_bound() -> Iterator[Tensor]:
             while True:
@@ -138,9 +139,14 @@ class ConstrainedAiri:
         iterates = fast.averaged(
             chain(fast.falling(solver, stages), on_the_bound()), stages, _FLIPS
         )
-        still = SettledMean(self.tolerance, window=_FLIPS)
-        solution = iterate(
-            problem, iterates, self.iterations, on_step, lambda x: still(x) and search.is_over(x)
-        )
+        recent: deque[Tensor] = deque(maxlen=2)
+
+        def settled(x: Tensor) -> bool:
+            recent.append(x)
+            still = len(recent) > 1 and relative_change(x, recent[0]) < self.tolerance
+            return next(counted) >= stages + _FLIPS and still and search.is_over(x)
+
+        counted = count(1)
+        solution = iterate(problem, iterates, self.iterations, on_step, settled)
         status = search.status(solution.model, solution.status)
         return replace(solution, status=status, details=details)

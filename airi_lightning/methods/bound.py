@@ -11,15 +11,20 @@ from torch import Tensor
 
 from airi_lightning.physics.problem import Problem
 
-_RANGE = 1e3
+_RANGE, _GAIN = 1e3, 0.5
 _PRECISION = 3e-4  # Of the misfit, relative to ε.
 
 
 class BoundSearch:
     """`weight` multiplies the data term. It moves every `period` iterates, after `patience`."""
 
-    def __init__(self, problem: Problem, patience: int, period: int = 4, gain: float = 0.5) -> None:
-        self.problem, self.patience, self.period, self.gain = problem, patience, period, gain
+    def __init__(
+        self, problem: Problem, patience: int, period: int = 4, jitter: float = 0.0
+    ) -> None:
+        """`jitter` is how far the misfit may stray from ε, in its own standard deviations."""
+        self.problem, self.patience, self.period = problem, patience, period
+        deviation = math.sqrt(problem.sums.noise_squares) / problem.sums.noise / 2
+        self.precision = max(_PRECISION, jitter * deviation)
         self.weight, self._count = 1.0, 0
 
     def update(self, x: Tensor) -> None:
@@ -30,14 +35,14 @@ class BoundSearch:
         excess = problem.misfit(x) ** 2 - problem.epsilon**2
         # In standard deviations of the noise's energy, which is the misfit's natural scale.
         deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.noise.effective**2)
-        change = math.exp(self.gain * min(max(deviations / 3, -1), 1))
+        change = math.exp(_GAIN * min(max(deviations / 3, -1), 1))
         self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
 
     def is_over(self, x: Tensor) -> bool:
         """Whether x lies on the bound, or no weight can bring it there."""
         at_limit = not 1 / _RANGE < self.weight < _RANGE
-        return at_limit or abs(self.problem.misfit(x) / self.problem.epsilon - 1) < _PRECISION
+        return at_limit or abs(self.problem.misfit(x) / self.problem.epsilon - 1) < self.precision
 
     def status(self, x: Tensor, otherwise: str) -> str:
-        unmet = self.problem.misfit(x) > (1 + 3 * _PRECISION) * self.problem.epsilon
+        unmet = self.problem.misfit(x) > (1 + 3 * self.precision) * self.problem.epsilon
         return "bound not met" if unmet and otherwise == "converged" else otherwise
