@@ -23,7 +23,7 @@ from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instan
 
 _DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
 _SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
-_FLIPS = 8
+_FLIPS, _AT_REST = 8, 0.02
 # Forward-backward's ℓ1 weight where the array is wholly blind, over the dirty image's noise.
 _FLUX_WEIGHT = 0.5
 
@@ -143,8 +143,13 @@ class ConstrainedAiri:
 
         def settled(x: Tensor) -> bool:
             recent.append(x)
-            still = len(recent) > 1 and relative_change(x, recent[0]) < self.tolerance
-            return next(counted) >= stages + _FLIPS and still and search.is_over(x)
+            change = relative_change(x, recent[0])
+            if next(counted) < stages + _FLIPS or change >= self.tolerance:
+                return False
+            # At its limit the weight may still bring the image to the bound, but slowly.
+            return search.is_on_bound(x) or (
+                change < _AT_REST * self.tolerance and search.is_over(x)
+            )
 
         counted = count(1)
         solution = iterate(problem, iterates, self.iterations, on_step, settled)

@@ -38,10 +38,12 @@ class BoundSearch:
         change = math.exp(_GAIN * min(max(deviations / 3, -1), 1))
         self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
 
+    def is_on_bound(self, x: Tensor) -> bool:
+        return abs(self.problem.misfit(x) / self.problem.epsilon - 1) < self.precision
+
     def is_over(self, x: Tensor) -> bool:
         """Whether x lies on the bound, or no weight can bring it there."""
-        at_limit = not 1 / _RANGE < self.weight < _RANGE
-        return at_limit or abs(self.problem.misfit(x) / self.problem.epsilon - 1) < self.precision
+        return not 1 / _RANGE < self.weight < _RANGE or self.is_on_bound(x)
 
     def status(self, x: Tensor, otherwise: str) -> str:
         unmet = self.problem.misfit(x) > (1 + 3 * self.precision) * self.problem.epsilon

@@ -140,7 +140,7 @@ class NormalOperator:
                 estimate,
                 float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]),
             )
-            if estimate - last < 1e-5 * estimate or length < 1e-5 * estimate:
+            if estimate - last < 1e-6 * estimate or length < 1e-5 * estimate:
                 break
             vector, previous = image / length, vector
         return estimate * peak

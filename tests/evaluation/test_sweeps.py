@@ -20,6 +20,7 @@ def rows(path="out/results.csv"):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
 def test_each_smoke_grid_runs_and_the_larger_grids_compose(airi, experiment):
     done = airi("evaluate", f"experiment={experiment}", "grid=smoke", "output=out", "logger=csv")

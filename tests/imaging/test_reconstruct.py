@@ -112,6 +112,7 @@ def test_error_bars_cover_about_two_thirds_of_the_source():
     assert 0.55 < covered[sky > 1e-3].mean() < 0.85
 
 
+@pytest.mark.slow
 def test_a_sparse_array_at_high_dynamic_range_gains_no_false_flux():
     case = Case(sky="procedural-0", size=256, array="vla-a", hours=2, isnr_db=70, noise="estimate")
     scores = Bench(case).evaluate(Airi()).scores
