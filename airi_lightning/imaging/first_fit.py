@@ -13,10 +13,9 @@ from torch import Tensor
 
 from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
 from airi_lightning.imaging.point_fit import PointFit
-from airi_lightning.methods.fast import scales_of
+from airi_lightning.methods.fast import data_step_of, scales_of
 from airi_lightning.physics.points import Points
 from airi_lightning.physics.problem import Noise, Problem
-from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.linear import dot, ratio
 from airi_lightning.solvers.metric_admm import MetricAdmm, PriorInput
 from airi_lightning.solvers.schedule import Schedule
@@ -40,7 +39,7 @@ class _Fit:
         self.whole, self._point_fit = whole, PointFit(whole)
         self.points = self._point_fit.dominant(whole)
         self.problem = whole.without(self.points)
-        self.data = DataStep(whole.operator, self.problem.dirty, whole.mask)
+        self.data = data_step_of(self.problem)
         self.solver = MetricAdmm(self.data, _threshold, _SCHEDULE, scales_of(whole))
         self.residual = self.problem.dirty
 

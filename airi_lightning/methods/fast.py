@@ -19,6 +19,7 @@ AVERAGED = 3  # The last iterates differ by their flips, so their mean is a smal
 MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
 _LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
+_WIDE_GAPS = 0.4
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
 _IMPROVING = 0.97  # The most that is left of an improving residual, after `_PATIENCE` stages.
 _PATIENCE = 3
@@ -30,6 +31,12 @@ def scales_of(problem: Problem) -> Scales:
     colour = math.sqrt(problem.noise_spectrum.local_norm / gain)  # 1 under natural weights.
     scales = Scales.of(colour * problem.dirty_noise, gain, convolution.broad_gain)
     return scales if problem.blind is None else scales._replace(blindness=float(problem.blind))
+
+
+def data_step_of(problem: Problem) -> DataStep:
+    """Wide gaps condition it so badly that single precision's rounding would show in the image."""
+    dtype = torch.float64 if problem.convolution.far_sidelobes > _WIDE_GAPS else torch.float32
+    return DataStep(problem.operator, problem.dirty, problem.mask, dtype)
 
 
 def start(
@@ -51,9 +58,10 @@ def start(
     )
     schedule = schedule if isinstance(schedule, Schedule) else own.changed(schedule or {})
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
-    data = DataStep(problem.operator, problem.dirty, problem.mask)
     flipped = with_random_flips(prior, seed)
-    return MetricAdmm(data, flipped, replace(schedule, **scaled), scales_of(problem))
+    return MetricAdmm(
+        data_step_of(problem), flipped, replace(schedule, **scaled), scales_of(problem)
+    )
 
 
 def falling(

@@ -35,14 +35,21 @@ class DataStep:
     """`step(v, γ, steps, D, error)` approaches argmin f(w) + Σ (w − v)²/2γD from its last answer.
 
     ∇f(w) = Aw − `dirty`, and w is held at 0 outside `mask`. Conjugate gradients solve for a
-    correction in single precision, while w and its residual are kept in double, so rounding scales
+    correction in the precision of `dtype`, while w and its residual are kept in double, so rounding scales
     with the correction and not with the brightest source. They work on the operator's
     approximation. If that is not exact, A then finds the correction's best length, so the step
     cannot diverge however poor the proposal. They stop before `steps` once what they still change
     in w has an rms under `error`·√D.
     """
 
-    def __init__(self, operator: Operator, dirty: Tensor, mask: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        dirty: Tensor,
+        mask: Tensor | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self.dtype = dtype
         self.operator, self.dirty, self.mask = operator, dirty, mask
         self.w, self.residual = torch.zeros_like(dirty), dirty
         self._calls = self.steps_taken = 0
@@ -53,7 +60,7 @@ class DataStep:
         """(A + 1/γD)⁻¹·wanted, the approximation times it, and the steps taken."""
         near, stiffness = self.operator.approximation, (gamma * metric).reciprocal()
         typical = _PRECONDITIONED_SHARE * dot(metric, metric) / metric.sum() if metric.dim() else 1
-        inverse = (1 + gamma * typical * near.circulant).reciprocal().to(torch.complex64)
+        inverse = (1 + gamma * typical * near.circulant).reciprocal().to(self.dtype.to_complex())
         root = metric.sqrt() if self.mask is None else metric.sqrt() * self.mask
         # At a scale of 1, since the squares of a faint sky's numbers underflow in single precision.
         scale = wanted.abs().max().clamp_min(1e-30)
@@ -79,7 +86,7 @@ class DataStep:
         stiffness = (gamma * metric).reciprocal()
         fixed = float(torch.as_tensor(gamma).detach()), metric.detach()
         with torch.no_grad():
-            wanted = torch.addcmul(self.residual, v - self.w, stiffness).float()
+            wanted = torch.addcmul(self.residual, v - self.w, stiffness).to(self.dtype)
             correction, image, steps = self._solve(wanted, *fixed, steps, error)
             if self.operator.approximation is not self.operator:
                 image, proposed = self.operator(correction), correction.double()
