@@ -35,7 +35,7 @@ class DataStep:
     """`step(v, γ, steps, D, error)` approaches argmin f(w) + Σ (w − v)²/2γD from its last answer.
 
     ∇f(w) = Aw − `dirty`, and w is held at 0 outside `mask`. Conjugate gradients solve for a
-    correction in the precision of `dtype`, while w and its residual are kept in double, so rounding scales
+    correction in `dtype`, while w and its residual are kept in double precision, so rounding scales
     with the correction and not with the brightest source. They work on the operator's
     approximation. If that is not exact, A then finds the correction's best length, so the step
     cannot diverge however poor the proposal. They stop before `steps` once what they still change
