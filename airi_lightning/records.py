@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -76,33 +76,47 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Visibilities:
-    """Stokes I samples. `noise_jy` is the standard deviation of each complex value."""
+    """Stokes I samples. `noise_jy` is the standard deviation of each complex value.
+
+    Each sample's `frequency_hz`, and the number of its `pointing`, may be unknown.
+    """
 
     uvw_wavelengths: NDArray[np.float64]
     values_jy: NDArray[np.complexfloating]
     noise_jy: NDArray[np.floating]
+    frequency_hz: NDArray[np.floating] | None = None
+    pointing: NDArray[np.integer] | None = None
 
     def __post_init__(self) -> None:
         count = self.values_jy.size
         shapes = self.uvw_wavelengths.shape, self.values_jy.shape, self.noise_jy.shape
         if shapes != ((count, 3), (count,), (count,)):
             raise AiriError(f"uvw, values and noise need shapes (m, 3), (m,), (m,), not {shapes}")
+        for name in ("frequency_hz", "pointing"):
+            if (column := getattr(self, name)) is not None and np.shape(column) != (count,):
+                raise AiriError(f"{name} needs the shape ({count},), not {np.shape(column)}")
 
     def __len__(self) -> int:
         return len(self.values_jy)
 
+    def _columns(self) -> list[Any]:
+        return [getattr(self, column.name) for column in fields(self)]
+
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Visibilities":
-        return Visibilities(self.uvw_wavelengths[rows], self.values_jy[rows], self.noise_jy[rows])
+        return Visibilities(
+            *(column if column is None else column[rows] for column in self._columns())
+        )
 
     @staticmethod
     def concatenate(parts: "list[Visibilities]") -> "Visibilities":
+        """A column that some part lacks is left out."""
         if len(parts) == 1:
             return parts[0]
-        return Visibilities(
-            np.concatenate([part.uvw_wavelengths for part in parts]),
-            np.concatenate([part.values_jy for part in parts]),
-            np.concatenate([part.noise_jy for part in parts]),
-        )
+        columns: list[Any] = [
+            None if any(piece is None for piece in pieces) else np.concatenate(pieces)
+            for pieces in zip(*(part._columns() for part in parts), strict=True)
+        ]
+        return Visibilities(*columns)
 
 
 @dataclass(frozen=True)

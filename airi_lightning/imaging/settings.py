@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.imaging.resources import choose_device, require_memory
 from airi_lightning.physics.weighting import SCHEMES
-from airi_lightning.records import Beam
+from airi_lightning.records import Beam, PhaseCentre
 from airi_lightning.validation import (
     BOOLEAN,
     SIDE,
@@ -62,6 +62,7 @@ class ImagingSettings:
     the noise of one complex visibility in Jy. `sparse` forces the penalty on flux that the array
     cannot see on or off. `beam` restores the model, and `taper` widens the PSF; each is a `Beam`
     or a full width in radians. `mask` is a FITS image or an array, true where emission may be.
+    `centre` is the image's, if not the phase centre. `outliers` subtracts bright sources beyond it.
     """
 
     size: int | tuple[int, int] | None = None
@@ -75,6 +76,8 @@ class ImagingSettings:
     beam: Beam | None = None
     taper: Beam | float | None = None
     mask: str | os.PathLike[str] | NDArray[np.bool_] | None = None
+    centre: PhaseCentre | None = None
+    outliers: bool | None = None
 
     def __post_init__(self) -> None:
         checked(
@@ -90,4 +93,6 @@ class ImagingSettings:
             beam=optional(_gaussian),
             taper=optional(_gaussian),
             mask=optional(instance(str | os.PathLike | np.ndarray, "a path or an array")),
+            centre=optional(instance(PhaseCentre, "a PhaseCentre")),
+            outliers=optional(BOOLEAN),
         )
