@@ -7,7 +7,7 @@ from support import ROOT
 import airi_lightning
 
 LAYERS = [
-    {"errors", "__version__"},
+    {"errors", "__version__", "progress"},
     {"validation", "plugins"},
     {"records"},
     {"metrics"},

@@ -8,11 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
+from airi_lightning import progress
 from airi_lightning.physics.problem import Problem
 from airi_lightning.validation import number, positive
 
 OnStep = Callable[[int, Tensor], None]
 MULTIPLE, TOLERANCE = positive(1e6), number(0, 1e6)  # Checks of settings that methods share.
+_SOUND, _DIVERGED = 2, 10  # An iterate's brightest pixel, over the dirty image's.
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,42 @@ class Method(Protocol):
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution: ...
 
 
+@dataclass
+class _Witness:
+    """Counts a method's steps and keeps its last sound iterate, for whoever is watching."""
+
+    on_step: OnStep | None
+    bound: Tensor
+    image: Tensor | None = None
+    count: int = 0
+
+    def expect(self, steps: int) -> None:
+        progress.begin("solving", steps)
+        if isinstance(self.on_step, Progress):
+            self.on_step.expect(steps)
+
+    def __call__(self, count: int, x: Tensor) -> None:
+        earlier = torch.zeros_like(x) if self.image is None else self.image
+        self.image, self.count = torch.where(x.abs().max() <= self.bound, x, earlier), count
+        if self.on_step is not None:
+            self.on_step(count, x)
+        progress.advance()
+
+
+def run_method(method: Method, problem: Problem, on_step: OnStep | None = None) -> Solution:
+    """Call a method. If it is asked to stop, its last sound iterate is marked "interrupted"."""
+    witness = _Witness(on_step, _SOUND * problem.dirty.abs().max().float())
+    with progress.dispensable():
+        progress.begin("solving")
+        solution = method(problem, witness)
+        progress.current().stage = progress.Stage("finishing")
+        return solution
+    if witness.image is None:
+        raise progress.Interrupted
+    progress.current().stage = progress.Stage("finishing")
+    return Solution(witness.image, witness.count, "interrupted")
+
+
 def iterate(
     problem: Problem,
     iterates: Iterator[Tensor],
@@ -61,8 +99,8 @@ def iterate(
     count, status = 0, "converged"
     for count, x in enumerate(islice(iterates, limit), 1):
         brightest = x.abs().max()
-        failed |= ~(brightest <= 10 * peak)
-        good = torch.where((brightest <= 2 * peak) & ~failed, x, good)
+        failed |= ~(brightest <= _DIVERGED * peak)
+        good = torch.where((brightest <= _SOUND * peak) & ~failed, x, good)
         if (x.is_cpu or count % 25 == 0) and failed:
             break
         if on_step is not None:

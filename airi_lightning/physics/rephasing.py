@@ -1,0 +1,45 @@
+"""Moving the phase centre, exactly: the baselines turn with it, so any distance will do."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.io.directions import converted, offset
+from airi_lightning.records import Observation, PhaseCentre, Visibilities
+
+
+def _axes(centre: PhaseCentre) -> NDArray[np.float64]:
+    """Rows of unit vectors: east, north and outwards."""
+    ra, dec = centre.ra_rad, centre.dec_rad
+    east = [-math.sin(ra), math.cos(ra), 0.0]
+    outwards = [math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)]
+    return np.array([east, np.cross(outwards, east), outwards])
+
+
+def rotation(old: PhaseCentre, new: PhaseCentre) -> NDArray[np.float64]:
+    """Takes a column (u, v, w) or (l, m, n) about `old` to one about `new`, in the same frame."""
+    return _axes(new) @ _axes(old).T
+
+
+def shifted(chunk: Visibilities, old: PhaseCentre, new: PhaseCentre) -> Visibilities:
+    """Samples phased to `old`, as if they had been phased to `new`, in the same frame."""
+    if new == old:
+        return chunk
+    east, north, outwards = offset(new, old)
+    # Near the old centre, outwards − 1 would lose the digits that long baselines need.
+    depth = -(east**2 + north**2) / (1 + outwards) if outwards > 0 else outwards - 1
+    uvw, values = chunk.uvw_wavelengths, chunk.values_jy
+    phasors = np.exp(-2j * np.pi * (uvw @ [east, north, depth]))
+    values = (values * phasors).astype(np.result_type(values, np.complex64), copy=False)
+    return replace(chunk, uvw_wavelengths=uvw @ rotation(old, new).T, values_jy=values)
+
+
+def rephased(observation: Observation, centre: PhaseCentre | None) -> Observation:
+    """The observation phased to `centre`, which is first converted to the data's own frame."""
+    old = observation.phase_centre
+    new = converted(centre, old.frame)[0] if centre else old
+    if new == old:
+        return observation
+    return replace(observation.mapped(lambda chunk: shifted(chunk, old, new)), phase_centre=new)
