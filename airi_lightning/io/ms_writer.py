@@ -1,7 +1,10 @@
-"""Writing an observation as a Measurement Set of one channel."""
+"""Writing visibilities as a Measurement Set, a block of rows at a time."""
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +14,50 @@ from airi_lightning.io.disk import require_space
 from airi_lightning.io.ms import GRID_FORMAT, GRID_KEYWORD, GRID_VERSION
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.samples import NO_FREQUENCY
-from airi_lightning.io.tables import casacore_tables
+from airi_lightning.io.tables import casacore_tables, tiled
 from airi_lightning.io.writing import PathLike, writing
-from airi_lightning.records import DAY_SECONDS, NOMINAL_BANDWIDTH_HZ, SPEED_OF_LIGHT, Observation
+from airi_lightning.records import (
+    DAY_SECONDS,
+    NOMINAL_BANDWIDTH_HZ,
+    SPEED_OF_LIGHT,
+    ImageGrid,
+    Observation,
+    PhaseCentre,
+)
 
 _START_SECONDS = 58849 * DAY_SECONDS  # The first of January 2020, as a modified Julian date.
 FORMAT = "airi-visibilities"
-_FIXED_BYTES, _BYTES_PER_ROW = 600_000, 160  # Both with a margin.
+_FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_CHANNEL = 900_000, 140, 20  # All with a margin.
 _NOMINAL_ANTENNAS = np.array([[6378137.0, 10.0 * k, 0] for k in range(64)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """All of a Measurement Set but its rows.
+
+    `frequencies_hz` is (channels,) or (windows, channels), and `centres` has one for each field.
+    """
+
+    frequencies_hz: NDArray[np.float64]
+    centres: Sequence[PhaseCentre]
+    antennas_m: NDArray[np.float64] = field(default_factory=_NOMINAL_ANTENNAS.copy)
+    interval_s: float = 36.0
+    dish_m: float = 13.5
+    grid: ImageGrid | None = None
+
+    @property
+    def windows_hz(self) -> NDArray[np.float64]:
+        return np.atleast_2d(self.frequencies_hz)
+
+
+class Rows(NamedTuple):
+    """`values_jy` is Stokes I, (rows, channels). `noise_jy` and `field` may differ by row."""
+
+    uvw_m: NDArray[np.float64]
+    values_jy: NDArray[np.complexfloating]
+    noise_jy: NDArray[np.floating] | float
+    field: NDArray[np.integer] | int = 0
+    window: int = 0
 
 
 def _fill(path: Path, subtable: str, **columns: Any) -> None:
@@ -46,11 +85,39 @@ def _describe_feeds(path: Path, count: int, span: tuple[float, float]) -> None:
     _fill(path, "FEED", ANTENNA_ID=np.arange(count), **columns)
 
 
-def _describe(
-    path: Path, observation: Observation, antennas_m: NDArray[np.float64], span: tuple[float, float]
-) -> None:
-    frequency, count = observation.frequency_hz, len(antennas_m)
-    width = min(NOMINAL_BANDWIDTH_HZ, frequency)
+def _describe_windows(path: Path, windows_hz: NDArray[np.float64]) -> None:
+    count, channels = windows_hz.shape
+    nominal = np.minimum(NOMINAL_BANDWIDTH_HZ, windows_hz)
+    widths = np.gradient(windows_hz, axis=1) if channels > 1 else nominal
+    _fill(
+        path,
+        "SPECTRAL_WINDOW",
+        NUM_CHAN=[channels] * count,
+        CHAN_FREQ=windows_hz,
+        REF_FREQUENCY=windows_hz.mean(1),
+        TOTAL_BANDWIDTH=np.abs(widths).sum(1),
+        MEAS_FREQ_REF=[5] * count,
+        NET_SIDEBAND=[1] * count,
+        CHAN_WIDTH=widths,
+        **dict.fromkeys(("EFFECTIVE_BW", "RESOLUTION"), np.abs(widths)),
+    )
+    _fill(path, "POLARIZATION", NUM_CORR=[2], CORR_TYPE=[[9, 12]], CORR_PRODUCT=[[[0, 0], [1, 1]]])
+    _fill(path, "DATA_DESCRIPTION", SPECTRAL_WINDOW_ID=range(count), POLARIZATION_ID=[0] * count)
+
+
+def _describe_fields(path: Path, centres: Sequence[PhaseCentre], time: float) -> None:
+    count = len(centres)
+    names = ["target"] if count == 1 else [f"target-{k}" for k in range(count)]
+    direction = [[[centre.ra_rad, centre.dec_rad]] for centre in centres]
+    directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
+    _fill(path, "FIELD", NAME=names, TIME=[time] * count, SOURCE_ID=[-1] * count, **directions)
+    with casacore_tables().table(str(path / "FIELD"), readonly=False, ack=False) as table:
+        for name in directions:
+            table.putcolkeyword(name, "MEASINFO", {"type": "direction", "Ref": centres[0].frame})
+
+
+def _describe(path: Path, layout: Layout, span: tuple[float, float]) -> None:
+    count = len(layout.antennas_m)
     _describe_feeds(path, count, span)
     names = [f"A{k:03}" for k in range(count)]
     _fill(
@@ -58,34 +125,84 @@ def _describe(
         "ANTENNA",
         NAME=names,
         STATION=names,
-        POSITION=antennas_m,
+        POSITION=layout.antennas_m,
         TYPE=["GROUND-BASED"] * count,
         MOUNT=["ALT-AZ"] * count,
-        DISH_DIAMETER=[13.5] * count,
+        DISH_DIAMETER=[layout.dish_m] * count,
     )
-    widths = dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), [[width]])
-    _fill(
-        path,
-        "SPECTRAL_WINDOW",
-        NUM_CHAN=[1],
-        CHAN_FREQ=[[frequency]],
-        REF_FREQUENCY=[frequency],
-        TOTAL_BANDWIDTH=[width],
-        MEAS_FREQ_REF=[5],
-        NET_SIDEBAND=[1],
-        **widths,
-    )
-    _fill(path, "POLARIZATION", NUM_CORR=[2], CORR_TYPE=[[9, 12]], CORR_PRODUCT=[[[0, 0], [1, 1]]])
-    _fill(path, "DATA_DESCRIPTION", SPECTRAL_WINDOW_ID=[0], POLARIZATION_ID=[0])
+    _describe_windows(path, layout.windows_hz)
     _fill(path, "OBSERVATION", TELESCOPE_NAME=[CREATOR], TIME_RANGE=[span])
     _fill(path, "PROCESSOR", TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
-    centre = observation.phase_centre
-    direction = [[[centre.ra_rad, centre.dec_rad]]]
-    directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
-    _fill(path, "FIELD", NAME=["target"], TIME=[span[0]], SOURCE_ID=[-1], **directions)
-    with casacore_tables().table(str(path / "FIELD"), readonly=False, ack=False) as table:
-        for name in directions:
-            table.putcolkeyword(name, "MEASINFO", {"type": "direction", "Ref": centre.frame})
+    _describe_fields(path, layout.centres, span[0])
+
+
+def _new_table(path: Path, channels: int) -> Any:
+    tables = casacore_tables()
+    cubes = {"DATA": "complex", "FLAG": "boolean"}
+    stored = [tiled(name, kind, (channels, 2)) for name, kind in cubes.items()]
+    weights = [
+        tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float", options=1)
+        for name in ("WEIGHT", "SIGMA")
+    ]
+    columns = tables.maketabdesc([*(column for column, _ in stored), *weights])
+    managers = {f"*{k}": manager for k, (_, manager) in enumerate(stored, 1)}
+    return tables.default_ms(str(path), columns, managers)
+
+
+def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]]:
+    """`earlier` counts this window's rows so far."""
+    count, channels = rows.values_jy.shape
+    first, second = np.triu_indices(len(layout.antennas_m), 1)
+    step, baseline = np.divmod(earlier + np.arange(count), len(first))
+    # A hand's real part has the variance of the mean's complex value.
+    sigma = np.repeat(np.broadcast_to(rows.noise_jy, count)[:, None], 2, 1)
+    return {
+        "UVW": rows.uvw_m,
+        "DATA": np.repeat(rows.values_jy.astype(np.complex64)[..., None], 2, 2),
+        "FLAG": np.zeros((count, channels, 2), bool),
+        "WEIGHT": sigma**-2.0,
+        "SIGMA": sigma,
+        "ANTENNA1": first[baseline],
+        "ANTENNA2": second[baseline],
+        "FIELD_ID": np.full(count, rows.field, np.int32),
+        "DATA_DESC_ID": np.full(count, rows.window),
+        "SCAN_NUMBER": np.ones(count, int),
+        "STATE_ID": np.full(count, -1),
+        **dict.fromkeys(("TIME", "TIME_CENTROID"), _START_SECONDS + layout.interval_s * step),
+        **dict.fromkeys(("INTERVAL", "EXPOSURE"), np.full(count, layout.interval_s)),
+    }
+
+
+def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
+    """Stokes I goes into XX and YY. A window's rows take the baselines in turn, at nominal times.
+
+    That is the order of `uvw_tracks`. For other data only the stored UVW describes the array.
+    """
+    if "$" in str(Path(path).resolve()):
+        raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
+    channels, written = layout.windows_hz.shape[1], Counter[int]()
+    with writing(path, FORMAT) as partial:
+        # casacore aborts the process on a full disk, so the space is asked for before each write.
+        require_space(partial.parent, _FIXED_BYTES)
+        with _new_table(partial, channels) as table:
+            for rows in blocks:
+                start, count = table.nrows(), len(rows.uvw_m)
+                size = count * (_BYTES_PER_ROW + _BYTES_PER_CHANNEL * channels)
+                require_space(partial.parent, _FIXED_BYTES + size)
+                table.addrows(count)
+                for name, values in _columns(rows, layout, written[rows.window]).items():
+                    table.putcol(name, values, start, count)
+                table.flush()
+                written[rows.window] += count
+            table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": layout.centres[0].frame})
+            if grid := layout.grid:
+                shape = {"rows": grid.shape[0], "columns": grid.shape[1], "cell_rad": grid.cell_rad}
+                stamp = {"format": GRID_FORMAT, "version": GRID_VERSION}
+                table.putkeyword(GRID_KEYWORD, {**stamp, **shape})
+        antennas = len(layout.antennas_m)
+        steps = -(-max(written.values(), default=0) // (antennas * (antennas - 1) // 2))
+        begin = _START_SECONDS - layout.interval_s / 2
+        _describe(partial, layout, (begin, begin + steps * layout.interval_s))
 
 
 def write_ms(
@@ -94,57 +211,18 @@ def write_ms(
     antennas_m: NDArray[np.float64] | None = None,
     interval_s: float = 36.0,
 ) -> None:
-    """Stokes I goes into XX and YY. Rows take the antennas' baselines in turn, at nominal times.
-
-    That is the order of `simulate`. For other data only the stored UVW describes the array.
-    """
-    if "$" in str(Path(path).resolve()):
-        raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
-    if not observation.frequency_hz > 0:
+    """Any observation as one channel of one field, with a row for each sample."""
+    if not (frequency := observation.frequency_hz) > 0:
         raise AiriError(f"the observation {NO_FREQUENCY}")
-    tables = casacore_tables()
-    antennas_m = _NOMINAL_ANTENNAS if antennas_m is None else antennas_m
-    first, second = np.triu_indices(len(antennas_m), 1)
-    fixed = [
-        tables.makearrcoldesc("DATA", 0j, shape=[1, 2], valuetype="complex", options=1),
-        tables.makearrcoldesc("FLAG", False, shape=[1, 2], options=1),
-        tables.makearrcoldesc("WEIGHT", 0.0, shape=[2], valuetype="float", options=1),
-        tables.makearrcoldesc("SIGMA", 0.0, shape=[2], valuetype="float", options=1),
-    ]
-    with writing(path, FORMAT) as partial:
-        # casacore aborts the process on a full disk, so the space is asked for before each write.
-        require_space(partial.parent, _FIXED_BYTES)
-        with tables.default_ms(str(partial), tables.maketabdesc(fixed)) as table:
-            for chunk in observation.chunks():
-                start, count = table.nrows(), len(chunk)
-                require_space(partial.parent, _FIXED_BYTES + _BYTES_PER_ROW * count)
-                step, baseline = np.divmod(start + np.arange(count), len(first))
-                # A hand's real part has the variance of the mean's complex value.
-                sigma = np.repeat(chunk.noise_jy[:, None], 2, 1)
-                columns = {
-                    "UVW": chunk.uvw_wavelengths * SPEED_OF_LIGHT / observation.frequency_hz,
-                    "DATA": np.repeat(chunk.values_jy[:, None, None], 2, 2).astype(np.complex64),
-                    "FLAG": np.zeros((count, 1, 2), bool),
-                    "WEIGHT": sigma**-2.0,
-                    "SIGMA": sigma,
-                    "ANTENNA1": first[baseline],
-                    "ANTENNA2": second[baseline],
-                    "SCAN_NUMBER": np.ones(count, int),
-                    "STATE_ID": np.full(count, -1),
-                    **dict.fromkeys(("TIME", "TIME_CENTROID"), _START_SECONDS + interval_s * step),
-                    **dict.fromkeys(("INTERVAL", "EXPOSURE"), np.full(count, interval_s)),
-                }
-                table.addrows(count)
-                for name, values in columns.items():
-                    table.putcol(name, values, start, count)
-                table.flush()
-            steps = -(-table.nrows() // len(first))
-            table.putcolkeyword(
-                "UVW", "MEASINFO", {"type": "uvw", "Ref": observation.phase_centre.frame}
-            )
-            if grid := observation.grid:
-                shape = {"rows": grid.shape[0], "columns": grid.shape[1], "cell_rad": grid.cell_rad}
-                stamp = {"format": GRID_FORMAT, "version": GRID_VERSION}
-                table.putkeyword(GRID_KEYWORD, {**stamp, **shape})
-        begin = _START_SECONDS - interval_s / 2
-        _describe(partial, observation, antennas_m, (begin, begin + steps * interval_s))
+    layout = Layout(
+        frequencies_hz=np.array([frequency]),
+        centres=[observation.phase_centre],
+        antennas_m=_NOMINAL_ANTENNAS if antennas_m is None else antennas_m,
+        interval_s=interval_s,
+        grid=observation.grid,
+    )
+    blocks = (
+        Rows(c.uvw_wavelengths * SPEED_OF_LIGHT / frequency, c.values_jy[:, None], c.noise_jy)
+        for c in observation.chunks()
+    )
+    write_rows(path, layout, blocks)

@@ -4,8 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from airi_lightning.errors import AiriError
 from airi_lightning.io.row_counts import corrected_description
+
+_TILE_VALUES = 1 << 14
 
 
 def casacore_tables() -> Any:
@@ -20,6 +24,20 @@ def casacore_tables() -> Any:
 
 def open_table(path: Path) -> Any:
     return casacore_tables().table(str(path.absolute()), ack=False, lockoptions="autonoread")
+
+
+def tiled(name: str, kind: str, cell: tuple[int, int], fixed: bool = True) -> tuple[Any, Any]:
+    """The descriptions of a column of (channels, correlations), and of the files that it has alone.
+
+    Unless it is `fixed`, its cells may have other shapes too.
+    """
+    manager, group = "TiledColumnStMan" if fixed else "TiledShapeStMan", f"Tiled{name}"
+    column = casacore_tables().makearrcoldesc(
+        name, None, 2, cell if fixed else [], manager, group, valuetype=kind
+    )
+    tile = np.array([cell[1], cell[0], max(1, _TILE_VALUES // (cell[0] * cell[1]))], np.int32)
+    settings = {"DEFAULTTILESHAPE": tile}
+    return column, {"TYPE": manager, "NAME": group, "SPEC": settings, "COLUMNS": [name]}
 
 
 def _refuse(error: OSError) -> None:
