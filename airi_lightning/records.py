@@ -3,13 +3,23 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.validation import MAX_SIDE, TEXT, checked, integer, number, positive, several
+from airi_lightning.validation import (
+    MAX_SIDE,
+    TEXT,
+    checked,
+    instance,
+    integer,
+    number,
+    optional,
+    positive,
+    several,
+)
 
 SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 180 / 3600
@@ -56,11 +66,33 @@ class PhaseCentre:
         checked(self, ra_rad=number(), dec_rad=number(), frame=TEXT)
 
 
+@dataclass(frozen=True)
+class Pointing:
+    """Where the antennas looked, and what their primary beam follows from, as far as is known."""
+
+    centre: PhaseCentre
+    dish_m: float | None = None
+    telescope: str = ""
+
+    def __post_init__(self) -> None:
+        centre = instance(PhaseCentre, "a PhaseCentre")
+        checked(self, centre=centre, dish_m=optional(positive()), telescope=TEXT)
+
+
+class Channel(NamedTuple):
+    """`window` and `number` are what `Selection` calls it."""
+
+    window: int
+    number: int
+    frequency_hz: float
+    width_hz: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
     """What a file says of its observation, for the images' headers. Any of it may be unknown.
 
-    `band_hz` has the outer edges of the channels read, and `site_m` is an ITRF position.
+    `band_hz` has the outer edges of the `channels` read, and `site_m` is an ITRF position.
     `spectral_frame` is a FITS name, such as LSRK.
     """
 
@@ -72,13 +104,16 @@ class Provenance:
     time_scale: str = "UTC"
     band_hz: tuple[float, float] | None = None
     spectral_frame: str = "TOPOCENT"
+    channels: tuple[Channel, ...] = field(default=(), repr=False)
+    rest_frequency_hz: float | None = None
 
 
 @dataclass(frozen=True)
 class Visibilities:
     """Stokes I samples. `noise_jy` is the standard deviation of each complex value.
 
-    Each sample's `frequency_hz`, and the number of its `pointing`, may be unknown.
+    Without `frequency_hz`, each is at the observation's own. `pointing` indexes the observation's
+    `pointings`; without it, each belongs to the first.
     """
 
     uvw_wavelengths: NDArray[np.float64]
@@ -124,7 +159,9 @@ class Observation:
     """Visibilities that can be read in chunks, again and again, with what is known of them.
 
     `grid` is the grid that a simulation was made on. `notes` says what was read, and `dropped`
-    counts the samples left out, by reason, once the chunks have been read through.
+    counts the samples left out, by reason, once the chunks have been read through. Every sample is
+    phased to `phase_centre`, whichever of the `pointings` it belongs to. With none listed, the
+    antennas looked there too.
     """
 
     chunks: Callable[[], Iterator[Visibilities]]
@@ -134,6 +171,7 @@ class Observation:
     notes: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
     provenance: Provenance = Provenance()
+    pointings: tuple[Pointing, ...] = ()
 
     @staticmethod
     def from_visibilities(

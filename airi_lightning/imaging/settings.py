@@ -18,6 +18,7 @@ from airi_lightning.validation import (
     checked,
     choice,
     instance,
+    integer,
     number,
     optional,
     refusal,
@@ -63,6 +64,8 @@ class ImagingSettings:
     cannot see on or off. `beam` restores the model, and `taper` widens the PSF; each is a `Beam`
     or a full width in radians. `mask` is a FITS image or an array, true where emission may be.
     `centre` is the image's, if not the phase centre. `outliers` subtracts bright sources beyond it.
+    `bands` is the number of frequencies at which the sky is modelled; 1 fits no spectrum.
+    `primary_beam` is "auto", "off" or a FITS image of the beam.
     """
 
     size: int | tuple[int, int] | None = None
@@ -78,6 +81,8 @@ class ImagingSettings:
     mask: str | os.PathLike[str] | NDArray[np.bool_] | None = None
     centre: PhaseCentre | None = None
     outliers: bool | None = None
+    bands: int | None = None
+    primary_beam: str | os.PathLike[str] = "auto"
 
     def __post_init__(self) -> None:
         checked(
@@ -95,4 +100,6 @@ class ImagingSettings:
             mask=optional(instance(str | os.PathLike | np.ndarray, "a path or an array")),
             centre=optional(instance(PhaseCentre, "a PhaseCentre")),
             outliers=optional(BOOLEAN),
+            bands=optional(integer(1, 1000)),
+            primary_beam=instance(str | os.PathLike, "auto, off or a FITS file"),
         )

@@ -1,35 +1,19 @@
-"""One observation from several files or fields of the same target."""
+"""One observation from several files or fields: of one target, or of a mosaic."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from airi_lightning.errors import AiriError
 from airi_lightning.io.directions import converted, offset
+from airi_lightning.io.rephasing import shifted
 from airi_lightning.io.samples import NothingLeft
-from airi_lightning.records import ARCSEC, Observation, PhaseCentre, Provenance, Visibilities
+from airi_lightning.records import ARCSEC, SPEED_OF_LIGHT, Observation, PhaseCentre, Pointing, Provenance, Visibilities
 
-_SHARE_OF_A_BEAM = 0.1
-_SAME_RAD = 1e-14
-
-
-def _longest_baseline(part: Observation) -> float:
-    with suppress(NothingLeft):
-        return max(float(np.hypot(*c.uvw_wavelengths.T[:2]).max()) for c in part.chunks())
-    return 0.0
-
-
-def _moved(east: float, north: float, angle: float, chunk: Visibilities) -> Visibilities:
-    """Samples about a centre at (east, north), whose north is at `angle`, seen from the origin."""
-    cosine, sine = math.cos(angle), math.sin(angle)
-    uvw = chunk.uvw_wavelengths @ np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
-    phases = np.exp(2j * np.pi * (uvw[:, 0] * east + uvw[:, 1] * north))
-    return replace(chunk, uvw_wavelengths=uvw, values_jy=chunk.values_jy * phases)
+_SAME_POINTING = 1e-3  # Of λ/D, which changes a primary beam by under 0.2% of its peak.
+_LARGEST_DISH_M = 100.0
 
 
 def _in_frame_of(centre: PhaseCentre, origin: PhaseCentre) -> tuple[PhaseCentre, float]:
@@ -37,27 +21,48 @@ def _in_frame_of(centre: PhaseCentre, origin: PhaseCentre) -> tuple[PhaseCentre,
     if {centre.frame, origin.frame} == {"J2000", "ICRS"}:
         east, north, _ = offset(centre, origin)
         if math.hypot(east, north) < 1e-3 * ARCSEC:
-            return centre, 0.0
+            return replace(centre, frame=origin.frame), 0.0
     return converted(centre, origin.frame)
 
 
-def _aligned(parts: Mapping[str, Observation]) -> Iterator[Observation]:
-    first_name, first = next(iter(parts.items()))
-    longest: list[float] = []
-    for name, part in parts.items():
-        centre, angle = _in_frame_of(part.phase_centre, first.phase_centre)
-        east, north, outwards = offset(centre, first.phase_centre)
-        apart = math.atan2(math.hypot(east, north), outwards)
-        if apart < _SAME_RAD and not angle:
-            yield part
-            continue
-        longest = [*(longest or [_longest_baseline(first)]), _longest_baseline(part)]
-        if apart * max(longest) > _SHARE_OF_A_BEAM:
-            raise AiriError(
-                f"{name}: its phase centre is {apart / ARCSEC:.4g} arcsec from that of "
-                f"{first_name}, over a tenth of a beam; image them apart, choosing with --field"
-            )
-        yield part.mapped(partial(_moved, east, north, angle))
+def _same(one: Pointing, other: Pointing, frequency_hz: float) -> bool:
+    east, north, outwards = offset(one.centre, other.centre)
+    width = SPEED_OF_LIGHT / (frequency_hz or math.inf) / (one.dish_m or _LARGEST_DISH_M)
+    near = math.atan2(math.hypot(east, north), outwards) <= _SAME_POINTING * width
+    return near and one.dish_m == other.dish_m
+
+
+def _numbered(part: Observation, origin: PhaseCentre, known: list[Pointing]) -> list[int]:
+    """The places of the part's pointings among the `known`, which gain those that are new."""
+    numbers = []
+    for own in part.pointings or (Pointing(part.phase_centre),):
+        pointing = replace(own, centre=_in_frame_of(own.centre, origin)[0])
+        matches = (n for n, other in enumerate(known) if _same(pointing, other, part.frequency_hz))
+        numbers.append(next(matches, len(known)))
+        if numbers[-1] == len(known):
+            known.append(pointing)
+    return numbers
+
+
+def _aligned(
+    part: Observation, origin: PhaseCentre, numbers: list[int] | None, labelled: bool
+) -> Observation:
+    centre, angle = _in_frame_of(part.phase_centre, origin)
+    cosine, sine = math.cos(angle), math.sin(angle)
+    turn = np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
+
+    def change(chunk: Visibilities) -> Visibilities:
+        hertz, pointing = chunk.frequency_hz, None
+        if labelled and hertz is None:
+            hertz = np.full(len(chunk), part.frequency_hz)
+        if numbers is not None:
+            own = np.zeros(len(chunk), np.int8) if chunk.pointing is None else chunk.pointing
+            pointing = np.array(numbers, np.int32)[own]
+        uvw = chunk.uvw_wavelengths @ turn if angle else chunk.uvw_wavelengths
+        chunk = replace(chunk, uvw_wavelengths=uvw, frequency_hz=hertz, pointing=pointing)
+        return shifted(chunk, centre, origin)
+
+    return part.mapped(change)
 
 
 def _merged(records: Sequence[Provenance]) -> Provenance:
@@ -68,14 +73,22 @@ def _merged(records: Sequence[Provenance]) -> Provenance:
         paths=tuple(path for record in records for path in record.paths),
         start_mjd=min(starts, default=None),
         band_hz=(float(np.min(bands)), float(np.max(bands))) if bands else None,
+        channels=tuple(dict.fromkeys(c for record in records for c in record.channels)),
     )
 
 
 def joined(named: Mapping[str, Observation]) -> Observation:
-    """Centres may differ by a tenth of a beam, and in frame: all are brought to the first's."""
+    """All are phased to the first's centre, in its frame, and keep their own pointings."""
     if len(named) == 1:
         return next(iter(named.values()))
-    parts = list(_aligned(named))
+    first, frequencies = next(iter(named.values())), [p.frequency_hz for p in named.values()]
+    pointings: list[Pointing] = []
+    numbers = [_numbered(part, first.phase_centre, pointings) for part in named.values()]
+    labelled = all(frequencies) and len(set(frequencies)) > 1
+    parts = [
+        _aligned(part, first.phase_centre, own if len(pointings) > 1 else None, labelled)
+        for part, own in zip(named.values(), numbers, strict=True)
+    ]
     dropped: Counter[str] = Counter()
 
     def chunks() -> Iterator[Visibilities]:
@@ -91,9 +104,8 @@ def joined(named: Mapping[str, Observation]) -> Observation:
         if len(empty) == len(parts):
             raise empty[0]
 
-    first, frequencies = parts[0], [part.frequency_hz for part in parts]
     frequency = sum(frequencies) / len(parts) if all(frequencies) else 0.0
     grid = first.grid if all(part.grid == first.grid for part in parts) else None
     notes = tuple(note for part in parts for note in part.notes)
     provenance = _merged([part.provenance for part in parts])
-    return Observation(chunks, frequency, first.phase_centre, grid, notes, dropped, provenance)
+    return Observation(chunks, frequency, first.phase_centre, grid, notes, dropped, provenance, tuple(pointings))

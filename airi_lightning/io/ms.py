@@ -12,11 +12,12 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.joining import joined
-from airi_lightning.io.ms_metadata import names_in, phase_centre, provenance_of
+from airi_lightning.io.ms_metadata import dish_of, names_in, phase_centre, provenance_of
 from airi_lightning.io.samples import (
     Array,
     band_edges,
     chunk_reader,
+    listed_channels,
     note_on_hands,
     parallel_hands,
     require_frequencies,
@@ -30,6 +31,7 @@ from airi_lightning.records import (
     SPEED_OF_LIGHT,
     ImageGrid,
     Observation,
+    Pointing,
     Visibilities,
 )
 
@@ -133,7 +135,7 @@ class _Reader:
     selection: Selection
 
     def _block(
-        self, part: Any, window: _Window, hands: list[int], dropped: Counter[str]
+        self, part: Any, window: _Window, hands: list[int], labelled: bool, dropped: Counter[str]
     ) -> Visibilities:
         def cube(name: str) -> Array:
             values = part.getcol(name)
@@ -149,18 +151,20 @@ class _Reader:
         flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
         own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
         weights = self.selection.hand_weights(weights)
-        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped)
+        hertz = window.frequencies_hz if labelled else None
+        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped, hertz)
 
     def _blocks(
         self, windows: list[_Window], which: slice, dropped: Counter[str]
     ) -> Iterator[Visibilities]:
+        labelled = bool(np.ptp(np.concatenate([window.frequencies_hz for window in windows])))
         with open_table(self.path) as table:
             for window in windows:
                 hands = list(window.hands.values())[which]
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
                     with table.selectrows(window.rows[start : start + step]) as part:
-                        yield self._block(part, window, hands, dropped)
+                        yield self._block(part, window, hands, labelled, dropped)
 
     def field(
         self, table: Any, number: int, name: str, windows: list[_Window], mjd: Array
@@ -168,6 +172,7 @@ class _Reader:
         both, *alone = (partial(self._blocks, windows, which) for which in np.s_[:, :1, -1:])
         chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
         frequencies = np.concatenate([window.frequencies_hz for window in windows])
+        listed = (listed_channels(w.number, w.channels, w.frequencies_hz, w.widths_hz) for w in windows)
         provenance = provenance_of(
             self.path,
             table,
@@ -176,6 +181,7 @@ class _Reader:
             target=name,
             start_mjd=min(float(mjd[window.rows].min()) for window in windows),
             band_hz=band_edges(frequencies, np.concatenate([w.widths_hz for w in windows])),
+            channels=tuple(channel for each in listed for channel in each),
         )
         weights = " and ".join(sorted({window.weights[0] for window in windows}))
         note = (
@@ -185,7 +191,10 @@ class _Reader:
         )
         centre = phase_centre(self.path, self.shown, number, provenance)
         frequency, grid = float(frequencies.mean()), _recorded_grid(self.shown, table)
-        return Observation(chunks, frequency, centre, grid, (note,), dropped, provenance)
+        rows = windows[0].rows[:: 1 + len(windows[0].rows) // _SAMPLED_ROWS]
+        dish = dish_of(self.path, table, rows, provenance.telescope)
+        pointings = (Pointing(centre, dish, provenance.telescope),)
+        return Observation(chunks, frequency, centre, grid, (note,), dropped, provenance, pointings)
 
 
 def _recorded_grid(path: Path, table: Any) -> ImageGrid | None:

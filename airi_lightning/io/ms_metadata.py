@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriWarning
 from airi_lightning.io.directions import FRAMES, warn_of_no_position
@@ -13,6 +14,7 @@ from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.tables import open_table
 from airi_lightning.records import DAY_SECONDS, PhaseCentre, Provenance
 
+DISH_KEYWORD = "AIRI_DISH_M"  # Of a simulation that was seen through a primary beam.
 _SPECTRAL_FRAMES = [
     "SOURCE",
     "LSRK",
@@ -33,6 +35,30 @@ def names_in(path: Path, subtable: str, column: str = "NAME") -> dict[int, str]:
         return dict(enumerate(name.strip() for name in table.getcol(column) or ()))
 
 
+def dish_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> float | None:
+    """The median diameter of the antennas in these rows, in metres."""
+    if telescope == CREATOR:
+        return float(main.getkeywords().get(DISH_KEYWORD, 0)) or None
+    with open_table(path / "ANTENNA") as antennas, main.selectrows(rows) as part:
+        used = np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))
+        sizes = [antennas.getcell("DISH_DIAMETER", int(n)) for n in used if 0 <= n < len(antennas)]
+    sizes = [size for size in sizes if 0 < size < math.inf]
+    return float(np.median(sizes)) if sizes else None
+
+
+def _rest_frequency(path: Path, field: int, window: int) -> float | None:
+    if not (path / "SOURCE").is_dir():
+        return None
+    with open_table(path / "FIELD") as fields, open_table(path / "SOURCE") as sources:
+        if "REST_FREQUENCY" not in sources.colnames() or not len(sources):
+            return None
+        ours = sources.getcol("SOURCE_ID") == fields.getcell("SOURCE_ID", field)
+        ours &= np.isin(sources.getcol("SPECTRAL_WINDOW_ID"), (window, -1))
+        rows = (int(r) for r in np.flatnonzero(ours) if sources.iscelldefined("REST_FREQUENCY", r))
+        lines = (hertz for row in rows for hertz in sources.getcell("REST_FREQUENCY", row))
+        return next((float(hertz) for hertz in lines if hertz > 0), None)
+
+
 def provenance_of(path: Path, main: Any, row: int, window: int, **known: Any) -> Provenance:
     with open_table(path / "ANTENNA") as antennas, open_table(path / "SPECTRAL_WINDOW") as bands:
         positions = antennas.getcol("POSITION") if antennas.nrows() else []
@@ -43,6 +69,7 @@ def provenance_of(path: Path, main: Any, row: int, window: int, **known: Any) ->
         site_m=next((tuple(p.tolist()) for p in positions if 6e6 < np.linalg.norm(p) < 7e6), None),
         time_scale=main.getcolkeywords("TIME").get("MEASINFO", {}).get("Ref", "UTC"),
         spectral_frame=frame or "TOPOCENT",
+        rest_frequency_hz=_rest_frequency(path, main.getcell("FIELD_ID", row), window),
         **known,
     )
 

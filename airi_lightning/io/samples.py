@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import reading
-from airi_lightning.records import CHUNK, Visibilities
+from airi_lightning.records import CHUNK, Channel, Visibilities
 
 Array = NDArray[Any]
 Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
@@ -45,6 +45,13 @@ def band_edges(frequencies_hz: Array, widths_hz: Array) -> tuple[float, float]:
     return float(np.min(frequencies_hz - half)), float(np.max(frequencies_hz + half))
 
 
+def listed_channels(
+    window: int, numbers: Sequence[int], frequencies_hz: Array, widths_hz: Array
+) -> list[Channel]:
+    rows = zip(numbers, frequencies_hz.tolist(), np.abs(widths_hz).tolist(), strict=True)
+    return [Channel(window, *row) for row in rows]
+
+
 def require_frequencies(path: Path, frequencies_hz: Array) -> None:
     if not (np.isfinite(frequencies_hz) & (frequencies_hz > 0)).all():
         raise AiriError(f"{path}: has a channel whose frequency is not a positive number")
@@ -62,6 +69,8 @@ def stokes_i(
     flags: Array | bool,
     autocorrelation: Array | bool,
     dropped: Counter[str],
+    frequency_hz: Array | None = None,
+    pointing: Array | None = None,
 ) -> Visibilities:
     """The usable samples of (..., hands) arrays. A weight is 1/variance of one real part.
 
@@ -84,9 +93,12 @@ def stokes_i(
     count = hands.shape[-1]
     variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
     values = (_across(np.add, hands[rows]) / count).ravel()
-    return Visibilities(
-        uvw[rows].reshape(-1, 3).astype(np.float64), values, np.sqrt(variance).ravel()
+    hertz, number = (
+        None if column is None else np.broadcast_to(column, keep.shape)[rows].ravel()
+        for column in (frequency_hz, pointing)
     )
+    uvw = uvw[rows].reshape(-1, 3).astype(np.float64)
+    return Visibilities(uvw, values, np.sqrt(variance).ravel(), hertz, number)
 
 
 def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:

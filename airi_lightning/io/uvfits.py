@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +24,14 @@ from airi_lightning.io.samples import (
     Array,
     band_edges,
     chunk_reader,
+    listed_channels,
     note_on_hands,
     parallel_hands,
     require_frequencies,
     stokes_i,
 )
 from airi_lightning.io.selection import RowFilter, Selection, choose
-from airi_lightning.records import Observation, PhaseCentre, Provenance, Visibilities
+from airi_lightning.records import Observation, PhaseCentre, Pointing, Provenance, Visibilities
 
 KIND = "UVFITS"
 _PRODUCTS = {1: "I", 2: "Q", 3: "U", 4: "V"}
@@ -120,6 +123,21 @@ def _site(array: Any) -> tuple[float, ...] | None:
     return tuple(centre.tolist()) if centre.any() else None
 
 
+def _dish(units: Any) -> float | None:
+    array = next((u for u in units if u.name == "AIPS AN"), None)
+    if array is None or "DIAMETER" not in array.columns.names:
+        return None
+    sizes = [size for size in array.data["DIAMETER"].tolist() if 0 < size < math.inf]
+    return float(np.median(sizes)) if sizes else None
+
+
+def _rest_frequency(header: Any, source: Any, window: int) -> float | None:
+    hertz = header.get("RESTFREQ", header.get("RESTFRQ", 0))
+    if source is not None and "RESTFREQ" in source.array.names:
+        hertz = np.resize(source["RESTFREQ"], window + 1)[window] or hertz
+    return float(hertz) if isinstance(hertz, Real) and hertz > 0 else None
+
+
 def _provenance(units: Any, **known: Any) -> Provenance:
     header, array = units[0].header, next((u for u in units if u.name == "AIPS AN"), None)
     scale = array and array.header.get("TIMSYS", array.header.get("TIMESYS"))
@@ -158,7 +176,7 @@ class _Reader:
     def blocks(
         self, field: int, frequencies: Mapping[int, Array], hands: list[int], dropped: Counter[str]
     ) -> Iterator[Visibilities]:
-        groups = self.groups
+        groups, labelled = self.groups, np.ptp(list(frequencies.values())) > 0
         for block in filter(len, (self._wanted(block, field) for block in groups.blocks())):
             seconds = [groups.parameter(block, name) for name in ("UU", "VV", "WW")]
             if any(axis is None for axis in seconds):
@@ -175,7 +193,8 @@ class _Reader:
             flags = self._chosen(self.flags.of(block), hands) if self.flags else False
             pair = groups.antennas(block)
             own = False if pair is None else (pair[0] == pair[1])[:, None, None]
-            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped)
+            labels = hertz if labelled else None
+            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped, labels)
 
     def field(self, units: Any, number: int, name: str, source: Any) -> Observation:
         groups, path = self.groups, self.groups.path
@@ -193,12 +212,16 @@ class _Reader:
             f"{len(self.windows)} window(s){', AIPS FG applied' * bool(self.flags)}"
             f"{note_on_hands([hands])}"
         )
+        listed = map(listed_channels, self.windows, repeat(self.channels), centres[0], widths[0])
         provenance = _provenance(
-            units, target=name, start_mjd=self.start(number), band_hz=band_edges(centres, widths)
+            units, target=name, start_mjd=self.start(number), band_hz=band_edges(centres, widths),
+            channels=tuple(channel for each in listed for channel in each),
+            rest_frequency_hz=_rest_frequency(groups.header, source, self.windows[0]),
         )
         centre = _phase_centre(groups, source)
+        pointings = (Pointing(centre, _dish(units), provenance.telescope),)
         return Observation(
-            chunks, float(centres.mean()), centre, None, (note,), dropped, provenance
+            chunks, float(centres.mean()), centre, None, (note,), dropped, provenance, pointings
         )
 
 

@@ -112,7 +112,7 @@ def _within(observation: Observation, low: float, high: float) -> Observation:
 def read_visibilities(
     paths: PathLike | Sequence[PathLike], selection: Selection | None = None
 ) -> Observation:
-    """One or several files of the same field. The samples are read when they are needed."""
+    """One or several files, of one field or a mosaic. The samples are read when they are needed."""
     selection = optional(instance(Selection, "a Selection"))("selection", selection) or Selection()
     files = [existing(path) for path in several(PATH)("paths", paths)]
     if len({file.resolve() for file in files}) < len(files):

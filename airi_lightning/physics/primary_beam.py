@@ -1,0 +1,131 @@
+"""Primary beams: an antenna's power response, by direction and frequency."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from airi_lightning.io.rephasing import rotation
+from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid, PhaseCentre, Pointing
+
+Array = NDArray[np.float64]
+
+# For UVFITS, which seldom records them.
+_DISHES_M = {"VLA": 25.0, "EVLA": 25.0, "JVLA": 25.0, "VLBA": 25.0, "WSRT": 25.0, "ATCA": 22.0}
+_DISHES_M |= {"GMRT": 45.0, "UGMRT": 45.0, "MEERKAT": 13.5}
+# Their beams depend on the elevation, and on no dish.
+_APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|SKA.*LOW|PAPER")
+_LEAST_WAVELENGTHS = 5.0  # Across a dish. Anything smaller is a dipole.
+_ALMA_SHARE = 10.7 / 12  # The uniformly lit dish whose beam is as wide as ALMA's tapered ones.
+_MEERKAT_UHF_BELOW_HZ = 925e6
+
+
+class PrimaryBeam(Protocol):
+    """The power, 1 on the axis, at direction cosines from it. The three arguments broadcast."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array: ...
+
+
+@dataclass(frozen=True)
+class AiryBeam:
+    """Of a uniformly lit dish."""
+
+    dish_m: float
+
+    @property
+    def name(self) -> str:
+        return f"Airy pattern of a {self.dish_m:.4g} m dish"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        phase = np.hypot(east, north) * (math.pi * self.dish_m / SPEED_OF_LIGHT * frequency_hz)
+        x = torch.from_numpy(np.asarray(np.maximum(phase, 1e-9), np.float64))
+        return (2 * torch.special.bessel_j1(x) / x).square().numpy()
+
+
+@cache
+def _meerkat_profiles() -> tuple[Array, Array, Array]:
+    """katbeam's frequencies, radii times frequency, and its beam at those, averaged in azimuth."""
+    from katbeam import JimBeam
+
+    scaled = np.linspace(0, 0.3e9, 3000)
+    angles = np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    frequencies, profiles = [], []
+    for band, is_low in (("UHF", True), ("L", False)):
+        model = JimBeam(f"MKAT-AA-{band}-JIM-2020")
+        for megahertz in model.freqMHzlist:
+            if (megahertz * 1e6 < _MEERKAT_UHF_BELOW_HZ) == is_low:
+                degrees = np.degrees(scaled / (megahertz * 1e6))
+                ring = model.I(degrees * np.cos(angles), degrees * np.sin(angles), megahertz)
+                frequencies.append(megahertz * 1e6)
+                profiles.append(ring.mean(0) / ring[0, 0])
+    return np.array(frequencies), scaled, np.array(profiles)
+
+
+@dataclass(frozen=True)
+class MeerKatBeam:
+    """Circular, since the true one turns on the sky. Beyond katbeam's bands it scales with λ."""
+
+    name = "MeerKAT's, from katbeam"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        frequencies, scaled, profiles = _meerkat_profiles()
+        row = np.interp(frequency_hz, frequencies, np.arange(len(frequencies)))
+        column = np.hypot(east, north) * (frequency_hz / scaled[1])
+        return interpolated(profiles, row, np.minimum(column, len(scaled) - 1))
+
+
+def interpolated(table: NDArray[Any], *positions: Any) -> Array:
+    """Linearly along each axis, at positions that lie within the table."""
+    lower = [np.minimum(np.asarray(p, int), max(n - 2, 0)) for p, n in zip(positions, table.shape, strict=True)]
+    total: Any = 0.0
+    for corner in np.ndindex(*(min(n, 2) for n in table.shape)):
+        share: Any = 1.0
+        for position, low, step in zip(positions, lower, corner, strict=True):
+            share = share * (position - low if step else 1 - (position - low))
+        total = total + share * table[tuple(map(np.add, lower, corner))]
+    return total
+
+
+def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
+    """The telescope's published beam, or else that of its dish. None if it has no known dish."""
+    telescope = pointing.telescope.strip().upper()
+    dish = pointing.dish_m or _DISHES_M.get(telescope, 0.0)
+    too_small = dish * frequency_hz < _LEAST_WAVELENGTHS * SPEED_OF_LIGHT
+    if too_small or _APERTURE_ARRAYS.search(telescope):
+        return None
+    if telescope == "MEERKAT":
+        return MeerKatBeam()
+    return AiryBeam(dish * _ALMA_SHARE if telescope in ("ALMA", "ACA") else dish)
+
+
+def radius_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
+    """How far from its axis the beam stays above `level`, in the direction where that is most."""
+    radii, angles = np.geomspace(1e-8, 1, 4000), np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    below = beam(radii * np.cos(angles), radii * np.sin(angles), frequency_hz) < level
+    return float(radii[np.where(below.any(1), below.argmax(1), -1).max()])
+
+
+def pixel_directions(grid: ImageGrid) -> tuple[Array, Array]:
+    """A row of l, to the east, and a column of m, to the north."""
+    north, west = ((np.arange(n) - n // 2) * grid.cell_rad for n in grid.shape)
+    return -west, north[:, None]
+
+
+def offsets_from(
+    pointing: PhaseCentre, centre: PhaseCentre, east: Array, north: Array
+) -> tuple[Array, Array]:
+    """Direction cosines about `centre`, as they are about `pointing`, which shares its frame."""
+    if pointing == centre:
+        return east, north
+    outwards = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+    turn = rotation(centre, pointing)
+    first, second = (row[0] * east + row[1] * north + row[2] * outwards for row in turn[:2])
+    return first, second
