@@ -8,9 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from airi_lightning.io.directions import converted, offset
-from airi_lightning.io.rephasing import shifted
 from airi_lightning.io.samples import NothingLeft
-from airi_lightning.records import ARCSEC, SPEED_OF_LIGHT, Observation, PhaseCentre, Pointing, Provenance, Visibilities
+from airi_lightning.physics.rephasing import shifted
+from airi_lightning.records import (
+    ARCSEC,
+    SPEED_OF_LIGHT,
+    Observation,
+    PhaseCentre,
+    Pointing,
+    Provenance,
+    Visibilities,
+)
 
 _SAME_POINTING = 1e-3  # Of λ/D, which changes a primary beam by under 0.2% of its peak.
 _LARGEST_DISH_M = 100.0
@@ -108,4 +116,6 @@ def joined(named: Mapping[str, Observation]) -> Observation:
     grid = first.grid if all(part.grid == first.grid for part in parts) else None
     notes = tuple(note for part in parts for note in part.notes)
     provenance = _merged([part.provenance for part in parts])
-    return Observation(chunks, frequency, first.phase_centre, grid, notes, dropped, provenance, tuple(pointings))
+    return Observation(
+        chunks, frequency, first.phase_centre, grid, notes, dropped, provenance, tuple(pointings)
+    )

@@ -172,7 +172,9 @@ class _Reader:
         both, *alone = (partial(self._blocks, windows, which) for which in np.s_[:, :1, -1:])
         chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
         frequencies = np.concatenate([window.frequencies_hz for window in windows])
-        listed = (listed_channels(w.number, w.channels, w.frequencies_hz, w.widths_hz) for w in windows)
+        listed = (
+            listed_channels(w.number, w.channels, w.frequencies_hz, w.widths_hz) for w in windows
+        )
         provenance = provenance_of(
             self.path,
             table,

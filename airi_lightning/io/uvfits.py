@@ -214,7 +214,10 @@ class _Reader:
         )
         listed = map(listed_channels, self.windows, repeat(self.channels), centres[0], widths[0])
         provenance = _provenance(
-            units, target=name, start_mjd=self.start(number), band_hz=band_edges(centres, widths),
+            units,
+            target=name,
+            start_mjd=self.start(number),
+            band_hz=band_edges(centres, widths),
             channels=tuple(channel for each in listed for channel in each),
             rest_frequency_hz=_rest_frequency(groups.header, source, self.windows[0]),
         )

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from airi_lightning.io.rephasing import rotation
+from airi_lightning.physics.rephasing import rotation
 from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid, PhaseCentre, Pointing
 
 Array = NDArray[np.float64]
@@ -84,7 +84,10 @@ class MeerKatBeam:
 
 def interpolated(table: NDArray[Any], *positions: Any) -> Array:
     """Linearly along each axis, at positions that lie within the table."""
-    lower = [np.minimum(np.asarray(p, int), max(n - 2, 0)) for p, n in zip(positions, table.shape, strict=True)]
+    lower = [
+        np.minimum(np.asarray(p, int), max(n - 2, 0))
+        for p, n in zip(positions, table.shape, strict=True)
+    ]
     total: Any = 0.0
     for corner in np.ndindex(*(min(n, 2) for n in table.shape)):
         share: Any = 1.0
@@ -108,7 +111,10 @@ def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
 
 def radius_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
     """How far from its axis the beam stays above `level`, in the direction where that is most."""
-    radii, angles = np.geomspace(1e-8, 1, 4000), np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    radii, angles = (
+        np.geomspace(1e-8, 1, 4000),
+        np.linspace(0, math.tau, 8, endpoint=False)[:, None],
+    )
     below = beam(radii * np.cos(angles), radii * np.sin(angles), frequency_hz) < level
     return float(radii[np.where(below.any(1), below.argmax(1), -1).max()])
 
