@@ -3,7 +3,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from support import relative_error
 
-from airi_lightning.physics.rephasing import rephased
+from airi_lightning.io.rephasing import rephased
 from airi_lightning.records import Observation, PhaseCentre, Visibilities
 
 
