@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from airi_lightning.io.directions import converted, offset
+from airi_lightning.io.rephasing import shifted
 from airi_lightning.io.samples import NothingLeft
-from airi_lightning.physics.rephasing import shifted
 from airi_lightning.records import (
     ARCSEC,
     SPEED_OF_LIGHT,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from airi_lightning.physics.rephasing import rotation
+from airi_lightning.io.rephasing import rotation
 from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid, PhaseCentre, Pointing
 
 Array = NDArray[np.float64]
