@@ -27,17 +27,29 @@ class Stage:
     began: float = field(default_factory=monotonic)
     advanced: float = field(default_factory=monotonic)
 
+    def seconds_left(self, now: float) -> float | None:
+        """At the pace so far. A stage that outruns its count is given a few more steps."""
+        if not (self.steps and self.done):
+            return None
+        pace = (self.advanced - self.began) / self.done
+        steps = max(self.steps - self.done, 0.1 * self.done)
+        return max(pace * steps - (now - self.advanced), pace * (steps - 1), 0)
+
 
 @dataclass
 class Watch:
     """What a display reads, from a thread of its own, and where a request to stop is left."""
 
     stage: Stage = field(default_factory=lambda: Stage("starting"))
+    began: float = field(default_factory=monotonic)
     part: tuple[int, int] = (0, 1)
     stop_requested: bool = False
     has_result: bool = False
     dispensable_depth: int = 0
     committing: bool = False
+
+    def seconds_left(self, now: float) -> float | None:
+        return self.stage.seconds_left(now)
 
     def stop_if_requested(self) -> None:
         """Work that only turns a result into files is left to finish."""

@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 # Tests run side by side, and so do the processes that they start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# How many lines of progress a command prints depends on the clock.
+os.environ["AIRI_QUIET"] = "1"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck

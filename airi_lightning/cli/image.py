@@ -1,6 +1,7 @@
 """`airi image`."""
 
 import argparse
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
+from airi_lightning import progress
 from airi_lightning.cli import options, quantities
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.outputs import file_names, settings_of, write_images
@@ -34,6 +35,7 @@ from airi_lightning.validation import integer
 _SWITCH = {"auto": None, "on": True, "off": False}
 _INPUT_SETTINGS = ("truth", "mask", "denoiser", "weights")
 _MOST_DRAWS = 1000
+_INTERRUPTED = "interrupted"  # A status, and the subfolder for such an image.
 _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
     "--iterations": {"type": int, "help": "denoiser calls for airi; the limit for the others"},
     "--denoiser": {"help": "a shipped name, weights, a checkpoint or a shelf"},
@@ -56,14 +58,6 @@ _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-class _ProgressBar(tqdm):
-    def expect(self, steps: int) -> None:
-        self.reset(steps)
-
-    def __call__(self, *_: Any) -> None:
-        self.update()
-
-
 def _noise(text: str) -> str | float:
     try:
         return float(text)
@@ -78,6 +72,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", default="airi", help=f"{', '.join(METHODS)}, or the import path of your own")
     add("--size", type=quantities.size, help="pixels, or WIDTHxHEIGHT; default: from the coverage")
     add("--cell", type=quantities.angle, help="such as 0.4asec; default: from the coverage")
+    add(
+        "--centre",
+        "--center",
+        type=quantities.direction,
+        metavar="RA,DEC",
+        help="as 12h29m07s,-2d03m09s or 187.278,-2.0525; default: the phase centre",
+    )
     add("--weighting", choices=SCHEMES, help="default: natural")
     add("--robust", type=float, help="for briggs; default 0")
     add("--taper", type=quantities.beam, help="widen the PSF by a Gaussian, such as 5asec")
@@ -100,6 +101,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--uncertainty", type=int, nargs="?", const=4, default=0, metavar="DRAWS", help="error bars"
     )
     add("--truth", help="a sky to score against")
+    add("-q", "--quiet", action="store_true", help="show no progress")
     group = parser.add_argument_group("method")
     for flag, definition in _METHOD_OPTIONS.items():
         group.add_argument(flag, **definition)
@@ -123,6 +125,13 @@ def _method(arguments: argparse.Namespace) -> Any:
     return make_method(kind, chosen)
 
 
+def _holds_a_finished_image(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / "summary.json").read_bytes())["status"] != _INTERRUPTED)
+    except (OSError, ValueError, KeyError):
+        return any(folder.glob("*.fits"))
+
+
 def image_to_folder(
     observation: Observation,
     name: str,
@@ -133,7 +142,7 @@ def image_to_folder(
     draws: int = 0,
     also_recorded: Mapping[str, Any] | None = None,
 ) -> None:
-    """Image with a progress bar, write the results, and say what they are."""
+    """Image, write the results, and say what they are."""
     recorded = {"method": name, **method_settings(method), **settings_of(settings)}
     recorded |= also_recorded or {}
     inputs = [*observation.provenance.paths, *map(recorded.get, _INPUT_SETTINGS)]
@@ -141,16 +150,20 @@ def image_to_folder(
         # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
     with claiming(folder, file_names(bool(draws)), inputs):
-        with _ProgressBar(desc=name, disable=None, leave=False) as bar:
-            result = reconstruct(
-                observation, method, settings, on_step=bar, uncertainty_draws=draws
-            )
+        result = reconstruct(observation, method, settings, uncertainty_draws=draws)
+        progress.begin("writing")
+        if set_aside := result.status == _INTERRUPTED and _holds_a_finished_image(folder):
+            folder /= _INTERRUPTED
         recorded |= {"weighting": result.details.get("weighting", settings.weighting)}
         summary = write_images(folder, result, observation, truth, recorded, inputs)
     if observation.notes:
         options.print_reading(observation, summary["visibilities"])
     _print_summary(name, summary)
-    print(f"Wrote {folder}")
+    if result.status == _INTERRUPTED:
+        beside = "; the finished image that was there is untouched" * set_aside
+        print(f"Wrote the UNFINISHED image to {folder}{beside}")
+    else:
+        print(f"Wrote {folder}")
     if result.status == "diverged":
         raise AiriError(
             f"the solver diverged at iteration {result.iterations}; the last good image was kept"
@@ -196,5 +209,8 @@ def run(arguments: argparse.Namespace) -> None:
     method, folder = _method(arguments), arguments.output.expanduser()
     draws = integer(0, _MOST_DRAWS)("--uncertainty", arguments.uncertainty)
     recorded = {**settings_of(options.selection_of(arguments)), "truth": arguments.truth}
+    progress.begin("reading")
     observation = options.read_input(arguments)
+    if arguments.centre:
+        settings = replace(settings, centre=arguments.centre.beside(observation.phase_centre))
     image_to_folder(observation, arguments.method, method, settings, folder, truth, draws, recorded)

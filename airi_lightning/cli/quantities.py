@@ -5,8 +5,10 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from datetime import datetime
+from typing import NamedTuple
 
-from airi_lightning.records import ARCSEC, DAY_SECONDS, Beam
+from airi_lightning.io.directions import FRAMES
+from airi_lightning.records import ARCSEC, DAY_SECONDS, Beam, PhaseCentre
 
 _ANGLES = {
     **dict.fromkeys(("uas", "µas", "μas"), 1e-6 * ARCSEC),
@@ -23,6 +25,7 @@ _WAVELENGTHS = {"": 1.0} | {
     for unit in ("lambda", "λ")
 }
 _DURATIONS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_SECONDS}
+_DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
 _UV_EXAMPLE = "10klambda:2Mlambda, 500lambda: or :4Glambda"
 _TIME_EXAMPLE = "10min~2h from the first sample, or 2017-04-11T02:00~2017-04-11T04:30"
 
@@ -89,6 +92,50 @@ def beam(text: str) -> Beam:
             "expected a width such as 5asec, or MAJOR,MINOR,DEGREES such as 0.5mas,0.3mas,-26"
         )
     return Beam(major, minor, math.radians(degrees))
+
+
+class Direction(NamedTuple):
+    """`frame` is None where the user named none."""
+
+    ra_rad: float
+    dec_rad: float
+    frame: str | None
+
+    def beside(self, data: PhaseCentre) -> PhaseCentre:
+        """By default it is J2000, unless the data are ICRS or in a frame of their own."""
+        own = data.frame == "ICRS" or data.frame not in FRAMES
+        frame = self.frame or (data.frame if own else "J2000")
+        return PhaseCentre(self.ra_rad, self.dec_rad, frame)
+
+
+def _degrees(text: str, hours: bool) -> float:
+    """NaN if it is no coordinate. With `hours`, fields without a unit are hours."""
+    text = text.strip().lower().replace("−", "-")
+    sign, text = (-1 if text.startswith("-") else 1), re.sub(r"^[+-]\s*", "", text)
+    if match := re.fullmatch(rf"({_DECIMAL}(?:e[+-]?\d+)?)\s*(deg|d|°|h|rad|)", text):
+        return sign * float(match[1]) * {"h": 15, "rad": 180 / math.pi}.get(match[2], 1)
+    text = re.sub(r"^(\d+)\.(\d+)\.(?=\d)", r"\1d\2m", text)  # CASA's dots mean degrees.
+    minutes_and_seconds = rf"(?:(\d+)[m:'′ ]\s*({_DECIMAL})[s\"″]?|({_DECIMAL})[m'′]?)"
+    if not (match := re.fullmatch(rf"(\d{{1,3}})([hd°: ])\s*{minutes_and_seconds}", text)):
+        return math.nan
+    minutes, seconds = float(match[3] or match[5]), float(match[4] or 0)
+    unit = 15 if match[2] == "h" or (hours and match[2] in ": ") else 1
+    value = int(match[1]) + minutes / 60 + seconds / 3600
+    return sign * unit * value if max(minutes, seconds) < 60 else math.nan
+
+
+def direction(text: str) -> Direction:
+    """RA,DEC in degrees or sexagesimal, and optionally a frame."""
+    parts = text.split(",")
+    frame = parts.pop().strip().upper() if len(parts) == 3 else None
+    if len(parts) == 2 and frame in (None, *FRAMES) and "h" not in parts[1].lower():
+        ra, dec = _degrees(parts[0], frame != "GALACTIC"), _degrees(parts[1], False)
+        if abs(ra) <= 360 and abs(dec) <= 90:
+            return Direction(math.radians(ra % 360), math.radians(dec), frame)
+    raise argparse.ArgumentTypeError(
+        "expected RA,DEC such as 12h29m06.7s,-2d03m09s, 12:29:06.7,-02:03:09 or 187.278,-2.0525 "
+        f"in degrees, and optionally a frame after them: {', '.join(FRAMES)}"
+    )
 
 
 def uv_range(text: str) -> tuple[float | None, float | None]:

@@ -132,7 +132,7 @@ def test_termination_clears_up_and_says_so(airi, simulated, monkeypatch):
     def terminated(*_):
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("airi_lightning.imaging.outputs.write_png", terminated)
+    monkeypatch.setattr("airi_lightning.imaging.preparation.survey", terminated)
     done = airi("image", simulated(), "-o", "out", *QUICK)
     assert (done.status, done.err.splitlines()[-1]) == (143, "airi: error: terminated")
     assert not Path("out").exists()
