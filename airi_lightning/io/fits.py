@@ -21,6 +21,8 @@ from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
 from airi_lightning.records import NOMINAL_BANDWIDTH_HZ, Beam, ImageGrid, PhaseCentre, Provenance
 
+STATUS_KEY = "AIRISTAT"  # How the run that made an image ended.
+
 
 class FitsImage(NamedTuple):
     pixels: NDArray[np.float32]
@@ -138,6 +140,7 @@ def write_fits_image(
     beam: Beam | None = None,
     provenance: Provenance | None = None,
     history: Iterable[str] = (),
+    status: str | None = None,
 ) -> None:
     """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known."""
     plane = pixels.astype(np.float32)
@@ -147,6 +150,8 @@ def write_fits_image(
     if beam:
         angles = map(math.degrees, (beam.major_rad, beam.minor_rad, beam.angle_rad))
         cards.update(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
+    if status:
+        cards[STATUS_KEY] = _card_text(status)
     lines = (
         part for line in history for part in wrap(_card_text(line), 72, break_on_hyphens=False)
     )

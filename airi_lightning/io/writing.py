@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.io.disk import naming_a_full_disk, scratch
 from airi_lightning.io.ownership import is_table, stamp_of, written_by_airi
@@ -176,7 +177,8 @@ def filling(folder: PathLike, inputs: Inputs = (), stale: Iterable[str] = ()) ->
             with suppress(AiriError):
                 require_replaceable(old, inputs=inputs)
                 outdated += [] if (staging / old.name).exists() else [old]
-        for file in files:
-            file.replace(target / file.name)
-        for old in outdated:
-            old.unlink(missing_ok=True)
+        with progress.committing():
+            for file in files:
+                file.replace(target / file.name)
+            for old in outdated:
+                old.unlink(missing_ok=True)
