@@ -4,9 +4,11 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from airi_lightning import __version__, plugins
+from airi_lightning.cli.interrupts import attended
 from airi_lightning.cli.process import (
     Terminated,
     complain,
@@ -30,6 +32,7 @@ COMMANDS = {
     "evaluate": "score methods on simulated cases (Hydra overrides)",
     "report": "make tables, figures and a page from results",
 }
+_ATTENDED = {"demo", "image"}  # These show their progress, and keep their image when stopped.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,7 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     debug = "--debug" in arguments  # Before the command's name too.
     with warnings.catch_warnings(), running_a_command(debug):
         try:
-            return _run([argument for argument in arguments if argument != "--debug"])
+            arguments = [argument for argument in arguments if argument != "--debug"]
+            with attended(arguments) if _ATTENDED & {*arguments[:1]} else nullcontext():
+                return _run(arguments)
         except Exception as error:
             plain = debugging() or is_expected(error)
             complain(error if plain else f"{one_line(error)} (--debug shows where)")
