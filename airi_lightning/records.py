@@ -211,8 +211,8 @@ class Reconstruction:
     """`model` and `uncertainty` are in Jy/pixel; `residual`, `dirty` and `restored` in Jy/beam.
 
     `estimate` is what gets scored: the model, or for CLEAN the restored image in Jy/pixel.
-    `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met"
-    or "diverged".
+    `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met",
+    "interrupted" or "diverged". `centre` is the image's, if it is not the data's phase centre.
     """
 
     model: NDArray[np.float32]
@@ -228,3 +228,4 @@ class Reconstruction:
     seconds: float
     details: Mapping[str, Any]
     uncertainty: NDArray[np.float32] | None = None
+    centre: PhaseCentre | None = None

@@ -3,7 +3,7 @@
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass, replace
 from importlib import metadata
 from typing import Any
 
@@ -18,7 +18,7 @@ from airi_lightning.io.pictures import write_png
 from airi_lightning.io.preview import Panel, sky_sheet
 from airi_lightning.io.writing import Inputs, PathLike, filling
 from airi_lightning.metrics import log_snr, snr
-from airi_lightning.records import ARCSEC, Beam, Observation, Reconstruction
+from airi_lightning.records import ARCSEC, Beam, Observation, PhaseCentre, Reconstruction
 
 FORMAT, VERSION = "airi-summary", 1
 _UNITS = {
@@ -35,7 +35,7 @@ def versions() -> dict[str, str]:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
-    if isinstance(value, Beam):
+    if isinstance(value, Beam | PhaseCentre):
         return asdict(value)
     if isinstance(value, np.ndarray):
         return f"an array of shape {value.shape}"
@@ -47,6 +47,11 @@ def settings_of(settings: Any) -> dict[str, Any]:
     if not is_dataclass(settings):
         return {}
     return {field.name: _plain(getattr(settings, field.name)) for field in fields(settings)}
+
+
+def _direction(centre: PhaseCentre) -> dict[str, Any]:
+    ra, dec = math.degrees(centre.ra_rad), math.degrees(centre.dec_rad)
+    return {"ra_deg": ra, "dec_deg": dec, "frame": centre.frame}
 
 
 def scores(result: Reconstruction, truth: NDArray[np.floating]) -> dict[str, float]:
@@ -68,6 +73,10 @@ def preview(
     else:
         model = Panel("model", result.estimate, "Jy/pixel", float(truth.max()))
         panels = [model._replace(title="truth", pixels=truth), dirty, model]
+    if result.status == "interrupted":
+        panels = [p._replace(title="model (interrupted)") if p is model else p for p in panels]
+    if observation and result.centre:
+        observation = replace(observation, phase_centre=result.centre)
     return sky_sheet([*panels, residual], result.grid, result.beam, observation)
 
 
@@ -96,7 +105,7 @@ def write_images(
 
     Only airi's own earlier output is replaced, and never one of the files in `inputs`.
     """
-    beam = result.beam
+    beam, centre = result.beam, result.centre or observation.phase_centre
     summary = {
         "format": FORMAT,
         "version": VERSION,
@@ -104,6 +113,8 @@ def write_images(
         "versions": versions(),
         "read": list(observation.notes),
         "dropped": dict(observation.dropped),
+        "centre": _direction(centre),
+        "reference_hz": observation.frequency_hz,
         "shape": list(result.grid.shape),
         "cell_arcsec": result.grid.cell_rad / ARCSEC,
         "beam_arcsec": [beam.major_rad / ARCSEC, beam.minor_rad / ARCSEC],
@@ -116,7 +127,7 @@ def write_images(
         **result.details,
         **({} if truth is None else scores(result, truth)),
     }
-    where = result.grid, observation.phase_centre, observation.frequency_hz
+    where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
     # An earlier run's error bars do not belong to this model.
     with filling(folder, [*origin.paths, *inputs], stale=["uncertainty.fits"]) as staging:
@@ -124,7 +135,9 @@ def write_images(
             if (pixels := getattr(result, name)) is not None:
                 per_beam = beam if unit == "JY/BEAM" else None
                 path = staging / f"{name}.fits"
-                write_fits_image(path, pixels, unit, *where, per_beam, origin, history)
+                write_fits_image(
+                    path, pixels, unit, *where, per_beam, origin, history, result.status
+                )
         write_png(staging / "preview.png", preview(result, truth, observation))
         write_json(staging / "summary.json", summary)
     return summary

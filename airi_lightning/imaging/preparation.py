@@ -1,20 +1,23 @@
 """From the user's settings to the samples, grid, weights and mask that a problem is built on."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import survey, within
 from airi_lightning.io.masks import Mask
+from airi_lightning.io.rephasing import rephased
 from airi_lightning.physics.gridding import cached
 from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
-from airi_lightning.records import Beam, ImageGrid, Observation
+from airi_lightning.records import Beam, ImageGrid, Observation, Pointing
 
 
 class Prepared(NamedTuple):
@@ -49,7 +52,9 @@ def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
 def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     mask = None if settings.mask is None else Mask.of(settings.mask)
     size = settings.size or (mask.pixels.shape if mask and not mask.wcs else None)
-    observation = cached(observation)
+    pointings = observation.pointings or (Pointing(observation.phase_centre),)
+    observation = cached(rephased(replace(observation, pointings=pointings), settings.centre))
+    progress.begin("reading")
     extent = survey(observation)
     grid = extent.grid(observation.grid, size, settings.cell_rad)
     require_memory(grid.shape)

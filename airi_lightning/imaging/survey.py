@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.physics.weighting import Weights
 from airi_lightning.records import ImageGrid, Observation, Visibilities
@@ -74,6 +75,7 @@ def survey(observation: Observation) -> Survey:
     for chunk in filter(len, observation.chunks()):
         count, lengths = count + len(chunk), _lengths(chunk)
         sampled += [lengths[:: 1 + len(chunk) // _SAMPLED], lengths.max(keepdims=True)]
+        progress.advance(len(chunk))
     lengths = np.concatenate([np.zeros(1), *sampled])
     if not 0 < (longest := float(lengths.max())) < math.inf:
         raise AiriError("there is no baseline of finite, non-zero length")

@@ -138,9 +138,13 @@ class _Reader:
         self, part: Any, window: _Window, hands: list[int], labelled: bool, dropped: Counter[str]
     ) -> Visibilities:
         def cube(name: str) -> Array:
-            values = part.getcol(name)
-            values = values.take(window.channels, 1) if values.ndim == 3 else values[:, None]
-            return values.take(hands, -1)
+            if name in ("WEIGHT", "SIGMA") and part.getcell(name, 0).ndim == 1:
+                return part.getcol(name)[:, None].take(hands, -1)
+            first, last = window.channels[0], window.channels[-1]
+            if last - first < window.samples_per_row // 16:  # Whole cells are faster otherwise.
+                values = part.getcolslice(name, [first, -1], [last, -1])
+                return values.take(np.subtract(window.channels, first), 1).take(hands, -1)
+            return part.getcol(name).take(window.channels, 1).take(hands, -1)
 
         weights = cube(window.weights[0])
         if window.weights[0].startswith("SIGMA"):

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriWarning
 from airi_lightning.io.directions import FRAMES, warn_of_no_position
+from airi_lightning.io.files import require_format
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.tables import open_table
 from airi_lightning.records import DAY_SECONDS, PhaseCentre, Provenance
 
-DISH_KEYWORD = "AIRI_DISH_M"  # Of a simulation that was seen through a primary beam.
+# Marks a simulation that was seen through a primary beam.
+BEAM_KEYWORD, BEAM_FORMAT, BEAM_VERSION = "AIRI_BEAM", "airi-beam", 1
 _SPECTRAL_FRAMES = [
     "SOURCE",
     "LSRK",
@@ -38,7 +40,10 @@ def names_in(path: Path, subtable: str, column: str = "NAME") -> dict[int, str]:
 def dish_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> float | None:
     """The median diameter of the antennas in these rows, in metres."""
     if telescope == CREATOR:
-        return float(main.getkeywords().get(DISH_KEYWORD, 0)) or None
+        if BEAM_KEYWORD not in main.keywordnames():
+            return None
+        require_format(path, stored := main.getkeyword(BEAM_KEYWORD), BEAM_FORMAT, BEAM_VERSION)
+        return float(stored["dish_m"])
     with open_table(path / "ANTENNA") as antennas, main.selectrows(rows) as part:
         used = np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))
         sizes = [antennas.getcell("DISH_DIAMETER", int(n)) for n in used if 0 <= n < len(antennas)]

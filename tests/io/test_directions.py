@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from builders import MJD, SITE, editing, make_ms, put
 
-from airi_lightning import ARCSEC, AiriError, AiriWarning, read_visibilities
+from airi_lightning import ARCSEC, AiriWarning, read_visibilities
 
 tables = pytest.importorskip("casacore.tables")
 measures = pytest.importorskip("casacore.measures").measures
@@ -36,8 +36,9 @@ def observing(name, point, centre, frame="J2000"):
 
 def test_the_same_numbers_in_two_frames_are_not_one_field():
     paths = [observing(frame, (1, 1), (1, 1), frame) for frame in ("J2000", "B1950")]
-    with pytest.raises(AiriError, match="B1950: its phase centre is .* arcsec from"):
-        read_visibilities(paths)
+    centres = [(p.centre.ra_rad, p.centre.dec_rad) for p in read_visibilities(paths).pointings]
+    expected = [(1, 1), converted(1, 1, "B1950", "J2000")]
+    np.testing.assert_allclose(centres, expected, atol=0.1 * ARCSEC)
 
 
 @pytest.mark.parametrize(
@@ -52,10 +53,12 @@ def test_one_field_in_two_frames_is_joined_with_its_source_in_one_place(frame, s
     np.testing.assert_allclose(data.values_jy, exact, atol=0.02)
 
 
-def test_centres_a_fifth_of_a_beam_apart_are_not_joined():
+def test_centres_apart_are_phased_to_the_first_and_keep_their_pointings():
     paths = [observing(str(k), (1, 1), (1, 1 + k * 35 * ARCSEC)) for k in (0, 1)]
-    with pytest.raises(AiriError, match="35 arcsec"):
-        read_visibilities(paths)
+    observation = read_visibilities(paths)
+    assert [p.centre.dec_rad for p in observation.pointings] == [1, 1 + 35 * ARCSEC]
+    assert observation.load().pointing.tolist() == [0, 0, 1, 1]
+    np.testing.assert_allclose(observation.load().values_jy, 1, atol=1e-3)
 
 
 def test_an_apparent_position_is_brought_to_j2000():

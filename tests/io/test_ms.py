@@ -103,7 +103,8 @@ def test_a_written_set_reads_back_and_can_be_written_over():
         write_ms("é, a=1/my data.ms", written)
     read = read_visibilities("é, a=1/my data.ms")
     assert (read.grid, read.phase_centre) == (written.grid, written.phase_centre)
-    for name, values in vars(written.load()).items():
+    for name in ("uvw_wavelengths", "values_jy", "noise_jy"):
+        values = getattr(written.load(), name)
         np.testing.assert_allclose(getattr(read.load(), name), values, rtol=1e-6)
 
 
@@ -136,8 +137,8 @@ def test_one_source_under_two_numbers_is_read_whole():
     assert [len(load(path, field=f)) for f in (None, "a", "0,1", "all", 1)] == [4, 4, 4, 4, 2]
     path = make_ms([{"FIELD_ID": n} for n in range(3)], fields=fields)
     assert len(load(path, field="a")) == 4
-    with pytest.raises(AiriError, match="field 2: its phase centre"):
-        load(path, field="0,2")
+    assert load(path, field="0,1").pointing is None
+    assert load(path, field="all").pointing.tolist() == [0, 0, 0, 0, 1, 1]
 
 
 def test_a_wholly_flagged_field_or_file_does_not_hide_the_others():
