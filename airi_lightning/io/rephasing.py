@@ -23,15 +23,27 @@ def rotation(old: PhaseCentre, new: PhaseCentre) -> NDArray[np.float64]:
     return _axes(new) @ _axes(old).T
 
 
+def path_difference(centre: PhaseCentre, direction: PhaseCentre) -> NDArray[np.float64]:
+    """(l, m, n − 1). Its product with uvw is a source's phase, in turns."""
+    east, north, outwards = offset(direction, centre)
+    # Near the centre, outwards − 1 would lose the digits that long baselines need.
+    depth = -(east**2 + north**2) / (1 + outwards) if outwards > 0 else outwards - 1
+    return np.array([east, north, depth])
+
+
+def direction_at(centre: PhaseCentre, east: float, north: float) -> PhaseCentre:
+    """The direction with these cosines l and m about `centre`."""
+    outwards = math.sqrt(max(1 - east**2 - north**2, 0))
+    x, y, z = np.array([east, north, outwards]) @ _axes(centre)
+    return PhaseCentre(math.atan2(y, x), math.atan2(z, math.hypot(x, y)), centre.frame)
+
+
 def shifted(chunk: Visibilities, old: PhaseCentre, new: PhaseCentre) -> Visibilities:
     """Samples phased to `old`, as if they had been phased to `new`, in the same frame."""
     if new == old:
         return chunk
-    east, north, outwards = offset(new, old)
-    # Near the old centre, outwards − 1 would lose the digits that long baselines need.
-    depth = -(east**2 + north**2) / (1 + outwards) if outwards > 0 else outwards - 1
     uvw, values = chunk.uvw_wavelengths, chunk.values_jy
-    phasors = np.exp(-2j * np.pi * (uvw @ [east, north, depth]))
+    phasors = np.exp(-2j * np.pi * (uvw @ path_difference(old, new)))
     values = (values * phasors).astype(np.result_type(values, np.complex64), copy=False)
     return replace(chunk, uvw_wavelengths=uvw @ rotation(old, new).T, values_jy=values)
 
