@@ -33,7 +33,7 @@ from airi_lightning.records import ARCSEC, Observation
 from airi_lightning.validation import integer
 
 _SWITCH = {"auto": None, "on": True, "off": False}
-_INPUT_SETTINGS = ("truth", "mask", "denoiser", "weights")
+_INPUT_SETTINGS = ("truth", "mask", "primary_beam", "denoiser", "weights")
 _MOST_DRAWS = 1000
 _INTERRUPTED = "interrupted"  # A status, and the subfolder for such an image.
 _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
@@ -88,6 +88,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="to restore with, as 0.5mas,0.3mas,-26; default: fitted",
     )
     add("--mask", type=Path, help="a FITS image, not zero where emission may be")
+    add(
+        "--bands",
+        type=int,
+        help="frequencies at which the sky is modelled; 1 fits no spectrum; default: from the data",
+    )
+    add(
+        "--primary-beam",
+        default="auto",
+        metavar="auto|off|BEAM.fits",
+        help="auto: from the telescope or its dish's size",
+    )
+    add(
+        "--outliers",
+        choices=_SWITCH,
+        default="auto",
+        help="find and subtract bright sources beyond the image",
+    )
     add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
     add("--w-term", choices=_SWITCH, default="auto")
     add(
@@ -183,6 +200,10 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "
         f"residual rms {summary['residual_rms_jy']:.3g} Jy/beam"
     )
+    if outliers := summary.get("outliers"):
+        flux = sum(outlier["flux_jy"] for outlier in outliers)
+        sources = "1 source" if len(outliers) == 1 else f"{len(outliers)} sources"
+        print(f"Subtracted {sources} beyond the image, of {flux:.3g} Jy; see summary.json")
     if "snr" in summary:
         print(f"SNR {summary['snr']:.2f} dB, logSNR {summary['log_snr']:.2f} dB")
 
@@ -205,6 +226,9 @@ def run(arguments: argparse.Namespace) -> None:
         beam=arguments.beam,
         taper=arguments.taper,
         mask=arguments.mask,
+        bands=arguments.bands,
+        primary_beam=arguments.primary_beam,
+        outliers=_SWITCH[arguments.outliers],
     )
     method, folder = _method(arguments), arguments.output.expanduser()
     draws = integer(0, _MOST_DRAWS)("--uncertainty", arguments.uncertainty)
