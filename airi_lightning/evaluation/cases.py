@@ -3,7 +3,7 @@
 import hashlib
 import re
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +18,25 @@ from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.io.files import existing, fingerprint
 from airi_lightning.io.pictures import pictures_in, read_sky
+from airi_lightning.physics.mosaics import by_channel_and_pointing, response
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.points import NO_POINTS, Points
+from airi_lightning.physics.primary_beam import interpolated
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.scenes import SCENES, scene
-from airi_lightning.physics.simulation import MAX_HOURS, nyquist_cell, simulate, uvw_tracks
+from airi_lightning.physics.simulation import (
+    MAX_CHANNELS,
+    MAX_HOURS,
+    MAX_POINTINGS,
+    PAPER_FREQUENCY_HZ,
+    channels_of,
+    nyquist_cell,
+    simulate,
+    uvw_tracks,
+)
 from airi_lightning.physics.skies import point_sources, procedural_sky
 from airi_lightning.physics.weighting import SCHEMES
-from airi_lightning.records import Observation, Visibilities
+from airi_lightning.records import ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
 from airi_lightning.validation import (
     SEED,
     SIDE,
@@ -44,7 +55,18 @@ POINTINGS = ((-40.0, 0.0), (-65.0, 1.0), (-20.0, -0.5), (-52.0, -1.5), (-78.0, 0
 _GENERATED = re.compile(rf"(procedural|points|offgrid|{'|'.join(SCENES)})-(\d+)")
 # Later settings change a case's noise only where they are used, so stored results stay comparable.
 _LATER_DEFAULTS = {"oversampling": 1.0, "samples_per_hour": 100.0}
+# Nor do these change its identity, so stored results are still found.
+BAND_DEFAULTS = {
+    "channels": 1,
+    "bandwidth": 0.0,
+    "spectral_index": 0.0,
+    "index_spread": 0.0,
+    "dish_m": None,
+    "mosaic": 1,
+    "bands": None,
+}
 _MAX_DECIBELS = 200
+_INDEX_KNOTS = 4  # Along each side of the map of spectral index.
 
 
 def list_skies(folder: str | None, name: str | None, procedural_count: int) -> list[str]:
@@ -75,6 +97,10 @@ class Case:
     cell that many times finer than the longest baseline needs.
     With `tau` the case is the paper's Experiment 1: white noise of that level and no telescope.
     `antennas` thins the array to that many.
+
+    `channels` fill a `bandwidth`, given as a share of the middle frequency. The spectral index is
+    a smooth map with the mean `spectral_index` and the standard deviation `index_spread`. `dish_m`
+    adds a primary beam, and `mosaic` counts its pointings. `bands` is `airi image --bands`.
     """
 
     sky: str
@@ -91,6 +117,13 @@ class Case:
     seed: int = 0
     oversampling: float = 1.0
     samples_per_hour: float = 100.0
+    channels: int = 1
+    bandwidth: float = 0.0
+    spectral_index: float = 0.0
+    index_spread: float = 0.0
+    dish_m: float | None = None
+    mosaic: int = 1
+    bands: int | None = None
 
     def __post_init__(self) -> None:
         checked(
@@ -108,6 +141,13 @@ class Case:
             seed=SEED,
             oversampling=number(1, 100),
             samples_per_hour=positive(1e6),
+            channels=integer(1, MAX_CHANNELS),
+            bandwidth=number(0, 1.9),
+            spectral_index=number(-10, 10),
+            index_spread=number(0, 2),
+            dish_m=optional(positive(1e4)),
+            mosaic=integer(1, MAX_POINTINGS),
+            bands=optional(integer(1, 1000)),
         )
         ImagingSettings(noise=self.noise)
         require_memory((self.size, self.size))
@@ -123,7 +163,15 @@ class Case:
 
     @cached_property
     def truth(self) -> NDArray[np.float32]:
-        """The sky, at peak 1."""
+        """What a model should be: the sky at peak 1, times the beam if there is one pointing."""
+        if not self.dish_m or self.mosaic > 1:
+            return self._sky
+        pointing = Pointing(PhaseCentre(), self.dish_m)
+        beam = response(pointing, pointing.centre, self._grid, PAPER_FREQUENCY_HZ)
+        return (self._sky * beam).astype(np.float32)
+
+    @cached_property
+    def _sky(self) -> NDArray[np.float32]:
         sky: NDArray[np.floating]
         if not (generated := _GENERATED.fullmatch(self.sky)):
             sky = read_sky(self.sky)
@@ -135,6 +183,28 @@ class Case:
             make = procedural_sky if generated[1] == "procedural" else _point_field
             sky = make(self.size, int(generated[2]))
         return (sky / sky.max()).astype(np.float32)
+
+    @cached_property
+    def _index(self) -> Any:
+        """Like the sky, it is the same however it is observed."""
+        if not self.index_spread:
+            return self.spectral_index
+        rng = np.random.default_rng(int(fingerprint(Path(self.sky).stem)[:8], 16))
+        zoom = np.divide(self._sky.shape, _INDEX_KNOTS)
+        smooth = ndimage.zoom(rng.standard_normal((_INDEX_KNOTS,) * 2), zoom, mode="nearest")
+        return self.spectral_index + self.index_spread * (smooth - smooth.mean()) / smooth.std()
+
+    @cached_property
+    def _direction(self) -> tuple[float, float]:
+        dec, hour_angle = POINTINGS[self.pointing]
+        return -dec if self.positions[0, 2] > 0 else dec, hour_angle
+
+    @cached_property
+    def _grid(self) -> ImageGrid:
+        tracks = uvw_tracks(self.positions, self.hours, *self._direction, self.samples_per_hour)
+        top = channels_of(1.0, self.bandwidth, self.channels)[-1].frequency_hz
+        rows, columns = self._sky.shape
+        return ImageGrid((rows, columns), nyquist_cell(tracks) / top / self.oversampling)
 
     @cached_property
     def positions(self) -> NDArray[np.float64]:
@@ -154,46 +224,58 @@ class Case:
 
     def identity(self) -> dict[str, Any]:
         """The description, and hashes of the files behind it."""
-        sky = self.sky.encode() if _GENERATED.fullmatch(self.sky) else self.truth.tobytes()
+        sky = self.sky.encode() if _GENERATED.fullmatch(self.sky) else self._sky.tobytes()
         content = hashlib.sha256(sky + self.positions.tobytes()).hexdigest()
-        return {**self.description(), "content_sha256": content}
+        used = {k: v for k, v in self.description().items() if (k, v) not in BAND_DEFAULTS.items()}
+        return {**used, "content_sha256": content}
 
     @property
     def noise_seed(self) -> int:
         """It depends on the case alone, so every method in every sweep meets the same noise."""
-        observed = {k: v for k, v in self.description().items() if k not in ("weighting", "noise")}
-        observed = {k: v for k, v in observed.items() if (k, v) not in _LATER_DEFAULTS.items()}
+        unused = (_LATER_DEFAULTS | BAND_DEFAULTS).items()
+        observed = {k: v for k, v in self.description().items() if (k, v) not in unused}
+        observed = {k: v for k, v in observed.items() if k not in ("weighting", "noise", "bands")}
         return int(fingerprint(observed)[:8], 16)
+
+    def _off_the_grid(self, observation: Observation, chunk: Visibilities) -> Visibilities:
+        """With the points where they are, in place of their shares of pixels."""
+        grid, values = self._grid, chunk.values_jy.copy()
+        for hertz, pointing, rows in by_channel_and_pointing(observation, chunk):
+            gain = np.ones(grid.shape) * (hertz / PAPER_FREQUENCY_HZ) ** self._index
+            gain *= response(pointing, observation.phase_centre, grid, hertz)
+            where, uvw = self._points.positions, chunk.uvw_wavelengths[rows]
+            seen = Points(where, self._points.fluxes_jy * interpolated(gain, *where.T))
+            values[rows] += seen.visibilities(uvw, grid, w_term=False)
+            values[rows] -= MeasurementOperator(uvw, grid).forward(self._sky * gain)
+        return replace(chunk, values_jy=values)
 
     def observation(self) -> Observation:
         """The simulated visibilities."""
-        dec, hour_angle = POINTINGS[self.pointing]
-        dec = -dec if self.positions[0, 2] > 0 else dec
-        tracks = uvw_tracks(self.positions, self.hours, dec, hour_angle, self.samples_per_hour)
+        dec, hour_angle = self._direction
         observation = simulate(
-            self.truth,
+            self._sky,
             self.positions,
             hours=self.hours,
             dec_deg=dec,
             hour_angle=hour_angle,
             isnr_db=self.isnr_db,
             seed=self.noise_seed,
-            cell_rad=nyquist_cell(tracks) / self.oversampling,
+            cell_rad=self._grid.cell_rad,
             samples_per_hour=self.samples_per_hour,
             gain_error=self.gain_error,
+            channels=self.channels,
+            bandwidth_hz=self.bandwidth * PAPER_FREQUENCY_HZ,
+            spectral_index=self._index,
+            dish_m=self.dish_m,
+            pointings=self.mosaic,
         )
-        grid = observation.grid
-        assert grid
-
-        def off_the_grid(chunk: Visibilities) -> Visibilities:
-            uvw = chunk.uvw_wavelengths
-            shared = MeasurementOperator(uvw, grid).forward(self.truth)
-            exact = self._points.visibilities(uvw, grid, w_term=False)
-            return replace(chunk, values_jy=chunk.values_jy + exact - shared)
-
-        return observation.mapped(off_the_grid) if len(self._points) else observation
+        if not len(self._points):
+            return observation
+        return observation.mapped(partial(self._off_the_grid, observation))
 
     def problem(self, device: str = "auto") -> Problem:
         """The observation, set up for any method."""
-        settings = ImagingSettings(weighting=self.weighting, noise=self.noise, device=device)
+        settings = ImagingSettings(
+            weighting=self.weighting, noise=self.noise, device=device, bands=self.bands
+        )
         return set_up(self.observation(), settings)

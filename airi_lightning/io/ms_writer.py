@@ -1,7 +1,7 @@
 """Writing visibilities as a Measurement Set, a block of rows at a time."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.io.disk import require_space
 from airi_lightning.io.ms import GRID_FORMAT, GRID_KEYWORD, GRID_VERSION
+from airi_lightning.io.ms_metadata import BEAM_FORMAT, BEAM_KEYWORD, BEAM_VERSION
 from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.rephasing import shifted
 from airi_lightning.io.samples import NO_FREQUENCY
 from airi_lightning.io.tables import casacore_tables, tiled
 from airi_lightning.io.writing import PathLike, writing
@@ -23,11 +25,13 @@ from airi_lightning.records import (
     ImageGrid,
     Observation,
     PhaseCentre,
+    Visibilities,
 )
 
 _START_SECONDS = 58849 * DAY_SECONDS  # The first of January 2020, as a modified Julian date.
 FORMAT = "airi-visibilities"
 _FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_CHANNEL = 900_000, 140, 20  # All with a margin.
+_NOMINAL_DISH_M = 13.5
 _NOMINAL_ANTENNAS = np.array([[6378137.0, 10.0 * k, 0] for k in range(64)])
 
 
@@ -36,13 +40,16 @@ class Layout:
     """All of a Measurement Set but its rows.
 
     `frequencies_hz` is (channels,) or (windows, channels), and `centres` has one for each field.
+    `dish_m` is given if the values were seen through that dish's primary beam. By default a channel
+    reaches to its neighbours.
     """
 
     frequencies_hz: NDArray[np.float64]
     centres: Sequence[PhaseCentre]
     antennas_m: NDArray[np.float64] = field(default_factory=_NOMINAL_ANTENNAS.copy)
     interval_s: float = 36.0
-    dish_m: float = 13.5
+    dish_m: float | None = None
+    width_hz: float | None = None
     grid: ImageGrid | None = None
 
     @property
@@ -85,10 +92,11 @@ def _describe_feeds(path: Path, count: int, span: tuple[float, float]) -> None:
     _fill(path, "FEED", ANTENNA_ID=np.arange(count), **columns)
 
 
-def _describe_windows(path: Path, windows_hz: NDArray[np.float64]) -> None:
+def _describe_windows(path: Path, windows_hz: NDArray[np.float64], width_hz: float | None) -> None:
     count, channels = windows_hz.shape
     nominal = np.minimum(NOMINAL_BANDWIDTH_HZ, windows_hz)
     widths = np.gradient(windows_hz, axis=1) if channels > 1 else nominal
+    widths = np.full_like(widths, width_hz) if width_hz else widths
     _fill(
         path,
         "SPECTRAL_WINDOW",
@@ -128,9 +136,9 @@ def _describe(path: Path, layout: Layout, span: tuple[float, float]) -> None:
         POSITION=layout.antennas_m,
         TYPE=["GROUND-BASED"] * count,
         MOUNT=["ALT-AZ"] * count,
-        DISH_DIAMETER=[layout.dish_m] * count,
+        DISH_DIAMETER=[layout.dish_m or _NOMINAL_DISH_M] * count,
     )
-    _describe_windows(path, layout.windows_hz)
+    _describe_windows(path, layout.windows_hz, layout.width_hz)
     _fill(path, "OBSERVATION", TELESCOPE_NAME=[CREATOR], TIME_RANGE=[span])
     _fill(path, "PROCESSOR", TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
     _describe_fields(path, layout.centres, span[0])
@@ -195,6 +203,9 @@ def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
                 table.flush()
                 written[rows.window] += count
             table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": layout.centres[0].frame})
+            if layout.dish_m:
+                stamp = {"format": BEAM_FORMAT, "version": BEAM_VERSION}
+                table.putkeyword(BEAM_KEYWORD, {**stamp, "dish_m": float(layout.dish_m)})
             if grid := layout.grid:
                 shape = {"rows": grid.shape[0], "columns": grid.shape[1], "cell_rad": grid.cell_rad}
                 stamp = {"format": GRID_FORMAT, "version": GRID_VERSION}
@@ -226,3 +237,31 @@ def write_ms(
         for c in observation.chunks()
     )
     write_rows(path, layout, blocks)
+
+
+def write_simulation(
+    path: PathLike, observation: Observation, antennas_m: NDArray[np.float64], interval_s: float
+) -> None:
+    """What `simulate` made, with its channels. Each pointing is a field, phased to itself."""
+    band, pointings = observation.provenance.channels, observation.pointings
+    layout = Layout(
+        frequencies_hz=np.array([c.frequency_hz for c in band] or [observation.frequency_hz]),
+        centres=[pointing.centre for pointing in pointings] or [observation.phase_centre],
+        antennas_m=antennas_m,
+        interval_s=interval_s,
+        dish_m=pointings[0].dish_m if pointings else None,
+        width_hz=band[0].width_hz if band else None,
+        grid=observation.grid,
+    )
+    count, metres = len(layout.frequencies_hz), SPEED_OF_LIGHT / layout.frequencies_hz[0]
+
+    def runs(chunk: Visibilities) -> Iterator[Rows]:
+        fields = np.zeros(len(chunk), int) if chunk.pointing is None else chunk.pointing
+        starts = np.flatnonzero(np.diff(fields, prepend=-1)).tolist()
+        for start, end in zip(starts, [*starts[1:], len(chunk)], strict=True):
+            number = int(fields[start])
+            run = shifted(chunk[start:end], observation.phase_centre, layout.centres[number])
+            uvw_m, values = run.uvw_wavelengths[::count] * metres, run.values_jy.reshape(-1, count)
+            yield Rows(uvw_m, values, run.noise_jy[::count], number)
+
+    write_rows(path, layout, (rows for chunk in observation.chunks() for rows in runs(chunk)))

@@ -61,6 +61,8 @@ def _stamp(path: Path) -> str | None:
             return str(file.attrs["format"])
     if start.startswith(b"SIMPLE"):
         return "airi-image" if _is_our_image(path) else None
+    if start.startswith(b"%PDF"):
+        return "airi-picture" if f"/Creator ({CREATOR})".encode() in path.read_bytes() else None
     if start.startswith(_PNG):
         ours = f"Software\0{CREATOR}".encode() in start or _UNSTAMPED_PLOT.search(start[:100])
         return "airi-picture" if ours else None

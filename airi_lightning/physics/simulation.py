@@ -1,26 +1,32 @@
 """Earth-rotation synthesis of a known sky, with the paper's noise."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.physics.mosaics import direction_at, hexagonal, nyquist_spacing, response
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.wide_field import WideFieldOperator
 from airi_lightning.records import (
     CHUNK,
     SPEED_OF_LIGHT,
+    Channel,
     ImageGrid,
     Observation,
     PhaseCentre,
+    Pointing,
+    Provenance,
     Visibilities,
 )
-from airi_lightning.validation import BOOLEAN, SEED, number, positive
+from airi_lightning.validation import BOOLEAN, SEED, integer, number, optional, positive
 
 PAPER_FREQUENCY_HZ = SPEED_OF_LIGHT / 0.3
 MAX_HOURS, _MAX_SAMPLES = 1000.0, 2e9
+MAX_CHANNELS, MAX_POINTINGS, MAX_INDEX = 100_000, 1000, 20
 
 
 def uvw_tracks(
@@ -61,6 +67,58 @@ def nyquist_cell(uvw_wavelengths: NDArray[np.float64]) -> float:
     return 0.5 / float(np.hypot(uvw_wavelengths[..., 0], uvw_wavelengths[..., 1]).max())
 
 
+def channels_of(frequency_hz: float, bandwidth_hz: float, count: int) -> tuple[Channel, ...]:
+    """Equal channels that fill a band centred on `frequency_hz`."""
+    count, width = integer(1, MAX_CHANNELS)("channels", count), number(0)("bandwidth", bandwidth_hz)
+    if count > 1 and not width:
+        raise AiriError("several channels need a bandwidth")
+    if width >= 2 * frequency_hz:
+        raise AiriError("the bandwidth must be under twice the frequency, which is its middle")
+    offsets = (np.arange(count) - (count - 1) / 2) * width / count
+    return tuple(
+        Channel(0, k, frequency_hz + offset, width / count)
+        for k, offset in enumerate(offsets.tolist())
+    )
+
+
+def _pointings(
+    centre: PhaseCentre, count: int, dish_m: float | None, spacing_rad: float | None, top_hz: float
+) -> tuple[Pointing, ...]:
+    count = integer(1, MAX_POINTINGS)("pointings", count)
+    if (dish_m := optional(positive(1e4))("dish_m", dish_m)) is None:
+        if count > 1:
+            raise AiriError("several pointings need a dish, whose primary beam tells them apart")
+        return (Pointing(centre),)
+    spacing_rad = optional(positive(1))("spacing", spacing_rad) or nyquist_spacing(dish_m, top_hz)
+    offsets = hexagonal(count, spacing_rad)
+    if np.hypot(*offsets.T).max() >= 1:
+        raise AiriError("the pointings reach beyond the horizon; use fewer, or a closer spacing")
+    return tuple(Pointing(direction_at(centre, *at), dish_m) for at in offsets.tolist())
+
+
+def _checked_sky(sky: Any, spectral_index: Any, channels: int) -> tuple[Any, Any]:
+    sky, index = np.asarray(sky), np.asarray(spectral_index)
+    if sky.ndim not in (2, 3) or not np.isfinite(sky).all() or not sky.any():
+        raise AiriError("the sky must be a two-dimensional, finite image that is not all zero")
+    if sky.ndim == 3 and len(sky) != channels:
+        raise AiriError(f"the sky has {len(sky)} planes, and needs one for each of the channels")
+    if index.ndim and index.shape != sky.shape[-2:]:
+        raise AiriError(f"the spectral index has the shape {index.shape}, unlike the sky's")
+    for extreme in (index.min(), index.max()):
+        number(-MAX_INDEX, MAX_INDEX)("spectral_index", extreme)
+    return np.broadcast_to(sky, (channels, *sky.shape[-2:])), index
+
+
+def _complex_noise(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] / math.sqrt(2)
+
+
+def _sampled(image: Any, uvw: Any, grid: ImageGrid, w_term: bool) -> NDArray[np.complex128]:
+    operator, flat = WideFieldOperator if w_term else MeasurementOperator, uvw.reshape(-1, 3)
+    parts = [operator(flat[i : i + CHUNK], grid).forward(image) for i in range(0, len(flat), CHUNK)]
+    return np.concatenate(parts).reshape(uvw.shape[:-1])
+
+
 def simulate(
     sky: NDArray[np.floating],
     antennas_m: NDArray[np.float64],
@@ -75,36 +133,69 @@ def simulate(
     samples_per_hour: float = 100,
     w_term: bool = False,
     gain_error: float = 0.0,
+    channels: int = 1,
+    bandwidth_hz: float = 0.0,
+    spectral_index: float | NDArray[np.floating] = 0.0,
+    dish_m: float | None = None,
+    pointings: int = 1,
+    spacing_rad: float | None = None,
 ) -> Observation:
     """Observe `sky` (Jy/pixel, FITS order), with noise τ = ‖Φx‖/√m · 10^(−iSNR/20).
 
     Without `w_term` the sky is flat and w is stored as 0. `gain_error` is the standard deviation
     of each antenna's complex gain, drawn anew for each time.
+
+    `channels` fill `bandwidth_hz` around `frequency_hz`, at which the sky is given, unless it has
+    a plane for each. `spectral_index` is a number or an image. A `dish_m` adds its Airy pattern as
+    the primary beam. `pointings` lie on a hexagonal lattice, and take the times in turn.
     """
     isnr_db, gain_error = number(-200, 200)("isnr_db", isnr_db), number(0)("gain_error", gain_error)
-    seed, w_term, sky = SEED("seed", seed), BOOLEAN("w_term", w_term), np.asarray(sky)
-    if sky.ndim != 2 or not np.isfinite(sky).all() or not sky.any():
-        raise AiriError("the sky must be a two-dimensional, finite image that is not all zero")
+    seed, w_term = SEED("seed", seed), BOOLEAN("w_term", w_term)
     tracks = uvw_tracks(antennas_m, hours, dec_deg, hour_angle, samples_per_hour, frequency_hz)
-    uvw = tracks.reshape(-1, 3)
-    cell_rad = nyquist_cell(uvw) if cell_rad is None else cell_rad
-    grid = ImageGrid((sky.shape[0], sky.shape[1]), cell_rad)
+    band = channels_of(frequency_hz, bandwidth_hz, channels)
+    planes, index = _checked_sky(sky, spectral_index, len(band))
+    frequencies = np.array([channel.frequency_hz for channel in band])
+    ratios, centre = frequencies / frequency_hz, PhaseCentre(0.0, math.radians(dec_deg))
+    aims = _pointings(centre, pointings, dish_m, spacing_rad, frequencies[-1])
+    if len(aims) > len(tracks):
+        raise AiriError(f"{len(aims)} pointings cannot share {len(tracks)} times; sample more")
+    if (samples := tracks[..., 0].size * len(band)) > _MAX_SAMPLES:
+        raise AiriError(f"the times and channels ask for {samples:.2g} visibilities: too many")
+    cell_rad = nyquist_cell(tracks) / ratios[-1] if cell_rad is None else cell_rad
+    grid = ImageGrid((planes.shape[1], planes.shape[2]), cell_rad)
     if not w_term:
-        uvw[:, 2] = 0
-    operator = WideFieldOperator if w_term else MeasurementOperator
-    parts = (operator(uvw[i : i + CHUNK], grid).forward(sky) for i in range(0, len(uvw), CHUNK))
-    values = np.concatenate(list(parts))
+        tracks[..., 2] = 0
+
+    values = np.empty((*tracks.shape[:2], len(band)), complex)
+    for k, turn in np.ndindex(len(band), len(aims)):
+        seen = planes[k] * ratios[k] ** index * response(aims[turn], centre, grid, frequencies[k])
+        times = slice(turn, None, len(aims))
+        values[times, :, k] = _sampled(seen, tracks[times] * ratios[k], grid, w_term)
     tau = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-isnr_db / 20)
     rng = np.random.default_rng(seed)
-
-    def complex_noise(*shape: int) -> NDArray[np.complex128]:
-        return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] / math.sqrt(2)
-
-    noise = tau * complex_noise(len(values))
+    noise = tau * _complex_noise(rng, *values.shape)
     if gain_error:
-        gains = 1 + gain_error * complex_noise(len(tracks), len(antennas_m))
+        gains = 1 + gain_error * _complex_noise(rng, len(tracks), len(antennas_m))
         first, second = np.triu_indices(len(antennas_m), 1)
-        values *= (gains[:, first] * gains[:, second].conj()).ravel()
-    visibilities = Visibilities(uvw, values + noise, np.full(len(uvw), tau))
-    centre = PhaseCentre(0.0, math.radians(dec_deg))
-    return replace(Observation.from_visibilities(visibilities, frequency_hz, centre), grid=grid)
+        values *= (gains[:, first] * gains[:, second].conj())[..., None]
+    values += noise
+
+    def chunks() -> Iterator[Visibilities]:
+        """Each holds whole rows: every channel of a baseline, before the next."""
+        uvw, rows = tracks.reshape(-1, 1, 3), values.reshape(-1, len(band))
+        for start in range(0, len(rows), step := max(1, CHUNK // len(band))):
+            block = rows[start : start + step]
+            turns = (start + np.arange(len(block))) // tracks.shape[1] % len(aims)
+            yield Visibilities(
+                (uvw[start : start + step] * ratios[:, None]).reshape(-1, 3),
+                block.ravel(),
+                np.full(block.size, tau),
+                np.tile(frequencies, len(block)) if len(band) > 1 else None,
+                np.repeat(turns, len(band)) if len(aims) > 1 else None,
+            )
+
+    edges = frequency_hz - bandwidth_hz / 2, frequency_hz + bandwidth_hz / 2
+    known = Provenance(band_hz=edges, channels=band) if bandwidth_hz else Provenance()
+    return Observation(
+        chunks, frequency_hz, centre, grid, provenance=known, pointings=aims if dish_m else ()
+    )

@@ -12,3 +12,10 @@ tau: null           # Replaces the telescope by white noise of this level.
 seed: 0
 oversampling: 1.0   # The cell is this many times finer than the longest baseline needs.
 samples_per_hour: 100
+channels: 1
+bandwidth: 0.0      # As a share of the middle frequency: 0.667 is a band of 2:1.
+spectral_index: 0.0
+index_spread: 0.0   # The standard deviation of a smooth map of it.
+dish_m: null        # Adds this dish's primary beam.
+mosaic: 1           # The number of pointings.
+bands: null         # As `airi image --bands`.
