@@ -102,7 +102,14 @@ def trials_of(jobs: Sequence[Job], overrides: Sequence[str]) -> list[Trial]:
     trials = []
     for job, choice in zip(jobs, choices, strict=True):
         method = make_method(choice.kind, arguments_of(choice.settings))
-        variant = _variant(choice, job, [c for c in choices if c.label == choice.label])
+        # A setting that follows the observation, such as a UNet for each ΔT, makes no variant.
+        rivals = [
+            other
+            for its_job, other in zip(jobs, choices, strict=True)
+            if other.label == choice.label
+            and its_job.config["observation"] == job.config["observation"]
+        ]
+        variant = _variant(choice, job, rivals)
         for case in _cases(job.config):
             case = shared.setdefault(case, case)
             trials.append(Trial(case, method, choice.label, variant, choice.settings))

@@ -1,12 +1,16 @@
-"""The paper's curves, and paired differences, with 95% intervals."""
+"""The paper's curves and coverages, and paired differences. Intervals are of 95%."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from airi_lightning.evaluation.summary import MEASURES, Row, grouped, is_multiple_swept, varying
+from airi_lightning.io.ownership import CREATOR
 
 _TITLES = {
     "snr": "SNR (dB)",
@@ -20,15 +24,37 @@ _TITLES = {
 _MOST_DIFFERENCES = 60
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib reads `$` as mathematics, and hides a label that starts with `_`."""
     return " " + text.replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """As PNG or PDF, stamped as ours."""
+    stamp = {"Software" if path.suffix == ".png" else "Creator": CREATOR}
+    figure.savefig(path, dpi=100 if path.suffix == ".png" else 200, metadata=stamp)
+
+
+def coverages(tracks: Mapping[float, NDArray[np.float64]]) -> Figure:
+    """A panel for each ΔT's (u, v) in wavelengths, coloured by the count of samples."""
+    figure = Figure(figsize=(3 * len(tracks) + 1.4, 3.4), layout="constrained")
+    panels = figure.subplots(1, len(tracks), sharey=True, squeeze=False)[0]
+    reach = 1.02 * max(np.abs(uv).max() for uv in tracks.values())
+    counts = [np.histogram2d(*uv.T, 400, [(-reach, reach)] * 2)[0].T for uv in tracks.values()]
+    counts = [count + count[::-1, ::-1] for count in counts]
+    scale, edge = LogNorm(1, max(2, *(count.max() for count in counts))), reach / 1e3
+    for axes, hours, count in zip(panels, tracks, counts, strict=True):
+        shown = axes.imshow(count, norm=scale, origin="lower", extent=(-edge, edge, -edge, edge))
+        axes.set(title=f"ΔT = {hours:g} h", xlabel="u (kλ)")
+    panels[0].set_ylabel("v (kλ)")
+    figure.colorbar(shown, ax=panels, label="samples in a cell")
+    return figure
 
 
 def _name(row: Row, keys: Sequence[str]) -> str:
     shown = {key: row[key] for key in keys if row.get(key) is not None}
     settings = [f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in shown.items()]
-    return _literal(" ".join(filter(None, [str(row["method"]), row["variant"], *settings])))
+    return literal(" ".join(filter(None, [str(row["method"]), row["variant"], *settings])))
 
 
 def _plot(axes: Axes, rows: Sequence[Row], along: str, measure: str, apart: Sequence[str]) -> None:
@@ -49,7 +75,7 @@ def _plot(axes: Axes, rows: Sequence[Row], along: str, measure: str, apart: Sequ
     ticks = sorted({row[along] for row in rows if row[along] is not None})
     ticks = ticks[:: 1 + len(ticks) // 12]
     axes.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
-    axes.set(xlabel=_TITLES[along], ylabel=_TITLES.get(measure, _literal(measure)))
+    axes.set(xlabel=_TITLES[along], ylabel=_TITLES.get(measure, literal(measure)))
     axes.set_yscale("log" if measure in MEASURES[2:] else "linear")
     axes.grid(alpha=0.3)
 
@@ -99,10 +125,10 @@ def differences(rows: Sequence[Row], apart: Sequence[str], measures: Sequence[st
                 spread, colour = row[f"{measure}_95"], colours[row["method"]]
                 axes.errorbar(row[measure], line, xerr=spread, fmt="o", color=colour, markersize=4)
         axes.axvline(0, color="black", linewidth=0.8)
-        axes.set_xlabel(_TITLES.get(measure, _literal(measure)))
+        axes.set_xlabel(_TITLES.get(measure, literal(measure)))
         axes.grid(alpha=0.3)
     panels[0].set_yticks(range(len(shown)), [_name(row, ["multiple", *apart]) for row in shown])
     panels[0].invert_yaxis()
     part = f": the first {len(shown)} of {len(rows)}" if len(rows) > len(shown) else ""
-    figure.suptitle(_literal(f"Paired differences from {rows[0]['reference']}{part}"))
+    figure.suptitle(literal(f"Paired differences from {rows[0]['reference']}{part}"))
     return figure

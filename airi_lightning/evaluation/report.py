@@ -3,15 +3,17 @@
 import base64
 import csv
 import io
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.figures import curves, differences
+from airi_lightning.evaluation.figures import curves, differences, save
 from airi_lightning.evaluation.measures import Metrics
 from airi_lightning.evaluation.paper import paper_scores
 from airi_lightning.evaluation.plans import Plan
@@ -29,10 +31,10 @@ from airi_lightning.evaluation.summary import (
 )
 from airi_lightning.evaluation.trials import describe
 from airi_lightning.io.files import PathLike, existing
-from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.writing import filling
 
 FILES = ("report.html", "results.csv", "summary.csv", "paired.csv")
+FIGURE_FOLDER = "figures"
 _FIGURES = ("multiple-*h.png", "hours.png", "isnr_db.png", "differences.png")
 _HEADINGS = {
     "snr": "SNR",
@@ -79,12 +81,40 @@ def _text(row: Row, key: str) -> str:
     return f"{value:{digits}}" + (f" ± {spread:{digits}}" if spread else "")
 
 
-def _table(rows: Sequence[Row], columns: Sequence[str]) -> str:
+def _table(rows: Sequence[Row], columns: Sequence[str], links: Sequence[str] = ()) -> str:
+    """`links` is markup for one more cell in each row."""
     columns = [key for key in columns if any(row.get(key) not in (None, "") for row in rows)]
     names = [_HEADINGS.get(key, key) for key in columns]
     lines = ["".join(f"<th>{escape(name)}</th>" for name in names)]
     lines += ["".join(f"<td>{escape(_text(row, key))}</td>" for key in columns) for row in rows]
+    if links:
+        cells = ["<th>images</th>", *(f"<td>{link}</td>" for link in links)]
+        lines = [line + cell for line, cell in zip(lines, cells, strict=True)]
     return "<table>" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+
+
+def _links(files: Mapping[str, Path], page: Path) -> str:
+    """To those of the files that exist, from a page in the folder `page`."""
+    found = {name: file for name, file in files.items() if file.is_file()}
+    paths = {name: Path(os.path.relpath(file.resolve(), page)) for name, file in found.items()}
+    addresses = {name: quote(os.fsencode(path.as_posix())) for name, path in paths.items()}
+    return " ".join(f'<a href="{address}">{name}</a>' for name, address in addresses.items())
+
+
+def _case_links(store: ResultStore, row: Row, page: Path) -> str:
+    kept = (store.read(row["key"]) or {}).get("images", {})
+    kinds = [kind for kind in ("model", "estimate", "residual", "truth") if kind in kept]
+    files = {kind: store.folder / kept[kind] for kind in kinds}
+    return _links({"picture": store.panel(row["key"]), **files}, page)
+
+
+def _figure_links(store: ResultStore, page: Path) -> list[str]:
+    items = [
+        f"<li>{escape(png.stem)}: {_links({'PNG': png, 'PDF': png.with_suffix('.pdf')}, page)}</li>"
+        for png in sorted((store.folder / FIGURE_FOLDER).glob("*.png"))
+    ]
+    heading = "<h2>Figures</h2><p>As <code>airi figures</code> last drew them.</p>"
+    return [heading, f"<ul>{''.join(items)}</ul>"] if items else []
 
 
 def _embedded(content: bytes, kind: str, caption: str) -> str:
@@ -93,7 +123,7 @@ def _embedded(content: bytes, kind: str, caption: str) -> str:
 
 
 def _figure(figure: Figure, path: Path) -> str:
-    figure.savefig(path, dpi=100, metadata={"Software": CREATOR})
+    save(figure, path)
     return _embedded(path.read_bytes(), "png", f"figure: {path.stem}")
 
 
@@ -144,8 +174,10 @@ def _paired(results: Results, summary: list[Row], reference: str, staging: Path)
     return sections
 
 
-def _sections(store: ResultStore, results: Results, reference: str, staging: Path) -> list[str]:
-    """Write the tables and figures, and return the page's sections."""
+def _sections(
+    store: ResultStore, results: Results, reference: str, staging: Path, page: Path
+) -> list[str]:
+    """Write the tables and figures, and return the sections of a page in the folder `page`."""
     rows, keys, metrics = results.rows, results.case_keys, results.metrics
     summary, swept = summarise(results.comparable, [*ARM, *keys], metrics), is_multiple_swept(rows)
     for row in summary:
@@ -161,10 +193,11 @@ def _sections(store: ResultStore, results: Results, reference: str, staging: Pat
         _table(summary, [*settings, "cases", *scores, "paper", "seconds_per_step", "seconds"]),
         *(_figure(f, staging / f"{name}.png") for name, f in curves(summary, keys, metrics)),
         *_paired(results, summary, reference, staging),
+        *_figure_links(store, page),
         "<h2>Images</h2>",
         _panels(store, results),
         "<h2>Every case</h2>",
-        _table(rows, [*settings, *scores, *others]),
+        _table(rows, [*settings, *scores, *others], [_case_links(store, r, page) for r in rows]),
     ]
 
 
@@ -186,7 +219,8 @@ def write_report(
     title = escape(store.folder.absolute().name)
     with filling(output or folder, stale=[*FILES, *_FIGURES]) as staging:
         chosen = choose_reference(labels, reference or remembered) if rows else ""
-        sections = _sections(store, results, chosen, staging) if rows else []
+        place = Path(output or folder).expanduser().resolve()
+        sections = _sections(store, results, chosen, staging, place) if rows else []
         gaps = [*results.gaps, *results.flaws]
         items = "".join(f"<li>{escape(gap)}</li>" for gap in gaps)
         page = [

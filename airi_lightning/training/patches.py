@@ -122,7 +122,8 @@ class Skies:
         exponent = solve_exponent(self.sigma, floor) if self.exponent is None else self.exponent
         return (exponent, exponent) if isinstance(exponent, int | float) else exponent
 
-    def _tile(self, split: str, rng: np.random.Generator) -> Image:
+    def tile(self, split: str, rng: np.random.Generator) -> Image:
+        """A whole tile, before any view or exponentiation."""
         if self.database and rng.random() >= self.procedural_share:
             tiles = self._tiles(split)
             return tiles[int(rng.integers(len(tiles)))]
@@ -135,7 +136,7 @@ class Skies:
 
     def draw(self, split: str, size: int, rng: np.random.Generator) -> Image:
         """A `size`² image from the "train" or the "validation" split."""
-        tile = self._tile(split, rng)
+        tile = self.tile(split, rng)
         for _ in range(8):
             view = random_view(tile, size, log_uniform(rng, *self.zoom), rng)
             if view.mean() > 0.03 or rng.random() < self.keep_empty:
