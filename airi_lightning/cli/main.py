@@ -25,6 +25,7 @@ COMMANDS = {
     "simulate": "observe a FITS sky with an array",
     "inspect": "summarise visibilities and suggest a size and cell",
     "image": "make an image from visibilities",
+    "predict": "write a model's visibilities into a Measurement Set",
     "prepare": "turn a folder of pictures into a training database",
     "train": "train a denoiser or the UNet (Hydra overrides)",
     "check": "measure a denoiser's stability",
@@ -32,7 +33,7 @@ COMMANDS = {
     "evaluate": "score methods on simulated cases (Hydra overrides)",
     "report": "make tables, figures and a page from results",
 }
-_ATTENDED = {"demo", "image"}  # These show their progress, and keep their image when stopped.
+_ATTENDED = {"demo", "image", "predict"}  # These show their progress, and stop in good order.
 
 
 class _Parser(argparse.ArgumentParser):

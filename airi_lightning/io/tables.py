@@ -26,12 +26,14 @@ def open_table(path: Path) -> Any:
     return casacore_tables().table(str(path.absolute()), ack=False, lockoptions="autonoread")
 
 
-def tiled(name: str, kind: str, cell: tuple[int, int], fixed: bool = True) -> tuple[Any, Any]:
+def tiled(
+    name: str, kind: str, cell: tuple[int, int], fixed: bool = True, group: str = ""
+) -> tuple[Any, Any]:
     """The descriptions of a column of (channels, correlations), and of the files that it has alone.
 
     Unless it is `fixed`, its cells may have other shapes too.
     """
-    manager, group = "TiledColumnStMan" if fixed else "TiledShapeStMan", f"Tiled{name}"
+    manager, group = "TiledColumnStMan" if fixed else "TiledShapeStMan", group or f"Tiled{name}"
     column = casacore_tables().makearrcoldesc(
         name, None, 2, cell if fixed else [], manager, group, valuetype=kind
     )
