@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning import progress
-from airi_lightning.cli import options, quantities
+from airi_lightning.cli import cube, options, quantities
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.outputs import file_names, settings_of, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
@@ -119,6 +119,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--truth", help="a sky to score against")
     add("-q", "--quiet", action="store_true", help="show no progress")
+    cube.add_arguments(parser)
     group = parser.add_argument_group("method")
     for flag, definition in _METHOD_OPTIONS.items():
         group.add_argument(flag, **definition)
@@ -208,7 +209,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         print(f"SNR {summary['snr']:.2f} dB, logSNR {summary['log_snr']:.2f} dB")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    cube.check_arguments(arguments)
     if arguments.robust is not None and arguments.weighting != "briggs":
         raise AiriError("--robust needs --weighting briggs")
     truth = read_sky(arguments.truth) if arguments.truth else None
@@ -237,4 +239,7 @@ def run(arguments: argparse.Namespace) -> None:
     observation = options.read_input(arguments)
     if arguments.centre:
         settings = replace(settings, centre=arguments.centre.beside(observation.phase_centre))
+    if arguments.cube:
+        return cube.run(arguments, observation, method, settings, draws, recorded)
     image_to_folder(observation, arguments.method, method, settings, folder, truth, draws, recorded)
+    return 0
