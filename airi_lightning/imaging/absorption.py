@@ -24,11 +24,12 @@ Imager = Callable[[Observation], Reconstruction]
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one plane of 4096² in fifty.
 _ONE_SIDED = 1.3  # A trough over the highest peak. Calibration errors raise both alike.
 _MOST_IMAGES = 8
-_IMPROVING, _NOISE_LIKE = 0.9, 1.05  # Residuals' rms: over that of two images ago, and the noise's.
+_IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
 
-def _rms(image: NDArray[np.floating]) -> float:
-    return float(np.sqrt(np.nanmean(np.square(image, dtype=np.float64))))
+def _extreme(result: Reconstruction) -> float:
+    """Of the residual, in σ."""
+    return float(np.nanmax(np.abs(result.residual)) / result.details["thermal_rms_jy"])
 
 
 def _is_trough(image: NDArray[np.floating], result: Reconstruction, over_peak: float) -> bool:
@@ -76,16 +77,21 @@ def _combined(parts: dict[int, Reconstruction], last: int, dirty: Any) -> Recons
         ]
         for key in ("points", "outliers")
     }
+    model = net(lambda part: part.model)
     errors = [part.uncertainty for part in parts.values() if part.uncertainty is not None]
     return replace(
         final,
-        model=net(lambda part: part.model),
+        model=model,
         estimate=net(lambda part: part.estimate),
         restored=net(lambda part: part.restored - part.residual) + residual,
         residual=residual,
         dirty=dirty,
         uncertainty=np.hypot.reduce(errors) if errors else None,
-        details={**final.details, **listed, "absorbed_jy": float(parts[-1].model.sum(dtype=float))},
+        details={
+            **final.details,
+            **listed,
+            "absorbed_jy": -float(model[model < 0].sum(dtype=float)),
+        },
     )
 
 
@@ -94,17 +100,15 @@ def with_absorption(
 ) -> Reconstruction:
     """`emission` is what `image` made of the observation as it is. The stronger sign goes first."""
     parts = {} if _is_trough(emission.dirty, emission, 1.0) else {1: emission}
-    sign, history, seconds = 1, [_rms(part.residual) for part in parts.values()], emission.seconds
+    sign, history, seconds = 1, list(map(_extreme, parts.values())), emission.seconds
     while len(history) < _MOST_IMAGES:
         sign = -sign
         parts[sign] = result = image(_signed(observation, sign, parts.get(-sign)))
-        history.append(_rms(result.residual))
+        history.append(_extreme(result))
         seconds += result.seconds
         if len(parts) == 1 and not shows_absorption(result):
             break
         # The first image was made with the other sign still in its data, so it is always redone.
-        if len(history) > 2:
-            is_noise = history[-1] < _NOISE_LIKE * result.details["thermal_rms_jy"]
-            if is_noise or history[-1] > _IMPROVING * history[-3]:
-                break
+        if len(history) > 2 and not _DETECTION < history[-1] < _IMPROVING * history[-3]:
+            break
     return replace(_combined(parts, sign, emission.dirty), seconds=seconds)
