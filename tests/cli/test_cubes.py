@@ -1,0 +1,158 @@
+"""`airi image --cube`, on a point that moves and brightens from channel to channel."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from builders import C, editing
+from support import blob, relative_error
+
+from airi_lightning import PhaseCentre, Solution, read_antennas
+from airi_lightning.io.ms_writer import Layout, Rows, write_rows
+from airi_lightning.physics.simulation import uvw_tracks
+
+CELL = np.radians(0.4 / 3600)
+QUICK = "--cube --size 32x24 --cell 0.4asec --method test_cubes.dirty_peak --noise weights"
+DESCENDING = 1e9 - 5e7 * np.arange(4)
+
+
+def dirty_peak(problem, on_step=None, fail_above=np.inf):
+    """One CLEAN component, which is exact for these skies."""
+    peak = problem.dirty.max()
+    model = (problem.dirty * (problem.dirty == peak)).float()
+    return Solution(model, 1, "diverged" if peak > fail_above else "converged")
+
+
+@pytest.fixture
+def cube(airi, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    monkeypatch.setenv("PYTHONPATH", f"{Path(__file__).parent}:{Path(__file__).parents[1]}")
+    return lambda *more: airi("image", "a.ms", "-o", "out", *QUICK.split(), *more)
+
+
+def observe(windows_hz=DESCENDING):
+    """Channel k holds k + 1 Jy, k pixels east of the centre."""
+    antennas, windows = read_antennas("vla-a")[::2], np.atleast_2d(windows_hz)
+    uvw = uvw_tracks(antennas, 4, 50, samples_per_hour=2, frequency_hz=C).reshape(-1, 3) * [1, 1, 0]
+    k, rng = np.arange(windows.shape[1]), np.random.default_rng(0)
+    noise = 0.01 * rng.standard_normal((len(uvw), len(k), 2)).view(complex)[..., 0] / np.sqrt(2)
+    blocks = [
+        Rows(uvw, (k + 1) * np.exp(2j * np.pi * uvw[:, :1] * f / C * k * CELL) + noise, 0.01, 0, n)
+        for n, f in enumerate(windows)
+    ]
+    layout = Layout(frequencies_hz=windows, centres=[PhaseCentre(1, 0.9)], antennas_m=antennas)
+    write_rows("a.ms", layout, blocks)
+
+
+def change(column, where, value, table="a.ms"):
+    with editing(table) as opened:
+        values = opened.getcol(column)
+        values[where] = value
+        opened.putcol(column, values)
+
+
+def frequencies(path):
+    header = fits.getheader(path)
+    return WCS(header).spectral.wcs_pix2world(np.arange(header["NAXIS3"]), 0)[0]
+
+
+def test_each_channel_gets_its_plane_frequency_and_beam(cube):
+    observe()
+    change("FLAG", np.s_[:, 1], True)
+    change("MEAS_FREQ_REF", 0, 1, "a.ms/SPECTRAL_WINDOW")
+    done = cube("--rest-frequency", "0.9GHz")
+    assert (done.status, "No data in plane(s) 2" in done.out) == (0, True), done.err
+    model = fits.getdata("out/model.fits", checksum=True)[0]
+    assert frequencies("out/model.fits") == pytest.approx(DESCENDING[::-1])
+    assert np.isnan(model[2]).all()
+    assert model[[0, 1, 3], 12, [13, 14, 16]] == pytest.approx([4, 3, 1], abs=0.01)
+
+    reader = pytest.importorskip("spectral_cube").StokesSpectralCube
+    restored = reader.read("out/restored.fits").I
+    assert (restored.unit.to_string(), restored.header["SPECSYS"]) == ("Jy / beam", "LSRK")
+    speeds = restored.with_spectral_unit("km/s", velocity_convention="radio").spectral_axis.value
+    assert speeds == pytest.approx(C / 1e3 * (1 - DESCENDING[::-1] / 0.9e9), abs=1e-3)
+    widths = restored.unmasked_beams.major.value
+    assert widths[0] / widths[3] == pytest.approx(1 / 0.85, rel=0.03)
+
+
+def test_only_planes_whose_data_or_settings_changed_are_imaged_again(cube):
+    observe(DESCENDING[:2])
+    assert "2 of 2 planes" in cube().out
+    first = fits.getdata("out/restored.fits", memmap=False)
+    assert "0 of 2 planes" in cube().out
+    next(Path("out/planes").glob("950*/psf.fits")).write_bytes(b"")
+    assert "1 of 2 planes" in cube().out
+    assert np.array_equal(fits.getdata("out/restored.fits"), first)
+    change("FLAG", np.s_[:9, 0], True)
+    assert "1 of 2 planes" in cube().out
+    assert "2 of 2 planes" in cube("--beam", "2asec").out
+    assert fits.getheader("out/restored.fits")["BMAJ"] == pytest.approx(2 / 3600)
+    assert len(list(Path("out/planes").iterdir())) == 2
+
+
+def test_distant_windows_make_two_cubes_which_predict_their_own_channels(airi, cube):
+    observe([[1e9, 1.001e9], [0.8e9, 0.801e9]])
+    assert cube().status == 0
+    assert frequencies("out/cube-0/dirty.fits") == pytest.approx([0.8e9, 0.801e9])
+    assert frequencies("out/cube-1/dirty.fits") == pytest.approx([1e9, 1.001e9])
+    assert airi("predict", "out", "a.ms").status == 0
+    with editing("a.ms") as table:
+        assert relative_error(table.getcol("MODEL_DATA"), table.getcol("DATA")) < 0.01
+    shutil.rmtree("out/planes")
+    airi("predict", "out", "a.ms").assert_refused("give the cube's model.fits")
+
+
+def test_a_failed_plane_is_blank_and_named_and_the_others_are_kept(cube):
+    observe()
+    cube("--bands", 2, "--set", "fail_above=1.9").assert_refused("plane at 875 MHz is left blank")
+    assert frequencies("out/model.fits") == pytest.approx([0.875e9, 0.975e9])
+    assert np.isnan(fits.getdata("out/model.fits")[0]).all((1, 2)).tolist() == [True, False]
+    assert json.loads(Path("out/summary.json").read_text())["status"] == "incomplete"
+
+
+@pytest.mark.slow
+def test_a_launcher_makes_the_same_cube(cube):
+    observe(DESCENDING[:2])
+    assert cube().status == 0
+    alone = fits.getdata("out/restored.fits", memmap=False)
+    done = cube("--force", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    assert (done.status, "2 of 2 planes" in done.out) == (0, True), done.err
+    assert relative_error(fits.getdata("out/restored.fits"), alone) < 1e-6
+
+
+@pytest.mark.slow
+def test_absorption_beside_emission_is_recovered_or_else_warned_of(airi):
+    sky = 0.3 * blob((32, 40), (10, 28), 2.5) - blob((32, 40), (22, 12), 1.5)
+    fits.writeto("sky.fits", np.stack([sky, 0 * sky]))
+    observed = "--channels 2 --bandwidth 1MHz --array vla-a --dec 50 --samples-per-hour 3 --isnr 10"
+    assert airi("simulate", "sky.fits", "-o", "a.h5", *observed.split()).status == 0
+    done = airi("image", "a.h5", "-o", "out", "--cube")
+    assert "plane(s) 0: the data hold negative flux" in done.err
+    line, empty = fits.getdata("out/model.fits")[0]
+    assert relative_error(line, sky) < 0.1
+    assert np.abs(empty).max() < 0.01
+    done = airi("image", "a.h5", "-o", "out", "--cube", "--absorption", "off", "--channels", 0)
+    assert "which a non-negative model can only leave" in done.err
+    assert fits.getdata("out/model.fits").min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--jobs 2", "--jobs needs --cube"),
+        ("hydra/launcher=joblib", "needs --cube"),
+        ("--cube --cube-width 0", "--cube-width must be"),
+        ("--cube --cube-width 2 --bands 2", "either --cube-width or --bands"),
+        ("--cube --truth a.ms", "cannot score --cube"),
+        ("--cube hydra/launcher=nowhere", "nowhere"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(airi, options, cause):
+    observe()
+    airi("image", "a.ms", "-o", "out", *options.split()).assert_refused(cause)
+    assert not Path("out").exists()
