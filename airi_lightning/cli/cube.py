@@ -4,6 +4,8 @@ import argparse
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from airi_lightning.imaging.planes import Plane, PlaneImager, Report
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import ON_THE_AXIS, spectral_axes
 from airi_lightning.io.disk import scratch
+from airi_lightning.io.visibilities import read_visibilities
 from airi_lightning.io.writing import claiming
 from airi_lightning.methods import method_settings
 from airi_lightning.records import ARCSEC, Observation
@@ -65,7 +68,7 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         arguments.overrides = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={arguments.jobs}"]
 
 
-def _run_planes(
+def _launch(
     imager: PlaneImager, planes: Sequence[Plane], overrides: Sequence[str], folder: Path
 ) -> list[Report]:
     if not overrides:
@@ -91,9 +94,14 @@ def _describe(folder: Path, summary: Summary) -> None:
     print(
         f"{columns}x{rows} pixels of {cell}, {len(planes)} plane(s) "
         f"from {planes[0]['frequency_hz'] / 1e6:.9g} MHz in steps of "
-        f"{summary['step_hz'] / 1e3:.6g} kHz ({summary['spectral_frame']}), "
-        f"rest frequency {summary['rest_frequency_hz'] / 1e6:.9g} MHz"
+        f"{summary['step_hz'] / 1e3:.6g} kHz ({summary['spectral_frame']})"
     )
+    if rest := summary["rest_frequency_hz"]:
+        print(f"Rest frequency {rest / 1e6:.9g} MHz")
+    else:
+        print(
+            "No rest frequency is known, so velocities are about the middle (see --rest-frequency)"
+        )
     if blank := [k for k, plane in enumerate(planes) if plane["status"] == "no data"]:
         print(f"No data in plane(s) {_spans(blank)}, which are blank")
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
@@ -123,8 +131,38 @@ def _warn_of_uneven_channels(cubes: Sequence[Cube]) -> None:
         )
 
 
+def _with_rest_frequency(cube: Cube, arguments: argparse.Namespace, whole: Observation) -> Cube:
+    """An observation has that of its first window, so another window's is looked up."""
+    hertz, listed = arguments.rest_frequency, whole.provenance.channels
+    windows = sorted({channel.window for held in cube.axis.planes for channel in held})
+    if not hertz and listed and listed[0].window not in windows:
+        selection = replace(options.selection_of(arguments), windows=tuple(windows[:1]))
+        for path in arguments.visibilities:
+            with suppress(AiriError):  # Not every file need have that window.
+                hertz = hertz or read_visibilities(path, selection).provenance.rest_frequency_hz
+    elif not hertz:
+        hertz = whole.provenance.rest_frequency_hz
+    return cube._replace(rest_frequency_hz=hertz)
+
+
 def _finished(planes: Sequence[Plane]) -> dict[Path, Summary]:
     return {plane.folder: summary for plane in planes if (summary := plane.summary())}
+
+
+def _image_planes(
+    imager: PlaneImager, planes: Sequence[Plane], arguments: argparse.Namespace, folder: Path
+) -> tuple[dict[Path, Summary], dict[float, Report]]:
+    """Every finished plane's summary, and by frequency the reports of those that were run now."""
+    summaries = {} if arguments.force else _finished(planes)
+    due = [plane for plane in planes if plane.folder not in summaries]
+    print(f"{len(due)} of {len(planes)} planes to image", flush=True)
+    try:
+        done = list(zip(due, _launch(imager, due, arguments.overrides, folder), strict=True))
+    except KeyboardInterrupt:
+        print("The finished planes are kept, and the same command goes on from them")
+        raise
+    summaries |= _finished([plane for plane, report in done if not report.error])
+    return summaries, {plane.observation.frequency_hz: report for plane, report in done}
 
 
 def run(
@@ -147,30 +185,17 @@ def run(
         cubes = split(observation, axes, imager, root, temporary)
         _warn_of_uneven_channels(cubes)
         planes = [plane for cube in cubes for plane in cube.planes if plane]
-        summaries = {} if arguments.force else _finished(planes)
-        due = [plane for plane in planes if plane.folder not in summaries]
-        print(f"{len(due)} of {len(planes)} planes to image", flush=True)
-        try:
-            reports = _run_planes(imager, due, arguments.overrides, root)
-        except KeyboardInterrupt:
-            print("The finished planes are kept, and the same command goes on from them")
-            raise
-        errors = {
-            p.observation.frequency_hz: r.error
-            for p, r in zip(due, reports, strict=True)
-            if r.error
-        }
-        summaries |= _finished([p for p, r in zip(due, reports, strict=True) if not r.error])
+        summaries, reports = _image_planes(imager, planes, arguments, root)
+        errors = {hertz: report.error for hertz, report in reports.items() if report.error}
         if not summaries:
             raise AiriError(next(iter(errors.values())))
         progress.begin("writing")
-        written = write_cubes(
-            folder, cubes, summaries, observation, recorded, arguments.rest_frequency, inputs
-        )
+        cubes = [_with_rest_frequency(cube, arguments, observation) for cube in cubes]
+        written = write_cubes(folder, cubes, summaries, observation, recorded, inputs)
         if not errors:
             remove_outdated(root, [*summaries, *(root / path.name for path in written)])
     options.print_reading(observation, sum(each["visibilities"] for each in summaries.values()))
-    for remark in dict.fromkeys(text for report in reports for text in report.warnings):
+    for remark in dict.fromkeys(text for report in reports.values() for text in report.warnings):
         complain(remark, "warning")
     for path, summary in written.items():
         _describe(path, summary)

@@ -22,7 +22,10 @@ from airi_lightning.records import Observation, Reconstruction, Visibilities
 Imager = Callable[[Observation], Reconstruction]
 
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one plane of 4096² in fifty.
-_ONE_SIDED = 1.3  # A trough over the highest peak. Calibration errors raise both alike.
+_ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not modelled raise both.
+# Of the dirty image's extreme. Calibration errors make shallower troughs, and those are one-sided
+# too, since the model takes up the peaks.
+_CALIBRATION = 0.01
 _MOST_IMAGES = 8
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
@@ -33,15 +36,14 @@ def _extreme(result: Reconstruction) -> float:
 
 
 def _is_trough(image: NDArray[np.floating], result: Reconstruction, over_peak: float) -> bool:
-    noise, peak = result.details["thermal_rms_jy"], np.nanmax(image)
-    return bool(-np.nanmin(image) > max(_DETECTION * noise, over_peak * peak))
+    errors = _DETECTION * result.details["thermal_rms_jy"]
+    errors = max(errors, _CALIBRATION * np.nanmax(np.abs(result.dirty)))
+    return bool(-np.nanmin(image) > max(errors, over_peak * np.nanmax(image)))
 
 
 def shows_absorption(result: Reconstruction) -> bool:
     """The dirty image counts too, since a model can pass a trough off as a hole in a pedestal."""
-    return _is_trough(result.residual, result, _ONE_SIDED) or _is_trough(
-        result.dirty, result, _ONE_SIDED
-    )
+    return any(_is_trough(image, result, _ONE_SIDED) for image in (result.residual, result.dirty))
 
 
 def _signed(observation: Observation, sign: int, other: Reconstruction | None) -> Observation:

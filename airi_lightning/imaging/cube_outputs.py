@@ -93,7 +93,6 @@ def _write_cube(
     cube: Cube,
     summaries: Sequence[Summary | None],
     observation: Observation,
-    rest_hz: float | None,
     root: str,
 ) -> Summary:
     """`root` leads from its folder to the one that holds the planes."""
@@ -102,33 +101,25 @@ def _write_cube(
     imaged, entries = list(filter(None, folders)), list(_entries(cube, summaries, root))
     first = next(filter(None, summaries))
     grid = ImageGrid(tuple(first["shape"]), first["cell_arcsec"] * ARCSEC)
-    rest_hz = rest_hz or (axis.frequency_hz(0) + axis.frequency_hz(len(folders) - 1)) / 2
+    middle_hz = axis.frequency_hz((len(folders) - 1) / 2)
     status = "incomplete" if any(e["status"] == "failed" for e in entries) else "completed"
-    cards = {"CRVAL3": axis.first_hz, "CDELT3": axis.step_hz, "RESTFRQ": rest_hz}
-    cards |= {STATUS_KEY: status}  # type: ignore[dict-item]
+    cards: dict[str, Any] = {"CRVAL3": axis.first_hz, "CDELT3": axis.step_hz, STATUS_KEY: status}
+    cards["RESTFRQ"] = cube.rest_frequency_hz or middle_hz
     blank = np.full(grid.shape, np.nan, np.float32)
     for name in (f"{name}.fits" for name in _STACKED):
         if all((folder / name).exists() for folder in imaged):
             planes = (_pixels(folder / name) if folder else blank for folder in folders)
             write_fits_cube(staging / name, fits.getheader(imaged[0] / name), cards, planes, beams)
-    shown = replace(observation, frequency_hz=axis.frequency_hz(len(folders) // 2))
+    shown = replace(observation, frequency_hz=middle_hz)
     write_png(staging / "preview.png", _preview(imaged, grid, beams[len(beams) // 2], shown))
     return {
         **{key: first[key] for key in _OF_THE_GRID},
         "status": status,
         "spectral_frame": observation.provenance.spectral_frame,
-        "rest_frequency_hz": rest_hz,
+        "rest_frequency_hz": cube.rest_frequency_hz,
         "step_hz": axis.step_hz,
         "planes": entries,
     }
-
-
-def _rest_frequency(cube: Cube, cubes: Sequence[Cube], observation: Observation) -> float | None:
-    """A file's is that of its first window."""
-    known = observation.provenance
-    first = known.channels[0] if known.channels else None
-    holds_it = len(cubes) == 1 or any(first in channels for channels in cube.axis.planes)
-    return known.rest_frequency_hz if holds_it else None
 
 
 def write_cubes(
@@ -137,7 +128,6 @@ def write_cubes(
     summaries: Mapping[Path, Summary],
     observation: Observation,
     settings: Mapping[str, Any],
-    rest_hz: float | None = None,
     inputs: Sequence[object] = (),
 ) -> dict[Path, Summary]:
     """One cube goes into the folder itself, and several into subfolders that its summary lists.
@@ -153,9 +143,8 @@ def write_cubes(
         if not any(own):
             continue
         target, root = (folder, "") if len(cubes) == 1 else (folder / f"cube-{number}", "../")
-        rest = rest_hz or _rest_frequency(cube, cubes, observation)
         with filling(target, inputs, stale=_OF_ANY_RUN) as staging:
-            written[target] = common | _write_cube(staging, cube, own, observation, rest, root)
+            written[target] = common | _write_cube(staging, cube, own, observation, root)
             write_json(staging / "summary.json", written[target])
     if len(cubes) > 1:
         with filling(folder, inputs, stale=_OF_ANY_RUN) as staging:

@@ -29,6 +29,7 @@ class Cube(NamedTuple):
 
     axis: SpectralAxis
     planes: list[Plane | None]
+    rest_frequency_hz: float | None = None
 
 
 def channels_in(observation: Observation) -> tuple[Channel, ...]:

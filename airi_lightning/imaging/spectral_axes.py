@@ -26,7 +26,7 @@ class SpectralAxis:
     step_hz: float
     planes: tuple[tuple[Channel, ...], ...]
 
-    def frequency_hz(self, plane: int) -> float:
+    def frequency_hz(self, plane: float) -> float:
         return self.first_hz + plane * self.step_hz
 
     def largest_offset(self) -> float:
