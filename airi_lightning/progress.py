@@ -19,21 +19,29 @@ class Interrupted(KeyboardInterrupt):
 
 @dataclass
 class Stage:
-    """`steps` is the number expected, if it is known. `advanced` is when the last was done."""
+    """`steps` is the number expected, and `advanced` is when the last was done.
+
+    `then` is how long the later stages usually take, as a multiple of this one.
+    """
 
     name: str
     steps: float | None = None
+    then: float | None = None
     done: float = 0
     began: float = field(default_factory=monotonic)
     advanced: float = field(default_factory=monotonic)
+
+    def advance(self, steps: float = 1) -> None:
+        self.done, self.advanced = self.done + steps, monotonic()
 
     def seconds_left(self, now: float) -> float | None:
         """At the pace so far. A stage that outruns its count is given a few more steps."""
         if not (self.steps and self.done):
             return None
         pace = (self.advanced - self.began) / self.done
-        steps = max(self.steps - self.done, 0.1 * self.done)
-        return max(pace * steps - (now - self.advanced), pace * (steps - 1), 0)
+        steps = self.steps - self.done if self.done < self.steps else 0.1 * self.done
+        left = max(pace * steps - (now - self.advanced), pace * (steps - 1), 0)
+        return left + (self.then or 0) * (now - self.began + left)
 
 
 @dataclass
@@ -42,14 +50,11 @@ class Watch:
 
     stage: Stage = field(default_factory=lambda: Stage("starting"))
     began: float = field(default_factory=monotonic)
-    part: tuple[int, int] = (0, 1)
+    parts: Stage | None = None  # Of a loop around the stages.
     stop_requested: bool = False
     has_result: bool = False
     dispensable_depth: int = 0
     committing: bool = False
-
-    def seconds_left(self, now: float) -> float | None:
-        return self.stage.seconds_left(now)
 
     def stop_if_requested(self) -> None:
         """Work that only turns a result into files is left to finish."""
@@ -74,24 +79,24 @@ def current() -> Watch:
     return _watch.get() or Watch()
 
 
-def begin(name: str, steps: float | None = None) -> None:
+def begin(name: str, steps: float | None = None, then: float | None = None) -> None:
     """Start a stage, which lasts until the next."""
-    current().stage = Stage(name, steps)
+    current().stage = Stage(name, steps, then)
     current().stop_if_requested()
 
 
 def advance(steps: float = 1) -> None:
-    stage = current().stage
-    stage.done, stage.advanced = stage.done + steps, monotonic()
+    current().stage.advance(steps)
     current().stop_if_requested()
 
 
 def parts(items: Iterable[Item], count: int) -> Iterator[Item]:
     """For a loop that goes through the same stages for each item, such as a cube's planes."""
-    for index, item in enumerate(items):
-        current().part = index, count
+    current().parts = loop = Stage("part", count, then=0)
+    for item in items:
         yield item
-    current().part = 0, 1
+        loop.advance()
+    current().parts = None
 
 
 @dataclass

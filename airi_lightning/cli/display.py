@@ -25,8 +25,8 @@ def _clock(seconds: float) -> str:
 
 
 def describe(watch: Watch, now: float, bar: bool = False) -> str:
-    stage, (part, parts) = watch.stage, watch.part
-    words = [f"part {part + 1} of {parts}:"] * (parts > 1) + [stage.name]
+    stage, parts = watch.stage, watch.parts
+    words = [f"part {parts.done + 1} of {parts.steps}:", stage.name] if parts else [stage.name]
     if stage.steps:
         share = min(stage.done / stage.steps, 0.99)
         words += [f"[{'#' * round(share * _BAR_WIDTH):-<{_BAR_WIDTH}}]"] * bar + [f"{share:.0%}"]
@@ -35,8 +35,13 @@ def describe(watch: Watch, now: float, bar: bool = False) -> str:
     text = f"{' '.join(words)}, {_clock(now - watch.began)} so far"
     if watch.stop_requested:
         return f"stopping (Ctrl-C again leaves at once); {text}"
-    left = watch.seconds_left(now)
-    return text if left is None else f"{text}, about {_clock(max(left, 1))} left"
+    paced = parts if parts and parts.done else stage
+    if (left := paced.seconds_left(now)) is None:
+        return text
+    text += f", about {_clock(max(left, 1))} left"
+    if paced.then is None:
+        return f"{text} in this stage"
+    return f"{text} in this part" if parts and paced is stage else text
 
 
 class Log:

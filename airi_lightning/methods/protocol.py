@@ -51,7 +51,7 @@ class _Witness:
     count: int = 0
 
     def expect(self, steps: int) -> None:
-        progress.begin("solving", steps)
+        progress.begin("solving", steps, then=0.1)
         if isinstance(self.on_step, Progress):
             self.on_step.expect(steps)
 
