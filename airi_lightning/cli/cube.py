@@ -13,7 +13,7 @@ from airi_lightning import progress
 from airi_lightning.cli import options, quantities
 from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.cube_outputs import Summary, remove_outdated, write_cubes
+from airi_lightning.imaging.cube_outputs import Summary, remove_outputs, subfolders_of, write_cubes
 from airi_lightning.imaging.cubes import Cube, channels_in, on_one_grid, split
 from airi_lightning.imaging.outputs import file_names, settings_of
 from airi_lightning.imaging.planes import Plane, PlaneImager, Report
@@ -191,9 +191,10 @@ def run(
             raise AiriError(next(iter(errors.values())))
         progress.begin("writing")
         cubes = [_with_rest_frequency(cube, arguments, observation) for cube in cubes]
+        earlier = subfolders_of(root)
         written = write_cubes(folder, cubes, summaries, observation, recorded, inputs)
         if not errors:
-            remove_outdated(root, [*summaries, *(root / path.name for path in written)])
+            remove_outputs(earlier - {*summaries, *(root / path.name for path in written)})
     options.print_reading(observation, sum(each["visibilities"] for each in summaries.values()))
     for remark in dict.fromkeys(text for report in reports.values() for text in report.warnings):
         complain(remark, "warning")

@@ -8,6 +8,7 @@ from airi_lightning.io.files import existing, read_json, reading
 
 FORMAT, VERSION = "airi-cube", 1
 PLANES = "planes"  # The subfolder that holds each plane's own output.
+KEY_LENGTH = 12  # Of the hash in a plane's name.
 
 
 class StoredPlane(NamedTuple):

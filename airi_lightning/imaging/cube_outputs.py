@@ -12,10 +12,11 @@ from astropy.io import fits
 from numpy.typing import NDArray
 from PIL import Image
 
-from airi_lightning.imaging.cube_format import FORMAT, PLANES, VERSION
+from airi_lightning.errors import AiriError
+from airi_lightning.imaging.cube_format import FORMAT, KEY_LENGTH, PLANES, VERSION
 from airi_lightning.imaging.cubes import Cube
 from airi_lightning.imaging.outputs import versions
-from airi_lightning.io.files import write_json
+from airi_lightning.io.files import read_json, write_json
 from airi_lightning.io.fits import STATUS_KEY
 from airi_lightning.io.fits_cube import write_fits_cube
 from airi_lightning.io.ownership import written_by_airi
@@ -31,7 +32,7 @@ _STACKED = (
     *("uncertainty", "primary_beam", "restored_corrected"),
 )
 _OF_ANY_RUN = [
-    *(f"{name}.fits" for name in (*_STACKED, "spectral_index", "model_spectrum")),
+    *(f"{name}.fits" for name in (*_STACKED, "spectral_index", "model_spectrum", "beam_pattern")),
     *("preview.png", "summary.json"),
 ]
 _OF_A_PLANE = (
@@ -152,12 +153,19 @@ def write_cubes(
     return written
 
 
-def remove_outdated(folder: Path, kept: Iterable[Path]) -> None:
-    """The planes and cubes of an earlier run with other data or settings. Only airi's files go."""
-    earlier = {*folder.glob(f"{PLANES}/*MHz-*"), *folder.glob("cube-[0-9]*")} - set(kept)
-    for old in (path for path in earlier if path.is_dir() and not path.is_symlink()):
-        for file in (old / name for name in (*_OF_ANY_RUN, "beam_pattern.fits")):
-            if written_by_airi(file):
-                file.unlink()
+def subfolders_of(folder: Path) -> set[Path]:
+    """Those that runs have made for planes and cubes. Others of the same names are the user's."""
+    listed: list[Any] = []
+    with suppress(AiriError):
+        listed = read_json(folder / "summary.json", FORMAT, VERSION, cubes=list)["cubes"]
+    cubes = (path for path in folder.glob("cube-*") if path.name in listed)
+    return {*folder.glob(f"{PLANES}/*MHz-{'[0-9a-f]' * KEY_LENGTH}"), *cubes}
+
+
+def remove_outputs(folders: Iterable[Path]) -> None:
+    """Only airi's own, unchanged files go, and each folder that this leaves empty."""
+    for folder in (path for path in folders if path.is_dir() and not path.is_symlink()):
+        for file in filter(written_by_airi, (folder / name for name in _OF_ANY_RUN)):
+            file.unlink()
         with suppress(OSError):
-            old.rmdir()
+            folder.rmdir()

@@ -10,7 +10,7 @@ import numpy as np
 
 from airi_lightning import __version__, plugins, progress
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.cube_format import PLANES
+from airi_lightning.imaging.cube_format import KEY_LENGTH, PLANES
 from airi_lightning.imaging.outputs import settings_of
 from airi_lightning.imaging.planes import Plane, PlaneImager
 from airi_lightning.imaging.preparation import prepare
@@ -112,7 +112,7 @@ def split(
         if number not in bins:
             return None
         own = _narrowed(observation, held[number], bins[number])
-        key = fingerprint([identity, bins[number].sha256, own.frequency_hz])[:12]
+        key = fingerprint([identity, bins[number].sha256, own.frequency_hz])[:KEY_LENGTH]
         return Plane(own, folder / PLANES / f"{own.frequency_hz / 1e6:.6f}MHz-{key}")
 
     planes = map(plane, range(len(held)))

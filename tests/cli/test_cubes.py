@@ -90,7 +90,9 @@ def test_only_planes_whose_data_or_settings_changed_are_imaged_again(cube):
     assert np.array_equal(fits.getdata("out/restored.fits"), first)
     change("FLAG", np.s_[:9, 0], True)
     assert "1 of 2 planes" in cube().out
+    shutil.copytree("out", "out/cube-1")  # The user's, whatever its name.
     assert "2 of 2 planes" in cube("--beam", "2asec").out
+    assert Path("out/cube-1/model.fits").exists()
     assert fits.getheader("out/restored.fits")["BMAJ"] == pytest.approx(2 / 3600)
     assert len(list(Path("out/planes").iterdir())) == 2
 
