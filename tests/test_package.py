@@ -10,7 +10,7 @@ LAYERS = [
     {"errors", "__version__", "progress"},
     {"validation", "plugins"},
     {"records"},
-    {"metrics"},
+    {"metrics", "operators", "fourier"},
     {"io"},
     {"physics", "networks", "solvers"},
     {"methods"},

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airi_lightning import progress
 from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
 from airi_lightning.imaging.point_fit import PointFit
-from airi_lightning.methods.fast import data_step_of, scales_of
-from airi_lightning.physics.points import Points
+from airi_lightning.methods.fast import precision_of, scales_of
+from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import Noise, Problem
+from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.linear import dot, ratio
 from airi_lightning.solvers.metric_admm import MetricAdmm, PriorInput
 from airi_lightning.solvers.schedule import Schedule
@@ -24,7 +26,8 @@ _SCHEDULE = Schedule(
     sidelobes=0.2, first_step=100, last_step=15, last_sigma=4, last_cap=300, knee=2, memory=0.9
 )
 _FALL = 0.65  # Of the threshold, at each stage.
-_MOST_STAGES = 80
+_EXPECTED_STAGES, _MOST_STAGES = 16, 80
+_SAME_MISFIT = 0.01
 _SETTLED, _PATIENCE = 0.96, 6  # A misfit that keeps this share for so long has stopped improving.
 _FINEST = 3e-7  # Of the signal: a few times single precision's rounding.
 
@@ -34,14 +37,51 @@ def _threshold(planes: Tensor, _: float) -> Tensor:
     return torch.stack([(given.noisy - 1).relu_(), torch.zeros_like(given.noisy)])
 
 
+class _DataBesidePoints(DataStep):
+    """Between major cycles, the points move as signed images that the approximation sees."""
+
+    def __init__(self, whole: Problem) -> None:
+        super().__init__(
+            whole.operator, whole.dirty, whole.mask, precision_of(whole), whole.sums.data
+        )
+        self.whole, self.points = whole, NO_POINTS
+        self._signed = whole.dirty.new_zeros(())  # The points' change since the anchor.
+
+    def left_by(self, w: Tensor) -> tuple[Tensor, float]:
+        return self.whole.left_by(w, self.points)
+
+    def move(self, points: Points, signed: Tensor, pixels: Tensor) -> None:
+        """Go on from these points, whose image changes by `signed` while w does by `pixels`."""
+        image = self.operator.approximation((signed + pixels).to(self.dtype))
+        self.points, self.w = points, self.w + pixels
+        self.residual = self.residual - image
+        self._anchor = self._anchor._replace(image=self._anchor.image - signed)
+        self._signed = self._signed + signed
+
+    def anchor_at(self, residual: Tensor, energy: Tensor | float) -> None:
+        super().anchor_at(residual, energy)
+        self._signed = residual.new_zeros(())
+
+    def drift(self) -> float:
+        return super().drift() or float(self._signed.norm())
+
+
 class _Fit:
     def __init__(self, whole: Problem) -> None:
         self.whole, self._point_fit = whole, PointFit(whole)
-        self.points = self._point_fit.dominant(whole)
-        self.problem = whole.without(self.points)
-        self.data = data_step_of(self.problem)
+        self.data, self._neighbours = _DataBesidePoints(whole), Neighbours(whole)
+        self.data.points = self._point_fit.dominant(whole)
+        if len(self.data.points):
+            self.data.anchor_at(*self.data.left_by(self.data.w))
+        self.residual, self._energy = (
+            self.data.residual,
+            self.data.misfit(self.data.w, self.data.residual) ** 2,
+        )
         self.solver = MetricAdmm(self.data, _threshold, _SCHEDULE, scales_of(whole))
-        self.residual = self.problem.dirty
+        gain = whole.convolution.circulant * (30 * _SCHEDULE.last_step / self.solver.scales.gain)
+        self._scatter: Scatter | None = None
+        self._scattered_at = math.inf
+        self._modes = float((gain / (1 + gain)).mean()) * self.solver.x.numel()
 
     def advance(self, level: float) -> None:
         x = self.solver.advance(1, level)
@@ -49,28 +89,27 @@ class _Fit:
 
     def fitted_share(self) -> float:
         """The lesser of the pixels in use and the modes that the data measure."""
-        gain = self.whole.convolution.circulant * (
-            30 * _SCHEDULE.last_step / self.solver.scales.gain
-        )
-        modes = float((gain / (1 + gain)).mean()) * self.solver.x.numel()
-        used = int(self.solver.x.count_nonzero())
+        modes, used = self._modes, int(self.solver.x.count_nonzero())
         return min(modes * used / (modes + used + 1) / (2 * self.whole.sums.samples), 0.5)
 
     def misfit(self) -> float:
         """As a noise level, over that claimed."""
-        problem = self.problem
-        misfit = problem.misfit(self.solver.x, self.residual) / math.sqrt(1 - self.fitted_share())
-        return max(misfit / problem.claimed_noise_jy, self._finest())
+        misfit = self.data.misfit(self.solver.x, self.residual) / math.sqrt(1 - self.fitted_share())
+        return max(misfit / self.whole.claimed_noise_jy, self._finest())
 
-    def scatter(self, neighbours: Neighbours) -> Scatter:
-        found = neighbours.scatter(self.solver.x, self.points, self.fitted_share())
-        if found is None:
-            return Scatter(self.misfit(), math.inf)
+    def scatter(self) -> Scatter:
+        """Measured again only if the misfit has changed, since that takes a prediction."""
+        misfit = self.misfit()
+        if abs(misfit - self._scattered_at) > _SAME_MISFIT * misfit:
+            model = self.solver.x, self.data.points, self.fitted_share()
+            self._scatter, self._scattered_at = self._neighbours.scatter(*model), misfit
+        if (found := self._scatter) is None:
+            return Scatter(misfit, math.inf)
         return found._replace(scale=max(found.scale, self._finest()))
 
     def _finest(self) -> float:
         """Noiseless data still need a level that the arithmetic can hold, and that is not zero."""
-        energy = _FINEST**2 * self.problem.sums.data + _FINEST**3 * self.whole.sums.data
+        energy = _FINEST**2 * self._energy + _FINEST**3 * self.whole.sums.data
         return math.sqrt(energy) / self.whole.claimed_noise_jy
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -78,7 +117,7 @@ class _Fit:
 
     def fit_points(self, noise: float) -> bool:
         """Refine the points and look for more. Returns whether there are more."""
-        x, old, shape = self.solver.x, self.points, self.whole.grid.shape
+        x, old, shape = self.solver.x, self.data.points, self.whole.grid.shape
         level = noise * self.whole.dirty_noise
         new = self._point_fit.improve(old, x, self.residual, level)
         if not len(new):
@@ -86,7 +125,7 @@ class _Fit:
         # Each point was fitted as if the others stood still, so together they may overshoot.
         pixels = self._tensor(self._point_fit.image) - x
         change = pixels + self._tensor(new.ringing_image(shape) - old.ringing_image(shape))
-        image = self.whole.operator.approximation(change)
+        image = self.whole.operator.approximation(change.to(self.data.dtype)).double()
         length = float(ratio(dot(change, self.residual), dot(change, image)).clamp(0, 1))
         if length < 0.7:
             fluxes, positions = new.fluxes_jy * length, new.positions.copy()
@@ -94,33 +133,50 @@ class _Fit:
             positions[: len(old)] += (1 - length) * (old.positions - positions[: len(old)])
             new, pixels = Points(positions, fluxes), length * pixels
         kept = new.fluxes_jy > 0
-        self.points = Points(new.positions[kept], new.fluxes_jy[kept])
-        self.problem = self.whole.without(self.points)
+        new = Points(new.positions[kept], new.fluxes_jy[kept])
+        self.data.move(
+            new, self._tensor(new.ringing_image(shape) - old.ringing_image(shape)), pixels
+        )
         self.solver.x = (x + pixels).float().relu_()
-        self.data.restart(self.problem.dirty, self.data.w + pixels)
         self.residual = self.data.residual_at(self.solver.x)
-        return len(self.points) > len(old)
+        return len(new) > len(old)
+
+    def settle_points(self, noise: float) -> None:
+        """No method can move them later, so they end on a residual that is right to the noise."""
+        if len(self.data.points) and self.data.keep_within(noise * self.whole.dirty_noise):
+            self.residual = self.data.residual_at(self.solver.x)
+            self.fit_points(noise)
 
 
 def first_fit(problem: Problem) -> Problem:
     """The problem with its noise measured, and without its points between pixels."""
     # In units that the data set, so that the scale of the weights has no say.
     unit = math.sqrt(problem.sums.data / problem.sums.noise)
-    fit, neighbours = _Fit(replace(problem, noise=Noise(unit, unit))), Neighbours(problem)
-    found, misfits, floored = fit.scatter(neighbours), [fit.misfit()], 0
+    fit = _Fit(replace(problem, noise=Noise(unit, unit)))
+    found, misfits, floored = fit.scatter(), [fit.misfit()], 0
     level = _SCHEDULE.sidelobes * max(fit.solver.peak * unit, misfits[0])
+    progress.begin("first fit", _EXPECTED_STAGES)
     for _ in range(_MOST_STAGES):
         level *= _FALL**3 if misfits[-1] < NO_EXCESS * found.scale else _FALL
         floored, level = floored + 1 if level < found.scale else 0, max(level, found.scale)
         fit.advance(level / unit)
         grown = fit.fit_points(misfits[-1] / unit)
         misfits.append(fit.misfit())
+        progress.advance()
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                "fit", level, misfits[-1], found.scale, len(fit.data.points), fit.data.steps_taken
+            )
         if not floored:
             continue
-        found = fit.scatter(neighbours)
+        found = fit.scatter()
         recent, earlier = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
         stalled = floored > _PATIENCE and min(recent) > _SETTLED * min(earlier)
         done = stalled or misfits[-1] < NO_EXCESS * found.scale
         if done and not grown and level * _FALL < found.scale:
             break
-    return replace(fit.problem, noise=noise_levels(found, min(misfits[-_PATIENCE:])))
+    fit.settle_points(misfits[-1] / unit)
+    noise = noise_levels(found, min(misfits[-_PATIENCE:]))
+    return replace(problem, noise=noise).without(fit.data.points)

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
@@ -18,7 +19,7 @@ from airi_lightning.imaging.trust import doubts, weights_doubt
 from airi_lightning.imaging.uncertainty import bootstrap_error
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.fast import scales_of
-from airi_lightning.methods.protocol import Method, OnStep
+from airi_lightning.methods.protocol import Method, OnStep, run_method
 from airi_lightning.methods.unet import UNet
 from airi_lightning.methods.wsclean import WSClean
 from airi_lightning.physics.beam import convolve, fit_beam
@@ -87,10 +88,11 @@ def solve(
     if isinstance(method, WSClean | UNet):
         problem = problem.whole  # These baselines get no help with points.
     started = time.perf_counter()
-    solution = method(problem, on_step)
+    solution = run_method(method, problem, on_step)
     image = solution.model.detach()
     _array(image)  # Waits for the device.
     seconds = time.perf_counter() - started
+    progress.begin("restoring")
     residual, short = problem.residual(image), short_baselines(problem.whole.gridder.observation)
     misfit = problem.misfit(image, residual)
     result = Reconstruction(
@@ -101,10 +103,13 @@ def solve(
         seconds=seconds,
         details={},
     )
-    if uncertainty_draws and solution.status != "diverged":
-        error = bootstrap_error(problem, method, image, uncertainty_draws)
-        result = replace(result, uncertainty=_array(error))
-    found = list(doubts(problem, result, misfit, short))
+    if uncertainty_draws and solution.status not in ("diverged", "interrupted"):
+        with progress.dispensable() as outcome:
+            progress.begin("error bars", uncertainty_draws)
+            error = bootstrap_error(problem, method, image, uncertainty_draws)
+            result = replace(result, uncertainty=_array(error))
+        result = replace(result, status="interrupted") if outcome.interrupted else result
+    found = [] if solution.status == "interrupted" else list(doubts(problem, result, misfit, short))
     for doubt in found:
         doubt.warn()
     details = {**_details(problem), **solution.details}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from airi_lightning import progress
 from airi_lightning.imaging.first_fit import first_fit
 from airi_lightning.imaging.preparation import prepare
 from airi_lightning.imaging.resources import choose_device, full_precision, require_memory
@@ -23,7 +24,8 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     observation, grid = prepared.observation, prepared.grid
     require_memory(grid.shape, device)
     weights = with_sites_capped(prepared.weights, observation, grid)
-    problem = build_problem(observation, grid, weights, settings.w_term, device)
+    progress.begin("gridding")
+    problem = build_problem(observation, grid, weights, settings.w_term, device, coarse=True)
     mask = None if prepared.mask is None else torch.from_numpy(prepared.mask.copy()).to(device)
     problem = first_fit(replace(problem, mask=mask, blind=settings.sparse))
     if settings.noise != "estimate":

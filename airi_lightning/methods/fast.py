@@ -33,10 +33,15 @@ def scales_of(problem: Problem) -> Scales:
     return scales if problem.blind is None else scales._replace(blindness=float(problem.blind))
 
 
+def precision_of(problem: Problem) -> torch.dtype:
+    """Wide gaps condition the data step so badly that single precision's rounding would show in the image."""
+    return torch.float64 if problem.convolution.far_sidelobes > _WIDE_GAPS else torch.float32
+
+
 def data_step_of(problem: Problem) -> DataStep:
-    """Wide gaps condition it so badly that single precision's rounding would show in the image."""
-    dtype = torch.float64 if problem.convolution.far_sidelobes > _WIDE_GAPS else torch.float32
-    return DataStep(problem.operator, problem.dirty, problem.mask, dtype)
+    return DataStep(
+        problem.operator, problem.dirty, problem.mask, precision_of(problem), problem.sums.data
+    )
 
 
 def start(
@@ -79,7 +84,7 @@ def _further_falls(solver: MetricAdmm, problem: Problem) -> Generator[Tensor, No
     """
 
     def misfit() -> float:
-        found = problem.misfit(solver.x, solver.data.residual_at(solver.x))
+        found = solver.data.misfit(solver.x, solver.data.residual_at(solver.x))
         return found / (problem.claimed_noise_jy * problem.noise.effective)
 
     noise, least = 1.0, problem.noise.thermal / problem.noise.effective

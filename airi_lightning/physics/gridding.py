@@ -1,24 +1,27 @@
-"""Passes over the visibilities, a chunk at a time."""
+"""Passes over the visibilities, a batch at a time."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.weighting import Weights
-from airi_lightning.physics.wide_field import WideFieldOperator
+from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
-Operator = MeasurementOperator | WideFieldOperator
+_CACHED_BYTES, _CACHED_SHARE = 3e9, 0.25  # The most that is kept, and of the free memory.
+_SAMPLES_PER_PIXEL = 0.5  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
 
-_CACHED_SAMPLES = 10_000_000  # About 450 MB.
+
+def _bytes(chunk: Visibilities) -> int:
+    return sum(getattr(column, "nbytes", 0) for column in vars(chunk).values())
 
 
 def cached(observation: Observation) -> Observation:
@@ -30,77 +33,121 @@ def cached(observation: Observation) -> Observation:
             yield from kept
             return
         seen: list[Visibilities] = []
-        count = 0
+        room = min(_CACHED_BYTES, _CACHED_SHARE * psutil.virtual_memory().available)
         for chunk in observation.chunks():
-            count += len(chunk)
-            seen = [*seen, chunk] if count <= _CACHED_SAMPLES else []
+            room -= _bytes(chunk)
+            seen = [*seen, chunk] if room >= 0 else []
             yield chunk
         kept.extend(seen)
 
     return replace(observation, chunks=chunks)
 
 
+def accuracy_for(signal_to_noise: float) -> float:
+    """What A and the dirty image need, for samples whose rms is this multiple of their noise."""
+    if signal_to_noise < _COARSE_RANGE:
+        return COARSE
+    return min(max(0.01 / signal_to_noise**2, FINE), COARSE / 10)
+
+
 @dataclass(frozen=True)
 class Gridder:
-    """`weights` sum to 1 over the observation, which puts every back-projection in Jy/beam."""
+    """`weights` sum to 1 over the observation, which puts every back-projection in Jy/beam.
+
+    `accuracy` is that with the w term. A flat sky costs little, and is always gridded finely.
+    """
 
     observation: Observation
     grid: ImageGrid
     weights: Weights
     w_term: bool
     device: torch.device
+    accuracy: float = FINE
 
-    def operator(self, uvw_wavelengths: NDArray[np.float64]) -> Operator:
-        if self.w_term:
-            return WideFieldOperator(uvw_wavelengths, self.grid)
-        return MeasurementOperator(uvw_wavelengths, self.grid, self.device)
+    def operator(self, uvw_wavelengths: NDArray[np.float64]) -> WideFieldOperator:
+        accuracy = self.accuracy if self.w_term else FINE
+        return WideFieldOperator(uvw_wavelengths, self.grid, accuracy, self.w_term)
 
-    def backproject(self, values: Callable[[Visibilities, Operator], NDArray]) -> Tensor:
-        """Re{Φ†W·values}, in double precision."""
-        image = np.zeros(self.grid.shape)
+    def _batches(self) -> Iterator[tuple[Visibilities, NDArray[np.float64]]]:
+        pending: list[Visibilities] = []
+
+        def batch() -> tuple[Visibilities, NDArray[np.float64]]:
+            joined = Visibilities.concatenate(pending), np.hstack([*map(self.weights, pending)])
+            pending.clear()
+            return joined
+
         for chunk in self.observation.chunks():
-            operator = self.operator(chunk.uvw_wavelengths)
-            image += operator.adjoint(self.weights(chunk) * values(chunk, operator)).real
-        return torch.from_numpy(image).to(self.device)
+            pending.append(chunk)
+            if sum(map(len, pending)) >= _SAMPLES_PER_PIXEL * math.prod(self.grid.shape):
+                yield batch()
+        if pending:
+            yield batch()
+
+    def _gridded(
+        self, values: Callable[[Visibilities, WideFieldOperator], NDArray]
+    ) -> tuple[Tensor, float]:
+        """Re{Φ†W·values} in double precision, and Σ w·|values|²."""
+        image, energy = np.zeros(self.grid.shape), 0.0
+        for batch, weights in self._batches():
+            operator = self.operator(batch.uvw_wavelengths)
+            weighted = weights * (samples := values(batch, operator))
+            energy += float((weighted.real * samples.real + weighted.imag * samples.imag).sum())
+            image += operator.adjoint(weighted)
+        return torch.from_numpy(image).to(self.device), energy
+
+    def backproject(self, values: Callable[[Visibilities, WideFieldOperator], NDArray]) -> Tensor:
+        """Re{Φ†W·values}, in double precision."""
+        return self._gridded(values)[0]
 
     def dirty(self) -> Tensor:
         return self.backproject(lambda chunk, _: chunk.values_jy)
 
+    def left_by(self, x: Tensor | None = None) -> tuple[Tensor, float]:
+        """The residual image and ‖Φx − y‖², by subtracting in the visibilities: a major cycle."""
+        if x is None:
+            return self._gridded(lambda chunk, _: chunk.values_jy)
+        image = x.cpu().numpy()
+        return self._gridded(lambda chunk, operator: chunk.values_jy - operator.forward(image))
+
     def normal(self, x: Tensor) -> Tensor:
-        """Re{Φ†WΦ}x through the visibilities: a major cycle."""
-        image = x.double().cpu().numpy()
+        """Re{Φ†WΦ}x through the visibilities."""
+        image = x.detach().cpu().numpy()
         return self.backproject(lambda _, operator: operator.forward(image)).to(x.dtype)
 
     def noise(self, rng: np.random.Generator) -> Tensor:
         """A draw of the noise in the dirty image, if the visibilities' `noise_jy` is right."""
 
-        def draw(chunk: Visibilities, _: Operator) -> NDArray:
+        def draw(chunk: Visibilities, _: WideFieldOperator) -> NDArray:
             return rng.standard_normal(2 * len(chunk)).view(complex) * chunk.noise_jy / np.sqrt(2)
 
         return self.backproject(draw)
 
     def kernel(self, factor: Weights | None = None) -> Tensor:
-        """The flat-sky PSF on a grid twice the image's size, with weights times `factor`."""
-        doubled = ImageGrid((2 * self.grid.shape[0], 2 * self.grid.shape[1]), self.grid.cell_rad)
-        flat = Gridder(self.observation, doubled, self.weights, False, self.device)
-        return flat.backproject(lambda chunk, _: factor(chunk) if factor else np.ones(1))
+        """The flat-sky PSF on a grid twice the image's size, with weights times `factor`.
+
+        It is symmetric, so only the rows up to the middle one are gridded.
+        """
+        rows, columns = self.grid.shape
+        half = replace(
+            self, grid=ImageGrid((rows + 1, 2 * columns), self.grid.cell_rad), w_term=False
+        )
+        turns = (rows - (rows + 1) // 2) * self.grid.cell_rad
+
+        def shifted(chunk: Visibilities, _: WideFieldOperator) -> NDArray:
+            phases = torch.from_numpy(2 * np.pi * turns * chunk.uvw_wavelengths[:, 1])
+            fringe = torch.complex(phases.cos(), phases.sin_()).numpy()
+            return factor(chunk) * fringe if factor else fringe
+
+        south = half.backproject(shifted)
+        return torch.cat([south, south[1:-1].flip(0, 1).roll(1, 1)])
 
 
 @dataclass(frozen=True)
 class MajorCycles:
-    """A with the w term, whose rms phase at the image's corner is `phase_rad`."""
+    """A with the w term. Its `approximation`, the PSF at the centre, is right to about 1%."""
 
     gridder: Gridder
-    convolution: NormalOperator
-    phase_rad: float
+    approximation: NormalOperator
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.gridder.normal(x)
-
-    @cached_property
-    def approximation(self) -> NormalOperator:
-        """The PSF out to the distance over which the w term leaves it the same across the field."""
-        rows, columns = self.convolution.shape
-        reach = math.hypot(rows, columns) / 4 / max(self.phase_rad, 1e-9)
-        y, x = (torch.arange(-n, n, device=self.gridder.device) / reach for n in (rows, columns))
-        return NormalOperator(self.convolution.kernel * torch.exp(-(y[:, None] ** 2 + x**2) / 2))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,28 +10,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
-from airi_lightning.physics.gridding import Gridder, MajorCycles, cached
+from airi_lightning.operators import Operator
+from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for, cached
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.weighting import Weights, natural
-from airi_lightning.physics.wide_field import corner_depth
+from airi_lightning.physics.wide_field import COARSE, FINE, corner_depth
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
 # Phases of the w term at the image's corner, in radians rms. Above the first, the dirty and
 # residual images account for it; above the second, the solver does too.
 VISIBLE_W_PHASE, HARMFUL_W_PHASE = 1e-3, 0.05
-
-
-class Operator(Protocol):
-    """A = Re{Φ†WΦ}, in the precision of its argument.
-
-    `approximation` is a convolution that a solver may iterate on. An exact one is its own.
-    """
-
-    def __call__(self, x: Tensor) -> Tensor: ...
-
-    @property
-    def approximation(self) -> NormalOperator: ...
+# Subtracting in the visibilities bears so much more signal than subtracting in the image.
+_SUBTRACTION_GAIN = 20.0
 
 
 class Sums(NamedTuple):
@@ -79,6 +70,7 @@ class Problem:
     mask: Tensor | None = None
     blind: bool | None = None  # Overrides whether the array misses broad emission.
     points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
+    outliers: tuple[Any, ...] = ()  # Sources beyond the image, which the data no longer hold.
     _whole: "Problem | None" = None
 
     @property
@@ -164,27 +156,63 @@ class Problem:
         """Points get their w term however slight it is, unless it was switched off."""
         return self.gridder.w_term or self.w_phase_rad < VISIBLE_W_PHASE
 
-    def predict(
-        self, uvw: NDArray[np.float64], image: Tensor, points: Points
-    ) -> NDArray[np.complex128]:
-        values = self.solver_gridder.operator(uvw).forward(image.double().cpu().numpy())
-        return values + points.visibilities(uvw, self.grid, self._curved) if len(points) else values
+    def _accurate_for(self, signal_jy: float) -> Gridder:
+        """The solver's gridder, for samples of this rms beside the thermal noise."""
+        noise = self.claimed_noise_jy * self.noise.thermal
+        return replace(self.solver_gridder, accuracy=accuracy_for(signal_jy / noise))
 
-    def without(self, points: Points) -> "Problem":
-        """The whole problem with these points taken from its visibilities, by the direct sum."""
-        whole = self.whole
-        if not len(points):
-            return whole
-
+    def _subtracting(self, points: Points) -> Observation:
         def subtract(chunk: Visibilities) -> Visibilities:
             model = points.visibilities(chunk.uvw_wavelengths, self.grid, self._curved)
             return replace(chunk, values_jy=chunk.values_jy - model)
 
-        left = cached(whole.gridder.observation.mapped(subtract))
-        rest = replace(whole, gridder=replace(whole.gridder, observation=left))
-        sums = _sums(left, whole.gridder.weights)[1]
-        dirty = rest.solver_gridder.dirty()
-        return replace(rest, dirty=dirty, sums=sums, points=points, _whole=whole)
+        observation = self.whole.gridder.observation
+        return observation.mapped(subtract) if len(points) else observation
+
+    def predict(
+        self, uvw: NDArray[np.float64], image: Tensor, points: Points
+    ) -> NDArray[np.complexfloating]:
+        """The visibilities of a model, to well within the thermal noise."""
+        gridder = self._accurate_for(math.sqrt(self.whole.sums.data) / _SUBTRACTION_GAIN)
+        values = np.zeros(len(uvw), complex)
+        if image.any():
+            values += gridder.operator(uvw).forward(image.cpu().numpy())
+        return values + points.visibilities(uvw, self.grid, self._curved) if len(points) else values
+
+    def left_by(self, image: Tensor, points: Points) -> tuple[Tensor, float]:
+        """The residual image and squared misfit of the whole data, in at most one pass."""
+        whole = self.whole
+        gridder = self._accurate_for(math.sqrt(whole.sums.data) / _SUBTRACTION_GAIN)
+        gridder = replace(gridder, observation=self._subtracting(points))
+        if self.has_major_cycles:
+            return gridder.left_by(image)
+        dirty, energy = gridder.left_by() if len(points) else (whole.dirty, whole.sums.data)
+        residual = dirty - self.operator(image.double())
+        return residual, energy - float((image * (dirty + residual)).sum())
+
+    def without(self, points: Points) -> "Problem":
+        """The whole problem with these points taken from its visibilities, by the direct sum.
+
+        It is gridded as accurately as what is left needs, beside the thermal noise.
+        """
+        problem = whole = self.whole
+        if len(points):
+            left = cached(self._subtracting(points))
+            gridder, sums = (
+                replace(whole.gridder, observation=left),
+                _sums(left, whole.gridder.weights)[1],
+            )
+            problem = replace(whole, gridder=gridder, sums=sums, points=points, _whole=whole)
+        gridder = problem._accurate_for(math.sqrt(problem.sums.data))
+        if self.has_major_cycles and gridder.accuracy < whole.gridder.accuracy:
+            # A needs no values, so it reads the samples from which nothing is subtracted.
+            operator = MajorCycles(
+                replace(whole.gridder, accuracy=gridder.accuracy), self.convolution
+            )
+            problem = replace(problem, gridder=gridder, operator=operator)
+        elif not len(points):
+            return whole
+        return replace(problem, dirty=problem.solver_gridder.dirty())
 
 
 def _w_phase(sums: Sums, grid: ImageGrid) -> float:
@@ -214,8 +242,12 @@ def build_problem(
     weights: Weights = natural,
     w_term: bool | None = None,
     device: torch.device | str = "cpu",
+    coarse: bool = False,
 ) -> Problem:
-    """Grid the data once. With `w_term=None` the w term is corrected where it matters."""
+    """Grid the data once. With `w_term=None` the w term is corrected where it matters.
+
+    Major cycles that start `coarse` become as accurate as they must in `Problem.without`.
+    """
     total, sums = _sums(observation, weights)
     if sums.data == 0:
         raise AiriError("every visibility is zero")
@@ -223,13 +255,14 @@ def build_problem(
     visible, harmful = (
         phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
     )
+    accuracy = COARSE if coarse and harmful else FINE
     gridder = Gridder(
-        observation, grid, lambda c: weights(c) / total, visible, torch.device(device)
+        observation, grid, lambda c: weights(c) / total, visible, torch.device(device), accuracy
     )
     spectrum = convolution = NormalOperator(gridder.kernel())
     if weights is not natural:  # Wilber et al. (2023): the imaging weights applied twice.
         twice = gridder.kernel(lambda c: gridder.weights(c) / natural(c))
         spectrum = NormalOperator(twice / (2 * sums.dirty_variance))
-    operator = MajorCycles(gridder, convolution, phase) if harmful else convolution
+    operator = MajorCycles(gridder, convolution) if harmful else convolution
     dirty = replace(gridder, w_term=harmful).dirty()
     return Problem(gridder, operator, convolution, dirty, sums, spectrum)

@@ -1,4 +1,4 @@
-"""Φ with the w term, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
+"""Φ for real images, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
 
 import math
 from typing import Any
@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid
 
+# Relative errors. The first is the least that single precision reaches, in half the time.
+COARSE, FINE = 2e-5, 1e-8
+_FLAT_CELL = 1e-7  # A flat sky has no horizon, so any cell serves once the baselines are scaled.
+
 
 def corner_depth(grid: ImageGrid) -> float:
     """1 − n at the image's corner; times 2πw it is the largest phase that a flat sky ignores."""
@@ -20,35 +24,47 @@ def corner_depth(grid: ImageGrid) -> float:
 class WideFieldOperator:
     """Has `MeasurementOperator`'s interface, but takes and gives real images only."""
 
-    def __init__(self, uvw_wavelengths: NDArray[np.float64], grid: ImageGrid) -> None:
-        if math.isinf(corner_depth(grid)):
+    def __init__(
+        self,
+        uvw_wavelengths: NDArray[np.float64],
+        grid: ImageGrid,
+        accuracy: float = FINE,
+        w_term: bool = True,
+    ) -> None:
+        if w_term and math.isinf(corner_depth(grid)):
             raise AiriError("the image reaches beyond the horizon; reduce its size or cell")
         # ducc0 wants even sides of at least 32, and centres them as we do, at shape // 2.
         self.padded = tuple(max(32, n + n % 2) for n in grid.shape)
         starts = [p // 2 - n // 2 for p, n in zip(self.padded, grid.shape, strict=True)]
         self.window = tuple(slice(s, s + n) for s, n in zip(starts, grid.shape, strict=True))
+        self.single = accuracy >= COARSE
+        cell, uvw = grid.cell_rad if w_term else _FLAT_CELL, np.empty((len(uvw_wavelengths), 3))
+        np.negative(uvw_wavelengths[:, 1], out=uvw[:, 0])
+        uvw[:, 1:] = uvw_wavelengths[:, ::2]
         self.settings = {
-            "uvw": uvw_wavelengths[:, [1, 0, 2]] * [-1, 1, 1],
-            "freq": np.array([SPEED_OF_LIGHT]),
-            "pixsize_x": grid.cell_rad,
-            "pixsize_y": grid.cell_rad,
-            "epsilon": 1e-7,
-            "do_wgridding": True,
+            "uvw": uvw,
+            "freq": np.array([SPEED_OF_LIGHT * grid.cell_rad / cell]),
+            "pixsize_x": cell,
+            "pixsize_y": cell,
+            "epsilon": accuracy,
+            "do_wgridding": w_term,
             "divide_by_n": False,
             "nthreads": torch.get_num_threads(),
         }
 
-    def forward(self, image: NDArray[Any]) -> NDArray[np.complex128]:
+    def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder
 
-        padded = np.zeros(self.padded)
+        padded = np.zeros(self.padded, np.float32 if self.single else np.float64)
         padded[self.window] = image
         return wgridder.dirty2vis(dirty=padded, **self.settings)[:, 0]
 
-    def adjoint(self, values: NDArray[Any]) -> NDArray[np.float64]:
+    def adjoint(self, values: NDArray[Any]) -> NDArray[np.floating]:
         from ducc0 import wgridder
 
-        samples = np.ascontiguousarray(values, np.complex128)[:, None]
+        samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
         rows, columns = self.padded
-        image = wgridder.vis2dirty(vis=samples, npix_x=rows, npix_y=columns, **self.settings)
+        image = wgridder.vis2dirty(
+            vis=samples[:, None], npix_x=rows, npix_y=columns, **self.settings
+        )
         return image[self.window]

@@ -1,45 +1,40 @@
 """The data's turn in a splitting method: a proximal step on f, in a diagonal metric."""
 
-from typing import Protocol
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, fft
 
+from airi_lightning.operators import Operator
 from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
 
 _REFRESH_EVERY = 16
 # A circulant cannot follow the metric. This share of its typical value preconditions best.
 _PRECONDITIONED_SHARE = 0.2
+_FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
+_GROWTH = 3.0  # Of its error over the least so far, at which it is no longer trusted.
 
 
-class Approximation(Protocol):
-    """A cheap, symmetric stand-in for A."""
+class _Anchor(NamedTuple):
+    """The last image whose residual and squared misfit are known exactly."""
 
-    def __call__(self, x: Tensor) -> Tensor: ...
-
-    @property
-    def circulant(self) -> Tensor:
-        """The eigenvalues of the nearest circulant matrix, in rfft2's layout."""
-
-
-class Operator(Protocol):
-    """A = Re{Φ†WΦ}, in the precision of its argument. An exact one is its own approximation."""
-
-    def __call__(self, x: Tensor) -> Tensor: ...
-
-    @property
-    def approximation(self) -> Approximation: ...
+    image: Tensor
+    residual: Tensor
+    energy: Tensor | float
 
 
 class DataStep:
     """`step(v, γ, steps, D, error)` approaches argmin f(w) + Σ (w − v)²/2γD from its last answer.
 
-    ∇f(w) = Aw − `dirty`, and w is held at 0 outside `mask`. Conjugate gradients solve for a
-    correction in `dtype`, while w and its residual are kept in double precision, so rounding scales
-    with the correction and not with the brightest source. They work on the operator's
-    approximation. If that is not exact, A then finds the correction's best length, so the step
-    cannot diverge however poor the proposal. They stop before `steps` once what they still change
-    in w has an rms under `error`·√D.
+    ∇f(w) = Aw − `dirty`, 2f(0) = `energy`, and w is held at 0 outside `mask`. Conjugate gradients
+    solve for a correction in `dtype`, while w and its residual are kept in double precision, so
+    rounding scales with the correction and not with the brightest source. They stop before `steps`
+    once what they still change in w has an rms under `error`·√D.
+
+    They work on the operator's approximation, whose errors gather in the residual. A itself is
+    applied, in a major cycle, once these may exceed `slack`. If they grow from one cycle to the
+    next, A also finds each step's best length, so it cannot diverge however poor the proposal.
     """
 
     def __init__(
@@ -48,10 +43,13 @@ class DataStep:
         dirty: Tensor,
         mask: Tensor | None = None,
         dtype: torch.dtype = torch.float32,
+        energy: float = 0.0,
     ) -> None:
-        self.dtype = dtype
         self.operator, self.dirty, self.mask = operator, dirty, mask
+        self.dtype, self.energy = dtype, energy
         self.w, self.residual = torch.zeros_like(dirty), dirty
+        self._anchor = _Anchor(self.w, dirty, energy)
+        self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
         self._calls = self.steps_taken = 0
 
     def _solve(
@@ -81,32 +79,81 @@ class DataStep:
         steps: int,
         metric: Tensor | None = None,
         error: float = 0.0,
+        slack: float = 0.0,
     ) -> Tensor:
         metric = v.new_ones((), dtype=torch.float32) if metric is None else metric
         stiffness = (gamma * metric).reciprocal()
         fixed = float(torch.as_tensor(gamma).detach()), metric.detach()
+        exact = self.operator.approximation is self.operator
+        self._calls += 1
         with torch.no_grad():
+            self.keep_within(0 if self._failing else slack)
             wanted = torch.addcmul(self.residual, v - self.w, stiffness).to(self.dtype)
             correction, image, steps = self._solve(wanted, *fixed, steps, error)
-            if self.operator.approximation is not self.operator:
-                image, proposed = self.operator(correction), correction.double()
-                curvature = dot(proposed, image + stiffness * proposed)
-                length = ratio(dot(wanted.double(), proposed), curvature)
-                correction, image = length * correction, length * image
-        self.w, self.residual = self.w + correction, self.residual - image
-        self._calls, self.steps_taken = self._calls + 1, steps
-        if self._calls % _REFRESH_EVERY == 2:
-            self.restart(self.dirty, self.w)
+            start, anchored = self._anchor, self.w is self._anchor.image
+            self.w, self.residual, self.steps_taken = (
+                self.w + correction,
+                self.residual - image,
+                steps,
+            )
+            if not exact:
+                if anchored and (self._failing or not slack) and self.keep_within(0):
+                    self._search_line(start, wanted.double(), stiffness)
+            elif self._calls % _REFRESH_EVERY == 2:
+                self.anchor_at(*self.left_by(self.w))
         w = self.w.float()
         if not (v.requires_grad or stiffness.requires_grad):
             return w
         # By the implicit function theorem, since retracing conjugate gradients is unstable.
         return with_gradient_of(w, lambda g: self._solve(g, *fixed, steps)[0], stiffness * (v - w))
 
-    def restart(self, dirty: Tensor, w: Tensor) -> None:
-        """Go on from w, for these data."""
-        self.dirty, self.w, self.residual = dirty, w, dirty - self.operator(w)
+    def _search_line(self, start: _Anchor, wanted: Tensor, stiffness: Tensor) -> None:
+        """Rescale the step from `start` to the present anchor, between which all is linear."""
+        step, image = self.w - start.image, start.residual - self.residual
+        length = ratio(dot(wanted, step), dot(step, image + stiffness * step))
+        self.w, residual = start.image + length * step, start.residual - length * image
+        self.anchor_at(residual, start.energy - length * dot(step, start.residual + residual))
+
+    def left_by(self, w: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The exact residual and squared misfit."""
+        residual = self.dirty - self.operator(w)
+        return residual, self.energy - dot(w, self.dirty + residual)
+
+    def anchor_at(self, residual: Tensor, energy: Tensor | float) -> None:
+        """Take these as w's exact residual and squared misfit."""
+        self.residual = residual
+        self._anchor = _Anchor(self.w, residual, energy)
+
+    def drift(self) -> float:
+        """The size of the change since the anchor whose effect is known only approximately."""
+        if self.operator.approximation is self.operator or self.w is self._anchor.image:
+            return 0.0
+        return self._moved()
+
+    def _moved(self) -> float:
+        """Compact changes show in their norm, and broad ones in the residual."""
+        image, residual, _ = self._anchor
+        return max(float((self.w - image).norm()), float((self.residual - residual).abs().max()))
+
+    def keep_within(self, slack: float) -> bool:
+        """Take a major cycle if the residual may be wrong by `slack`, and say whether it did."""
+        if self._error_share * (drift := self.drift()) <= slack:
+            return False
+        residual, energy = self.left_by(self.w)
+        error = float((residual - self.residual).abs().max())
+        self._error_share = max(error / drift, self._error_share / 2)
+        self._failing = error > _GROWTH * self._least_error
+        self._least_error = min(error, self._least_error)
+        import os
+        if os.environ.get("DBG"): print("major %d norm %.2g max %.2g res %.2g | err %.2g rms %.2g share %.2g slack %.2g"%( self._calls, (self.w-self._anchor.image).norm(), (self.w-self._anchor.image).abs().max(), (self.residual-self._anchor.residual).abs().max(), error, (residual-self.residual).std(), self._error_share, slack))
+        self.anchor_at(residual, energy)
+        return True
 
     def residual_at(self, x: Tensor) -> Tensor:
         """The residual of an image near w, for the cost of one cheap convolution."""
         return self.residual + self.operator.approximation((self.w - x).float())
+
+    def misfit(self, x: Tensor, residual: Tensor) -> float:
+        """‖Φx − y‖, counted from the anchor so that the residual's errors hardly enter."""
+        image, anchored, energy = self._anchor
+        return math.sqrt(max(float(energy - dot(x - image, anchored + residual)), 0))

@@ -9,6 +9,7 @@ metric D, large where the iterate is bright, sends corrections to where the emis
     u ← u + w − x
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ Prior = Callable[[Tensor, float], Tensor]
 
 _BACK_OFF, _RECOVERY = 0.5, 1.15
 _POLISH_STEPS = 6
+_SLACK = float(__import__("os").environ.get("SLACK", 1.0))
 _HALF_BLIND = 0.1  # The gain on broad emission, over the local gain, that halves the flux penalty.
 
 
@@ -89,10 +91,14 @@ class MetricAdmm:
         # σ is not known yet, but the first image is no fainter than the dirty one over the gain.
         least = schedule.stage(0, float(data.dirty.max()) / scales.gain / scales.noise)
         error = schedule.cg_error * _number(least.sigma) * scales.noise
-        first = data(self.x, least.step / scales.gain, schedule.cg_steps, error=error)
+        first = data(self.x, least.step / scales.gain, schedule.cg_steps, None, error, math.inf)
         self.peak = float(first.detach().max()) / scales.noise
         self.data_weight = self._restraint = 1.0
         self._sigma: float | Tensor | None = None
+
+    def slack(self, sigma: float) -> float:
+        """The error in the residual that a denoiser at σ takes for noise."""
+        return _SLACK * sigma * self.scales.gain**0.5
 
     def state(self) -> tuple[dict[str, Any], ...]:
         """For `restore`. It copies no image, since none is ever changed in place."""
@@ -123,6 +129,7 @@ class MetricAdmm:
             schedule.cg_steps,
             self.log_metric.exp(),
             schedule.cg_error * _number(sigma),
+            self.slack(_number(sigma)),
         )
 
     def polished(self, x: Tensor) -> Tensor:
@@ -130,7 +137,7 @@ class MetricAdmm:
 
         There the data are far more exact than a denoiser, whose errors would show in the residual.
         """
-        data = DataStep(self.data.operator, self.data.dirty, x > 0)
+        data = DataStep(self.data.operator.approximation, self.data.dirty, x > 0)
         data.w, data.residual = x.double(), self.data.residual_at(x)
         gamma, metric = self.schedule.polish_step / self.scales.gain, self.log_metric.exp()
         return data(x, gamma, _POLISH_STEPS, metric).relu()

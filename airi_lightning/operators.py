@@ -1,0 +1,28 @@
+"""What the solvers ask of A = Re{Φ†WΦ}, and what the physics provides."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+
+class Approximation(Protocol):
+    """A cheap, symmetric stand-in for A."""
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    @property
+    def circulant(self) -> Tensor:
+        """The eigenvalues of the nearest circulant matrix, in rfft2's layout."""
+
+    @property
+    def approximation(self) -> "Approximation":
+        """Itself."""
+
+
+class Operator(Protocol):
+    """A, in the precision of its argument. An exact convolution is its own `approximation`."""
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    @property
+    def approximation(self) -> Approximation: ...
