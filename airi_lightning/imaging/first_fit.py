@@ -6,6 +6,7 @@ of what is left. Point sources between pixels are taken out of the data on the w
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -148,8 +149,15 @@ class _Fit:
             self.fit_points(noise)
 
 
-def first_fit(problem: Problem) -> Problem:
-    """The problem with its noise measured, and without its points between pixels."""
+class FirstFit(NamedTuple):
+    """`problem` has its noise measured. Neither it nor `model` holds the points between pixels."""
+
+    problem: Problem
+    model: Tensor
+    residual: Tensor
+
+
+def first_fit(problem: Problem) -> FirstFit:
     # In units that the data set, so that the scale of the weights has no say.
     unit = math.sqrt(problem.sums.data / problem.sums.noise)
     fit = _Fit(replace(problem, noise=Noise(unit, unit)))
@@ -157,18 +165,14 @@ def first_fit(problem: Problem) -> Problem:
     level = _SCHEDULE.sidelobes * max(fit.solver.peak * unit, misfits[0])
     progress.begin("first fit", _EXPECTED_STAGES)
     for _ in range(_MOST_STAGES):
+        if misfits[-1] < NO_EXCESS * found.scale:  # Under a bright sky, the first was too high.
+            found = fit.scatter()
         level *= _FALL**3 if misfits[-1] < NO_EXCESS * found.scale else _FALL
         floored, level = floored + 1 if level < found.scale else 0, max(level, found.scale)
         fit.advance(level / unit)
         grown = fit.fit_points(misfits[-1] / unit)
         misfits.append(fit.misfit())
         progress.advance()
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "fit", level, misfits[-1], found.scale, len(fit.data.points), fit.data.steps_taken
-            )
         if not floored:
             continue
         found = fit.scatter()
@@ -179,4 +183,5 @@ def first_fit(problem: Problem) -> Problem:
             break
     fit.settle_points(misfits[-1] / unit)
     noise = noise_levels(found, min(misfits[-_PATIENCE:]))
-    return replace(problem, noise=noise).without(fit.data.points)
+    rest = replace(problem, noise=noise, missed_gain=fit.data.missed_gain).without(fit.data.points)
+    return FirstFit(rest, fit.solver.x, fit.residual)

@@ -52,11 +52,8 @@ def _details(problem: Problem) -> dict[str, Any]:
 
 def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> dict[str, Any]:
     """`image` and `residual` lack the problem's points, which are put back here."""
-    gridder, dirty = problem.gridder, problem.whole.dirty
-    if gridder.w_term and not problem.has_major_cycles:
-        dirty = problem.whole.gridder.dirty()
-        rest = gridder.dirty() if len(problem.points) else dirty
-        residual = rest - gridder.normal(image.double())
+    if problem.gridder.w_term and not problem.has_major_cycles:
+        residual = problem.gridder.left_by(image)[0]
     points, shape = problem.points, problem.grid.shape
     allowed = None if problem.mask is None else problem.mask.cpu().numpy()
     model = _array(image + torch.from_numpy(points.image(shape, allowed)).to(image))
@@ -65,7 +62,7 @@ def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> di
         "model": model,
         "estimate": model,
         "residual": _array(residual),
-        "dirty": _array(dirty),
+        "dirty": _array(problem.whole.dirty),
         "restored": _array(convolve(sharp, beam, problem.grid) + residual),
         "psf": _array(problem.psf),
         "beam": beam,

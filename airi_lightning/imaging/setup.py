@@ -25,9 +25,9 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     require_memory(grid.shape, device)
     weights = with_sites_capped(prepared.weights, observation, grid)
     progress.begin("gridding")
-    problem = build_problem(observation, grid, weights, settings.w_term, device, coarse=True)
+    problem = build_problem(observation, grid, weights, settings.w_term, device, provisional=True)
     mask = None if prepared.mask is None else torch.from_numpy(prepared.mask.copy()).to(device)
-    problem = first_fit(replace(problem, mask=mask, blind=settings.sparse))
+    problem = first_fit(replace(problem, mask=mask, blind=settings.sparse)).problem
     if settings.noise != "estimate":
         claimed = problem.claimed_noise_jy
         given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed

@@ -39,9 +39,10 @@ def precision_of(problem: Problem) -> torch.dtype:
 
 
 def data_step_of(problem: Problem) -> DataStep:
-    return DataStep(
-        problem.operator, problem.dirty, problem.mask, precision_of(problem), problem.sums.data
-    )
+    precision, energy = precision_of(problem), problem.sums.data
+    data = DataStep(problem.operator, problem.dirty, problem.mask, precision, energy)
+    data.missed_gain = problem.missed_gain if problem.has_major_cycles else 0.0
+    return data
 
 
 def start(

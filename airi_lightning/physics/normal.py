@@ -1,5 +1,6 @@
 """A = Re{Φ†WΦ} as one real-FFT convolution, whose cost does not depend on the data's size."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,17 @@ def _wrapped(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return kernel
 
 
+def padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
+    """Of the FFTs that convolve an image without wrapping it."""
+    return _fast_length(2 * shape[0]), _fast_length(2 * shape[1])
+
+
+def padded_spectrum(kernel: Tensor) -> Tensor:
+    """rfft2 of a centred kernel on that grid, over the number of its pixels."""
+    padded = padded_shape((kernel.shape[0] // 2, kernel.shape[1] // 2))
+    return fft.rfft2(_wrapped(kernel, padded), norm="forward").real
+
+
 class _Symmetric(torch.autograd.Function):
     """A symmetric linear map is its own gradient, which is cheaper than retracing its FFTs."""
 
@@ -48,10 +60,10 @@ class NormalOperator:
     """
 
     def __init__(self, kernel: Tensor) -> None:
-        rows, columns = self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
+        self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel = kernel
-        self._padded = (_fast_length(2 * rows), _fast_length(2 * columns))
-        spectrum = fft.rfft2(_wrapped(kernel, self._padded), norm="forward").real
+        self._padded = padded_shape(self.shape)
+        spectrum = padded_spectrum(kernel)
         # Transposed, and in single precision complex, which is what the product is fastest on.
         self._double = spectrum.mT.double().contiguous()
         self._single = self._double.to(torch.complex64)
@@ -123,24 +135,29 @@ class NormalOperator:
 
     @cached_property
     def norm(self) -> float:
-        """L = ‖A‖, by the Lanczos method."""
-        generator = torch.Generator().manual_seed(0)
-        noise = torch.randn(self.shape, generator=generator).to(self.circulant)
-        emphasis = (self.circulant / self.circulant.max()) ** 4
-        vector = fft.irfft2(fft.rfft2(noise) * emphasis, self.shape)
-        vector, previous = vector / vector.norm(), torch.zeros_like(vector)
-        steps, peak, estimate = 100, self.peak, 0.0
-        tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64)
-        for k in range(steps):
-            image = self(vector) / peak - float(tridiagonal[k, k - 1]) * previous
-            tridiagonal[k, k] = diagonal = float((image * vector).sum())
-            image -= diagonal * vector
-            tridiagonal[k + 1, k] = length = float(image.norm())
-            last, estimate = (
-                estimate,
-                float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]),
-            )
-            if estimate - last < 1e-6 * estimate or length < 1e-5 * estimate:
-                break
-            vector, previous = image / length, vector
-        return estimate * peak
+        """L = ‖A‖."""
+        return largest_eigenvalue(self, self)
+
+
+def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: NormalOperator) -> float:
+    """Of a symmetric map that resembles a convolution, by the Lanczos method."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(like.shape, generator=generator).to(like.circulant)
+    emphasis = (like.circulant / like.circulant.max()) ** 4
+    vector = fft.irfft2(fft.rfft2(noise) * emphasis, like.shape)
+    vector, previous = vector / vector.norm(), torch.zeros_like(vector)
+    steps, peak, estimate = 100, like.peak, 0.0
+    tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64)
+    for k in range(steps):
+        image = apply(vector) / peak - float(tridiagonal[k, k - 1]) * previous
+        tridiagonal[k, k] = diagonal = float((image * vector).sum())
+        image -= diagonal * vector
+        tridiagonal[k + 1, k] = length = float(image.norm())
+        last, estimate = (
+            estimate,
+            float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]),
+        )
+        if estimate - last < 1e-6 * estimate or length < 1e-5 * estimate:
+            break
+        vector, previous = image / length, vector
+    return estimate * peak

@@ -19,8 +19,9 @@ from airi_lightning.physics.wide_field import COARSE, FINE, corner_depth
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
 # Phases of the w term at the image's corner, in radians rms. Above the first, the dirty and
-# residual images account for it; above the second, the solver does too.
-VISIBLE_W_PHASE, HARMFUL_W_PHASE = 1e-3, 0.05
+# residual images account for it. So does the solver above the second, or where the phase times the
+# dynamic range passes the third: it leaves errors of about 1% of that product.
+VISIBLE_W_PHASE, HARMFUL_W_PHASE, _HARMLESS_W_RANGE = 1e-3, 0.05, 50.0
 # Subtracting in the visibilities bears so much more signal than subtracting in the image.
 _SUBTRACTION_GAIN = 20.0
 
@@ -71,6 +72,8 @@ class Problem:
     blind: bool | None = None  # Overrides whether the array misses broad emission.
     points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
     outliers: tuple[Any, ...] = ()  # Sources beyond the image, which the data no longer hold.
+    missed_gain: float = 0.0  # The typical gain of A less its approximation, once it is known.
+    may_flatten: bool = False  # Whether major cycles can be dropped if they change nothing.
     _whole: "Problem | None" = None
 
     @property
@@ -198,18 +201,20 @@ class Problem:
         problem = whole = self.whole
         if len(points):
             left = cached(self._subtracting(points))
-            gridder, sums = (
-                replace(whole.gridder, observation=left),
-                _sums(left, whole.gridder.weights)[1],
-            )
+            gridder = replace(whole.gridder, observation=left)
+            sums = _sums(left, gridder.weights)[1]
             problem = replace(whole, gridder=gridder, sums=sums, points=points, _whole=whole)
-        gridder = problem._accurate_for(math.sqrt(problem.sums.data))
-        if self.has_major_cycles and gridder.accuracy < whole.gridder.accuracy:
+        signal = math.sqrt(problem.sums.data)
+        gridder = problem._accurate_for(signal)
+        harmless = self.w_phase_rad * signal < _HARMLESS_W_RANGE * self.thermal_dirty_noise
+        if whole.may_flatten and harmless:
+            problem = replace(problem, gridder=gridder, operator=self.convolution, _whole=whole)
+        elif whole.has_major_cycles and gridder.accuracy < whole.gridder.accuracy:
             # A needs no values, so it reads the samples from which nothing is subtracted.
-            operator = MajorCycles(
-                replace(whole.gridder, accuracy=gridder.accuracy), self.convolution
+            finer = replace(whole.gridder, accuracy=gridder.accuracy)
+            problem = replace(
+                problem, gridder=gridder, operator=MajorCycles(finer, self.convolution)
             )
-            problem = replace(problem, gridder=gridder, operator=operator)
         elif not len(points):
             return whole
         return replace(problem, dirty=problem.solver_gridder.dirty())
@@ -242,11 +247,12 @@ def build_problem(
     weights: Weights = natural,
     w_term: bool | None = None,
     device: torch.device | str = "cpu",
-    coarse: bool = False,
+    provisional: bool = False,
 ) -> Problem:
     """Grid the data once. With `w_term=None` the w term is corrected where it matters.
 
-    Major cycles that start `coarse` become as accurate as they must in `Problem.without`.
+    A `provisional` problem does not know its noise yet. It takes coarse major cycles, which
+    `Problem.without` then refines or drops.
     """
     total, sums = _sums(observation, weights)
     if sums.data == 0:
@@ -255,7 +261,9 @@ def build_problem(
     visible, harmful = (
         phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
     )
-    accuracy = COARSE if coarse and harmful else FINE
+    may_flatten = provisional and visible and not harmful
+    harmful = harmful or may_flatten
+    accuracy = COARSE if provisional and harmful else FINE
     gridder = Gridder(
         observation, grid, lambda c: weights(c) / total, visible, torch.device(device), accuracy
     )
@@ -265,4 +273,4 @@ def build_problem(
         spectrum = NormalOperator(twice / (2 * sums.dirty_variance))
     operator = MajorCycles(gridder, convolution) if harmful else convolution
     dirty = replace(gridder, w_term=harmful).dirty()
-    return Problem(gridder, operator, convolution, dirty, sums, spectrum)
+    return Problem(gridder, operator, convolution, dirty, sums, spectrum, may_flatten=may_flatten)

@@ -13,7 +13,8 @@ _REFRESH_EVERY = 16
 # A circulant cannot follow the metric. This share of its typical value preconditions best.
 _PRECONDITIONED_SHARE = 0.2
 _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
-_GROWTH = 3.0  # Of its error over the least so far, at which it is no longer trusted.
+_SAFE_STEP = 0.25
+_GROWTH = 2.0  # Of its error over the least so far, at which it is no longer trusted.
 
 
 class _Anchor(NamedTuple):
@@ -50,6 +51,7 @@ class DataStep:
         self.w, self.residual = torch.zeros_like(dirty), dirty
         self._anchor = _Anchor(self.w, dirty, energy)
         self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
+        self.missed_gain = 0.0  # ‖(A − Ã)Δ‖/‖Δ‖, for the recent changes Δ of w.
         self._calls = self.steps_taken = 0
 
     def _solve(
@@ -107,6 +109,10 @@ class DataStep:
         # By the implicit function theorem, since retracing conjugate gradients is unstable.
         return with_gradient_of(w, lambda g: self._solve(g, *fixed, steps)[0], stiffness * (v - w))
 
+    def safe(self, gamma: float | Tensor) -> float | Tensor:
+        """γ, or less if so long a step would amplify what the approximation misses."""
+        return min(gamma, _SAFE_STEP / self.missed_gain) if self.missed_gain else gamma
+
     def _search_line(self, start: _Anchor, wanted: Tensor, stiffness: Tensor) -> None:
         """Rescale the step from `start` to the present anchor, between which all is linear."""
         step, image = self.w - start.image, start.residual - self.residual
@@ -140,12 +146,14 @@ class DataStep:
         if self._error_share * (drift := self.drift()) <= slack:
             return False
         residual, energy = self.left_by(self.w)
-        error = float((residual - self.residual).abs().max())
+        missed = residual - self.residual
+        error = float(missed.abs().max())
+        if self.operator.approximation is not self.operator:
+            gain = float(ratio(missed.norm(), (self.w - self._anchor.image).norm()))
+            self.missed_gain = max(gain, self.missed_gain / 2)
         self._error_share = max(error / drift, self._error_share / 2)
         self._failing = error > _GROWTH * self._least_error
         self._least_error = min(error, self._least_error)
-        import os
-        if os.environ.get("DBG"): print("major %d norm %.2g max %.2g res %.2g | err %.2g rms %.2g share %.2g slack %.2g"%( self._calls, (self.w-self._anchor.image).norm(), (self.w-self._anchor.image).abs().max(), (self.residual-self._anchor.residual).abs().max(), error, (residual-self.residual).std(), self._error_share, slack))
         self.anchor_at(residual, energy)
         return True
 
@@ -154,6 +162,7 @@ class DataStep:
         return self.residual + self.operator.approximation((self.w - x).float())
 
     def misfit(self, x: Tensor, residual: Tensor) -> float:
-        """‖Φx − y‖, counted from the anchor so that the residual's errors hardly enter."""
+        """‖Φx − y‖, counted from the anchor. What the approximation may hide is added."""
         image, anchored, energy = self._anchor
-        return math.sqrt(max(float(energy - dot(x - image, anchored + residual)), 0))
+        hidden = self._error_share * DataStep.drift(self) ** 2
+        return math.sqrt(max(float(energy - dot(x - image, anchored + residual)), 0) + hidden)

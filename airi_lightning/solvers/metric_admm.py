@@ -26,7 +26,6 @@ Prior = Callable[[Tensor, float], Tensor]
 
 _BACK_OFF, _RECOVERY = 0.5, 1.15
 _POLISH_STEPS = 6
-_SLACK = float(__import__("os").environ.get("SLACK", 1.0))
 _HALF_BLIND = 0.1  # The gain on broad emission, over the local gain, that halves the flux penalty.
 
 
@@ -91,14 +90,16 @@ class MetricAdmm:
         # σ is not known yet, but the first image is no fainter than the dirty one over the gain.
         least = schedule.stage(0, float(data.dirty.max()) / scales.gain / scales.noise)
         error = schedule.cg_error * _number(least.sigma) * scales.noise
-        first = data(self.x, least.step / scales.gain, schedule.cg_steps, None, error, math.inf)
+        first = data(
+            self.x, data.safe(least.step / scales.gain), schedule.cg_steps, None, error, math.inf
+        )
         self.peak = float(first.detach().max()) / scales.noise
         self.data_weight = self._restraint = 1.0
         self._sigma: float | Tensor | None = None
 
     def slack(self, sigma: float) -> float:
         """The error in the residual that a denoiser at σ takes for noise."""
-        return _SLACK * sigma * self.scales.gain**0.5
+        return sigma * self.scales.gain**0.5
 
     def state(self) -> tuple[dict[str, Any], ...]:
         """For `restore`. It copies no image, since none is ever changed in place."""
@@ -122,7 +123,7 @@ class MetricAdmm:
         unfinished = self.data.steps_taken == schedule.cg_steps
         self._restraint = min(self._restraint * (_BACK_OFF if unfinished else _RECOVERY), 1)
         step = max(self._restraint * stage.step, min(stage.step, schedule.last_step))
-        gamma = self.data_weight * step / self.scales.gain
+        gamma = self.data.safe(self.data_weight * step / self.scales.gain)
         return self.data(
             self.x - self.dual,
             gamma,
