@@ -34,7 +34,7 @@ def scales_of(problem: Problem) -> Scales:
 
 
 def precision_of(problem: Problem) -> torch.dtype:
-    """Wide gaps condition the data step so badly that single precision's rounding would show in the image."""
+    """Wide gaps condition the data step so badly that rounding would show in the image."""
     return torch.float64 if problem.convolution.far_sidelobes > _WIDE_GAPS else torch.float32
 
 
