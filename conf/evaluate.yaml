@@ -18,6 +18,11 @@ device: auto
 grid: cpu            # Of an experiment: smoke, cpu or paper.
 sweep: []
 l1:                  # The networks of methods airi-fb-l1 and airi-fb-l2: weights or a shelf.
-  denoiser: dncnn-l1
+  denoiser: stable-l1
 l2:
-  denoiser: dncnn-l2
+  denoiser: stable-l2
+unets:               # The weights of method unet for each ΔT. By default the shipped ones.
+  h1: null
+  h2: null
+  h4: null
+  h8: null

@@ -1,4 +1,4 @@
-"""Bring 3c353 and Cygnus A to the paper's 512² and peak 1, as a folder of test skies."""
+"""Bring 3c353 and Cygnus A to the paper's 512², or binned to less, and peak 1, as a folder of test skies."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, help="holds 3c353.fits and cygnus_a.fits")
     parser.add_argument("output", type=Path)
+    parser.add_argument("--size", type=int, choices=(128, 256, 512), default=512)
     arguments = parser.parse_args()
     cygnus = read_sky(arguments.images / "cygnus_a.fits")[:476, :1024]
     cygnus = cygnus.reshape(238, 2, 512, 2).mean((1, 3))
@@ -20,4 +21,5 @@ if __name__ == "__main__":
     skies = {"3c353": read_sky(arguments.images / "3c353.fits"), "cygnus_a": cygnus}
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name, sky in skies.items():
-        fits.writeto(arguments.output / f"{name}.fits", sky / sky.max(), overwrite=True)
+        binned = sky.reshape(arguments.size, -1, arguments.size, 512 // arguments.size).mean((1, 3))
+        fits.writeto(arguments.output / f"{name}.fits", binned / binned.max(), overwrite=True)

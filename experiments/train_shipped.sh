@@ -4,10 +4,10 @@
 set -euo pipefail
 database=$1 output=$2
 
-for recipe in pretrain dncnn-l1 dncnn-l2 unet; do
+for recipe in pretrain dncnn-l1 dncnn-l2 dncnn-small unet; do
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe"
 done
-for pair in compact:pretrain guided:compact stable:compact; do
+for pair in compact:pretrain guided:compact stable:guided stable-l2:dncnn-small stable-l1:stable-l2; do
     recipe=${pair%:*} start=${pair#*:}
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe" \
         "model.initial_weights=$output/$start"

@@ -27,7 +27,7 @@ add_arguments = sweeps.add_sweep_arguments
 
 _SHARED = ("output", "device", "logger", "metrics", "reference", "objective")
 _KEYS = (*_SHARED, "name", "skies", "sky", "procedural_skies", "multiple", "method", "observation")
-_PASSED_ON = ("grid", "l1", "l2")
+_PASSED_ON = ("grid", "l1", "l2", "unets")
 
 
 @dataclass(frozen=True)

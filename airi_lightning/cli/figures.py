@@ -93,7 +93,7 @@ def _of_results(store: ResultStore, results: Results) -> Named:
     for name, figure in figures.curves(summary, results.case_keys, results.metrics):
         yield f"curves-{name}", figure
     taken: set[str] = set()
-    for along, rows in galleries.gallery_rows(results.rows):
+    for along, rows in galleries.gallery_rows(results.rows, results.case_keys):
         images = {row["key"]: store.images(store.read(row["key"]) or {}) for row in rows}
         sky = _file_name(rows[0], taken)
         for name, figure in galleries.Gallery(rows, along, images).figures():

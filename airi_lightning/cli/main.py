@@ -32,6 +32,7 @@ COMMANDS = {
     "export": "write a denoiser or shelf as ONNX files listed in a CSV",
     "evaluate": "score methods on simulated cases (Hydra overrides)",
     "report": "make tables, figures and a page from results",
+    "figures": "draw the paper's figures from results, as PDF and PNG",
 }
 _ATTENDED = {"demo", "image", "predict"}  # These show their progress, and stop in good order.
 

@@ -20,7 +20,6 @@ Window = tuple[slice, slice]
 
 _PANEL_INCHES, _ZOOM = 2.3, 4
 _MOST_COLUMNS, _MOST_LINES = 8, 12
-_OTHER_SETTINGS = ("array", "antennas", "isnr_db", "gain_error", "weighting", "tau", "size", "seed")
 
 
 def show_sky(axes: Axes, image: NDArray[np.floating]) -> AxesImage:
@@ -126,10 +125,10 @@ class Gallery:
         yield "residuals", self.residuals()
 
 
-def gallery_rows(rows: Sequence[Row]) -> Iterator[tuple[str, list[Row]]]:
+def gallery_rows(rows: Sequence[Row], case_keys: Sequence[str]) -> Iterator[tuple[str, list[Row]]]:
     """For each sky, the setting to show, and the cases that differ from the first in no other."""
     along = "multiple" if is_multiple_swept(rows) else "hours"
-    fixed = [*_OTHER_SETTINGS, "pointing", *(["hours"] if along == "multiple" else [])]
+    fixed = [key for key in case_keys if key != along]
     for group in grouped(rows, ["sky"]).values():
         first = min(group, key=lambda row: (abs(row["hours"] - 4), row["pointing"]))
         yield along, grouped(group, fixed)[tuple(first[key] for key in fixed)]

@@ -15,7 +15,12 @@ from airi_lightning.methods.bound import BoundSearch
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
-from airi_lightning.solvers.forward_backward import STEP, forward_backward, with_random_flips
+from airi_lightning.solvers.forward_backward import (
+    FLUX_WEIGHT,
+    STEP,
+    forward_backward,
+    with_random_flips,
+)
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.schedule import Schedule
 from airi_lightning.solvers.stopping import SettledMean, relative_change
@@ -24,8 +29,6 @@ from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instan
 _DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
 _SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
 _FLIPS, _AT_REST = 8, 0.02
-# Forward-backward's ℓ1 weight where the array is wholly blind, over the dirty image's noise.
-_FLUX_WEIGHT = 0.5
 
 
 def _loaded(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
@@ -98,7 +101,7 @@ class AiriForwardBackward:
         denoise, details = _loaded(self.denoiser)
         start = problem.zeros() if self.from_zero else self._starter()(problem).model
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
-        flux_weight = _FLUX_WEIGHT * fast.scales_of(problem).blindness * problem.dirty_noise
+        flux_weight = FLUX_WEIGHT * fast.scales_of(problem).blindness * problem.dirty_noise
         at_start = (flux_weight - problem.residual(start)).float()
         iterates = forward_backward(
             lambda x: problem.normal(x - start) + at_start,

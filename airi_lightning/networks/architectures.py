@@ -16,6 +16,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.networks.adapter import adapted
 from airi_lightning.networks.compact import CompactDenoiser
 from airi_lightning.networks.dncnn import DnCNN
+from airi_lightning.networks.gentle import Gentle
 from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.unet import ResidualUNet
 
@@ -24,6 +25,7 @@ Architecture = dict[str, Any]
 ARCHITECTURES: dict[str, type[nn.Module]] = {
     "compact": CompactDenoiser,
     "dncnn": DnCNN,
+    "gentle": Gentle,
     "guided": GuidedDenoiser,
     "unet": ResidualUNet,
 }
@@ -58,6 +60,12 @@ def _constructed(kind: type, positional: list[Any], arguments: dict[str, Any]) -
         raise AiriError(f"bad setting for {kind.__name__}: {error}") from error
 
 
+def _inner(inner: Any) -> nn.Module:
+    if not isinstance(inner, Mapping):
+        raise AiriError(f"a gentle network needs another as its `inner`, not {inner!r}")
+    return build_network(inner)
+
+
 def build_network(architecture: Mapping[str, Any]) -> nn.Module:
     """A fresh network. The architecture may come from a file, so its classes must be allowed."""
     if UNKNOWN in architecture:
@@ -74,7 +82,9 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
             raise AiriError(
                 f"unknown network {name!r}; use {', '.join(ARCHITECTURES)}, or give a _target_"
             )
-        if not all(isinstance(n, int) and (n > 0 or n is False) for n in sizes.values()):
+        if name == "gentle":
+            sizes["inner"] = _inner(sizes.get("inner"))
+        elif not all(isinstance(n, int) and (n > 0 or n is False) for n in sizes.values()):
             raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
         network = _constructed(ARCHITECTURES[name], [], sizes)
     remember(network, architecture)
@@ -155,6 +165,9 @@ def describe(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> 
     Each candidate is tried out, so that a file never loads as another network than was saved.
     """
     named = {"_target_": plugins.name_of(network)}
+    if type(network) is Gentle and arguments is None:
+        inner = describe(network.inner)
+        return inner if UNKNOWN in inner else {"name": "gentle", "inner": inner}
     candidates = [lambda: getattr(network, _MADE_FROM), lambda: _from_attributes(network)]
     if arguments is not None:
         candidates = [lambda: _plain(named | dict(arguments))]

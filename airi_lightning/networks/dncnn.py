@@ -5,14 +5,19 @@ from torch import Tensor, nn
 
 
 class DnCNN(nn.Module):
-    """`depth` 3×3 convolutions that predict the noise, then a ReLU for positivity."""
+    """`depth` 3×3 convolutions that predict the noise, then a ReLU for positivity.
 
-    def __init__(self, depth: int = 20, width: int = 64) -> None:
+    `dilation` spreads the middle layer's taps, and halves with each layer away from it. It gives a
+    shallow network the reach of a deep one.
+    """
+
+    def __init__(self, depth: int = 20, width: int = 64, dilation: int = 1) -> None:
         super().__init__()
         channels = [1, *[width] * (depth - 1), 1]
+        spreads = [max(dilation >> abs(layer - depth // 2), 1) for layer in range(depth)]
         convolutions = [
-            nn.Conv2d(a, b, 3, padding=1, padding_mode="replicate" if a == 1 else "zeros")
-            for a, b in zip(channels, channels[1:], strict=False)
+            nn.Conv2d(a, b, 3, 1, spread, spread, padding_mode="replicate" if a == 1 else "zeros")
+            for a, b, spread in zip(channels, channels[1:], spreads, strict=False)
         ]
         with torch.no_grad():
             for convolution in convolutions:

@@ -9,6 +9,7 @@ from airi_lightning.solvers.linear import Map
 from airi_lightning.solvers.metric_admm import Denoise
 
 STEP = 1.98  # In units of 1/L.
+FLUX_WEIGHT = 0.5  # The ℓ1 weight where the array is wholly blind, over the dirty image's noise.
 
 
 def forward_backward(gradient: Map, prior: Map, x: Tensor, step: float) -> Iterator[Tensor]:

@@ -22,7 +22,7 @@ _BRIGHTNESS = {(6.0, 100.0): 0.12, (100.0, 1e3): 0.13, (1e3, 5e4): 0.69, (5e4, 5
 # Likewise the longest baseline, as a share of the longest that the pixels can represent.
 _DENSE_REACH = {(0.85, 1.0): 0.62, (0.55, 0.85): 0.33, (0.3, 0.55): 0.05}
 _SPARSE_REACH = {(0.8, 1.0): 0.22, (0.55, 0.8): 0.55, (0.15, 0.55): 0.23}
-_DENSE_SHARE, _MISCALIBRATED_SHARE = 0.5, 0.15
+_MISCALIBRATED_SHARE = 0.15
 
 
 class ObservedPatch(NamedTuple):
@@ -117,11 +117,12 @@ def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) 
 
 
 @dataclass(frozen=True)
-class SolverSamples:
-    patches: NoisyPatches
-    patch_count: int
+class ObservedPatches:
+    """`dense_share` of the arrays have many antennas and few gaps."""
+
     skies: Skies
     size: int
+    dense_share: float = 0.5
 
     def _sky(self, split: str, dense: bool, rng: np.random.Generator) -> NDArray[np.float32]:
         """A dense array mostly gets part of a larger sky; a sparse one, whole sources."""
@@ -139,9 +140,18 @@ class SolverSamples:
             sky = scene(str(rng.choice(list(SCENES), p=odds / odds.sum())), self.size, rng)
         return sky / sky.max() if sky.max() > 1e-12 else self._sky(split, dense, rng)
 
+    def __call__(self, split: str, rng: np.random.Generator) -> ObservedPatch:
+        dense = rng.random() < self.dense_share
+        return observe(self._sky(split, dense, rng), random_tracks(self.size, dense, rng), rng)
+
+
+@dataclass(frozen=True)
+class SolverSamples:
+    patches: NoisyPatches
+    patch_count: int
+    observed: ObservedPatches
+
     def __call__(self, split: str, rng: np.random.Generator) -> SolverSample:
         pairs = [self.patches(split, rng) for _ in range(self.patch_count)]
         noisy, sharp = (torch.cat([pair[k] for pair in pairs]) for k in (0, 1))  # type: ignore[misc]
-        dense = rng.random() < _DENSE_SHARE
-        observed = observe(self._sky(split, dense, rng), random_tracks(self.size, dense, rng), rng)
-        return SolverSample(Pair(noisy, sharp, pairs[0].seed), observed)
+        return SolverSample(Pair(noisy, sharp, pairs[0].seed), self.observed(split, rng))

@@ -22,7 +22,10 @@ from airi_lightning.metrics import rlog
 from airi_lightning.networks import weights
 from airi_lightning.networks.adapter import adapted, bare
 from airi_lightning.networks.architectures import ARCHITECTURES, build_network, describe
+from airi_lightning.networks.compact import CompactDenoiser
 from airi_lightning.networks.denoiser import Denoiser
+from airi_lightning.networks.gentle import Gentle
+from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.jacobian import jacobian_norm
 from airi_lightning.networks.shelves import as_denoiser
 from airi_lightning.training import hyperparameters, optimising
@@ -54,6 +57,18 @@ def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Modul
         raise check.refusal("network", "an nn.Module, or its name or _target_", network)
     arguments = None if (architecture or {}).get("name") in ARCHITECTURES else architecture
     return bare(network), describe(bare(network), arguments)
+
+
+def _start_from(network: nn.Module, source: PathLike) -> None:
+    """A gentle network may start from the one that it wraps, and a compact from a guided one."""
+    _, tensors = weights.read_weights(source)
+    if isinstance(network, Gentle) and "log_numbers" not in tensors:
+        network = network.inner
+    if type(network) is CompactDenoiser:
+        guidance = GuidedDenoiser.optional_weights
+        tensors = {name: t for name, t in tensors.items() if not name.startswith(guidance)}
+    optional = ("shares.", *getattr(network, "optional_weights", ()))
+    weights.fill(network, tensors, source, optional)
 
 
 class NetworkModule(pl.LightningModule):
@@ -104,9 +119,7 @@ class NetworkModule(pl.LightningModule):
         self.card["loss"] = plugins.name_of(loss) if callable(loss) else loss
         self.card["positive"] = check.BOOLEAN("positive", positive)
         if initial_weights:
-            _, tensors = weights.read_weights(check.PATH("initial_weights", initial_weights))
-            optional = ("shares.", *getattr(self.network, "optional_weights", ()))
-            weights.fill(self.network, tensors, initial_weights, optional)
+            _start_from(self.network, check.PATH("initial_weights", initial_weights))
         self.averaged = copy.deepcopy(self.network).requires_grad_(False) if averaging else None
         self._sums: list[np.ndarray] = []
         self.save_hyperparameters(ignore=_OBJECTS, logger=False)

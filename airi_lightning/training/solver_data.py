@@ -1,11 +1,15 @@
-"""The datamodule for training a denoiser inside its solver."""
+"""The datamodules for training a denoiser inside its solver."""
 
 from typing import Any
 
-from airi_lightning.training.coverage import SolverSamples
-from airi_lightning.training.datamodules import SeededDataModule
+from airi_lightning.training.coverage import ObservedPatches, SolverSamples
+from airi_lightning.training.datamodules import DenoisingDataModule, SeededDataModule
 from airi_lightning.training.patches import NoisyPatches, Skies
-from airi_lightning.validation import SIDE, integer
+from airi_lightning.validation import SIDE, integer, number
+
+
+def _even_side(side: int) -> int:
+    return (side := SIDE("data.observed_patch", side)) + side % 2
 
 
 class SolverDataModule(SeededDataModule):
@@ -23,11 +27,28 @@ class SolverDataModule(SeededDataModule):
         patches_per_sample: int = 2,
         **loading: int,
     ) -> None:
-        patch, observed_patch = (
-            SIDE("data.patch", patch),
-            SIDE("data.observed_patch", observed_patch),
-        )
         patches_per_sample = integer(1, 10_000)("data.patches_per_sample", patches_per_sample)
-        patches, observed = NoisyPatches(Skies(**skies), patch), Skies(**skies | observed_skies)
-        size = observed_patch + observed_patch % 2
-        super().__init__(SolverSamples(patches, patches_per_sample, observed, size), **loading)
+        patches = NoisyPatches(Skies(**skies), SIDE("data.patch", patch))
+        observed = ObservedPatches(Skies(**skies | observed_skies), _even_side(observed_patch))
+        super().__init__(SolverSamples(patches, patches_per_sample, observed), **loading)
+
+
+class FixedPointDataModule(DenoisingDataModule):
+    """Patches of white noise, and the observed patches that a `FixedPointModule` asks for.
+
+    `dense_share` of their arrays have many antennas and few gaps. The other arguments are those of
+    `SolverDataModule` and `DenoisingDataModule`.
+    """
+
+    def __init__(
+        self,
+        skies: dict[str, Any] | None = None,
+        observed_skies: dict[str, Any] | None = None,
+        observed_patch: int = 64,
+        dense_share: float = 0.8,
+        **patches: int,
+    ) -> None:
+        super().__init__(skies, **patches)
+        observed = Skies(**(skies or {}) | (observed_skies or {}))
+        dense_share = number(0, 1)("data.dense_share", dense_share)
+        self.observe = ObservedPatches(observed, _even_side(observed_patch), dense_share)

@@ -1,4 +1,5 @@
-# The paper's setting. Name its network, from `airi train recipe=paper-l1`, in `l1.denoiser`.
+# The paper's method, with the shipped small DnCNN. `l1.denoiser` names another, such as the
+# output of `airi train recipe=paper-l1`.
 defaults:
   - airi-fb
 

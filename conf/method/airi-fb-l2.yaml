@@ -1,4 +1,5 @@
-# The paper's setting. Name its network, from `airi train recipe=paper-l2`, in `l2.denoiser`.
+# The paper's method, with the shipped small DnCNN. `l2.denoiser` names another, such as the
+# output of `airi train recipe=paper-l2`.
 defaults:
   - airi-fb
 

@@ -1,3 +1,3 @@
 _target_: airi_lightning.UNet
 label: UNet
-weights: null
+weights: ${oc.select:unets.h${observation.hours},null}

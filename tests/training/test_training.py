@@ -26,6 +26,7 @@ COMPARISON = (
 SMALL = {
     "denoiser": ["data.patch=24"],
     "unrolled": ["model.initial_weights=null", "data.observed_patch=24", "model.fast_steps=[3,4]"],
+    "fixed point": ["model.initial_weights=null", "data.observed_patch=24", "model.stretch=1"],
     "unet": ["network.width=2", "data.observation.size=32", "data.observation.hours=0.05"],
 }
 
@@ -51,7 +52,9 @@ def test_every_recipe_trains(airi, recipe):
         "unet"
         if "unet" in recipe
         else "unrolled"
-        if recipe in ("compact", "stable", "guided")
+        if recipe in ("compact", "guided")
+        else "fixed point"
+        if recipe.startswith("stable")
         else "denoiser"
     )
     short = ["trainer.max_epochs=1", "data.steps_per_epoch=1", "data.batch_size=1", "sigma=1e-4"]

@@ -1,0 +1,14 @@
+defaults:
+  - patches
+
+_target_: airi_lightning.training.solver_data.FixedPointDataModule
+skies:
+  procedural_count: 400   # A run sees few patches, and each tile takes time to make.
+observed_skies:
+  gain: [1.0, 1.0]
+observed_patch: 64
+dense_share: 0.8   # Of the arrays. The rest have few antennas.
+patch: 48
+batch_size: 2
+steps_per_epoch: 200
+validation_samples: 8

@@ -1,0 +1,24 @@
+defaults:
+  - denoiser
+
+_target_: airi_lightning.training.fixed_point.FixedPointModule
+learning_rate: 1e-3
+optimizer:
+  _target_: pytorch_optimizer.SOAP   # A step costs many iterations, so a costly optimiser pays.
+  betas: [0.9, 0.99]
+  weight_decay: 0.0
+warmup_steps: 20
+linear_steps: 0
+averaging: 0.99
+kappa: 3.0
+epsilon: -0.04         # The penalty starts at 1.04, so that it falls on the worst patches.
+power_iterations: 6
+jacobian_samples: 1
+jacobian_patch: null   # On small crops it learns to be contractive near borders alone.
+solver_weight: 1.0
+log_share: 0.85        # Of the error, on logSNR's scale.
+pool: 24               # Problems under way.
+solves: 3              # Of those, in each step.
+stretch: 12            # Iterations in each step.
+visits: 16             # Stretches before a problem is replaced, on average.
+memory: 0.6            # The share of the gradient that passes between stretches.
