@@ -1,4 +1,4 @@
-"""Bring 3c353 and Cygnus A to the paper's 512², or binned to less, and peak 1, as a folder of test skies."""
+"""Bring 3c353 and Cygnus A to peak 1 and the paper's 512², or less, as a folder of test skies."""
 
 import argparse
 from pathlib import Path
