@@ -26,6 +26,8 @@ _ACCURACY = 3e-3
 _PIXELS_PER_FRINGE = 2.5
 _LEAST_SAMPLES = 100
 _WIDENING, _WIDEST_RAD = 3.0, 1.3  # The widest image's corners are just above the horizon.
+# These bound the number of w planes: w over the longest u, and pixels a side times radians a side.
+_DEEPEST, _MOST_PIXEL_RADIANS = 3.0, 256
 _PATCH, _ZOOM, _OWN_LOBE = 64, 4, 5  # Pixels, a factor on the cell, and pixels.
 # A peak over the rms around it, which holds sidelobes and calibration errors as well as noise.
 _WORTH_FOLLOWING, _DETECTED = 5.0, 8.0
@@ -100,6 +102,11 @@ class Unexplained:
     def image(self, uvw: Array, values: NDArray, grid: ImageGrid, w_term: bool) -> NDArray:
         """Of the first samples. Weights that rise with length keep the PSF's skirt low."""
         weights = self.weights[: len(uvw)] * self.lengths[: len(uvw)]
+        if w_term:
+            kept = np.abs(uvw[:, 2]) <= _DEEPEST * grid.max_uv_wavelengths
+            uvw, values, weights = uvw[kept], values[kept], weights[kept]
+        if not weights.any():
+            return np.zeros(grid.shape)
         operator = WideFieldOperator(uvw, grid, _ACCURACY, w_term and bool(uvw[:, 2].any()))
         return operator.adjoint(values * (weights / weights.sum()))
 
@@ -145,7 +152,8 @@ class Search:
         self._levels: list[tuple[ImageGrid, NDArray]] = []
         side = max(2 * max(field.shape) * field.cell_rad, pixels * self._finest)
         for width in sorted({min(side * _WIDENING**level, _WIDEST_RAD) for level in range(12)}):
-            grid = ImageGrid((pixels, pixels), width / pixels)
+            size = min(pixels, round(_MOST_PIXEL_RADIANS / width))
+            grid = ImageGrid((size, size), width / size)
             if (count := sample.resolving(grid.cell_rad)) < _LEAST_SAMPLES:
                 break
             uvw = sample.data.uvw_wavelengths[:count]

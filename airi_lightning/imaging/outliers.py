@@ -123,6 +123,8 @@ def fit_without_outliers(
     progress.begin("looking beyond the image")
     data = sample_of(observation)
     values = data.values_jy.astype(np.complex128)
+    if not (np.isfinite(values).all() and values.any() and (data.noise_jy > 0).all()):
+        return fit(observation).problem  # Which says what is wrong.
     sample = Unexplained(data, values, observation.phase_centre, observation.frequency_hz or 1.0)
     outliers = _Outliers(sample, grid, ())
     outliers.extend(_QUICK)
