@@ -65,7 +65,7 @@ def _identity(imager: PlaneImager) -> dict[str, Any]:
             path = Path(os.path.expanduser(value)) if isinstance(value, str) else None
             yield key, file_hash(path) if path and os.path.isfile(path) else value
 
-    denoiser = getattr(imager.method, "denoiser", None)
+    denoiser: Any = getattr(imager.method, "denoiser", None)
     stored = isinstance(denoiser, str | os.PathLike)
     return {
         "release": __version__,

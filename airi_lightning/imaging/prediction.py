@@ -96,7 +96,7 @@ class _Predictor:
         if block.field not in self.fields:
             return None
         pointing, values = self.fields[block.field].pointing, np.zeros(block.shape, np.complex64)
-        placed = np.isfinite(uvw_m).all(1)
+        placed = np.isfinite(uvw_m.sum(1))
         uvw_m = np.where(placed[:, None], uvw_m, 0)
         shares = np.array([_SHARES[code] for code in block.correlations], np.complex64).T
         owners = _layers_of(self.model.layers, block.frequencies_hz)
