@@ -25,6 +25,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 180 / 3600
 DAY_SECONDS = 86_400.0
 NOMINAL_BANDWIDTH_HZ = 1e6  # Of data that record none.
+LEAST_POWER = 0.1  # Of a primary beam. Dividing by less would magnify errors too much.
 CHUNK = 1 << 20  # Visibilities handled at once, which bounds the memory of reading and gridding.
 
 
@@ -206,6 +207,19 @@ class Beam:
         return math.pi / (4 * math.log(2)) * self.major_rad * self.minor_rad / grid.cell_rad**2
 
 
+class BeamImage(NamedTuple):
+    """`planes` of power at rising `frequencies_hz`, which is empty if the file gives none.
+
+    `to_pixels` takes (east, north) direction cosines to (row, column) steps from `axis`.
+    """
+
+    name: str
+    planes: NDArray[np.float32]
+    frequencies_hz: NDArray[np.float64]
+    axis: NDArray[np.float64]
+    to_pixels: NDArray[np.float64]
+
+
 @dataclass(frozen=True)
 class Reconstruction:
     """`model` and `uncertainty` are in Jy/pixel; `residual`, `dirty` and `restored` in Jy/beam.
@@ -213,6 +227,11 @@ class Reconstruction:
     `estimate` is what gets scored: the model, or for CLEAN the restored image in Jy/pixel.
     `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met",
     "interrupted" or "diverged". `centre` is the image's, if it is not the data's phase centre.
+
+    One pointing's model is the sky as its `primary_beam` shows it. A `mosaic`'s is the true sky,
+    and its `primary_beam` is the joint sensitivity, by which only the noise is multiplied. Over a
+    wide band, `spectrum` has the model's maps of α and perhaps β, in (f/f₀)^(α + β·ln(f/f₀)), and
+    `spectral_index` is α where the data measure it, and NaN elsewhere.
     """
 
     model: NDArray[np.float32]
@@ -229,3 +248,18 @@ class Reconstruction:
     details: Mapping[str, Any]
     uncertainty: NDArray[np.float32] | None = None
     centre: PhaseCentre | None = None
+    spectrum: NDArray[np.float32] | None = None
+    spectral_index: NDArray[np.float32] | None = None
+    primary_beam: NDArray[np.float32] | None = None
+    mosaic: bool = False
+    beam_image: BeamImage | None = None
+
+    @property
+    def corrected(self) -> NDArray[np.float32] | None:
+        """The restored image without the primary beam, and NaN where that is under a tenth."""
+        if self.primary_beam is None:
+            return None
+        power = np.where(self.primary_beam >= LEAST_POWER, self.primary_beam, np.nan)
+        if self.mosaic:
+            return self.restored - self.residual + self.residual / power
+        return self.restored / power

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from airi_lightning.cli import options, quantities
-from airi_lightning.imaging.survey import survey
+from airi_lightning.imaging.preparation import lay_out
+from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
 from airi_lightning.io.writing import require_replaceable, writing
-from airi_lightning.physics.gridding import cached
+from airi_lightning.physics.primary_beam import radius_rad
 from airi_lightning.records import Visibilities
 
 _PLOTTED = 100_000
@@ -41,13 +42,14 @@ def run(arguments: argparse.Namespace) -> None:
     name = Path(arguments.visibilities[0]).absolute().name
     path = arguments.output or Path("outputs", f"{name}-coverage.png")
     require_replaceable(path, _FORMAT, arguments.visibilities)
-    observation = cached(options.read_input(arguments))
-    extent = survey(observation)
+    observation, extent, illumination, grid = lay_out(
+        options.read_input(arguments), ImagingSettings()
+    )
     stride = 1 + extent.count // _PLOTTED
     sample = Visibilities.concatenate(
         [chunk[np.arange(0, len(chunk), stride)] for chunk in observation.chunks()]
     )
-    centre, grid = observation.phase_centre, extent.grid(observation.grid)
+    centre = observation.phase_centre
     options.print_reading(observation, extent.count)
     print(
         f"Phase centre: RA {math.degrees(centre.ra_rad) % 360:.6f} deg, "
@@ -62,6 +64,10 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             f"First sample: {start} {known.time_scale}, with {known.telescope or 'no named array'}"
         )
+    if beam := illumination.beam(observation.pointings[0]):
+        width = quantities.format_angle(2 * radius_rad(beam, observation.frequency_hz, 0.5))
+        mosaic = "" if illumination.apparent else f", in {len(observation.pointings)} pointings"
+        print(f"Primary beam: {beam.name}, {width} wide at half power{mosaic}")
     cell = quantities.format_angle(grid.cell_rad)
     rows, columns = grid.shape
     size = str(rows) if rows == columns else f"{columns}x{rows}"

@@ -15,7 +15,9 @@ from torch import Tensor
 from airi_lightning import progress
 from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
 from airi_lightning.imaging.point_fit import PointFit
+from airi_lightning.imaging.spectrum_fit import Residuals, SpectrumFit
 from airi_lightning.methods.fast import precision_of, scales_of
+from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import Noise, Problem
 from airi_lightning.solvers.data_step import DataStep
@@ -67,10 +69,39 @@ class _DataBesidePoints(DataStep):
         return super().drift() or float(self._signed.norm())
 
 
+class _DataWithSpectrum(_DataBesidePoints):
+    """Over a wide band the operator changes too, as the sky's spectrum becomes known."""
+
+    whole: JointProblem
+
+    def __init__(self, whole: JointProblem) -> None:
+        super().__init__(whole)
+        self._residuals, self._spectrum_fit = Residuals(whole), SpectrumFit(whole)
+
+    def left_by(self, w: Tensor) -> tuple[Tensor, float]:
+        left, energy = self._residuals.exact(self.whole, w, self.points)
+        return self.whole.response.gather(left), energy
+
+    def drift(self) -> float:
+        return self._residuals.drift(self.whole, self.w, self.points)
+
+    def fit_spectrum(self, x: Tensor, noise: float) -> None:
+        left, _ = self._residuals.near(self.whole, self.w, self.points)
+        spectrum = self._spectrum_fit.improved(self.whole, x, self.points, left, noise)
+        self.whole = whole = self.whole.with_spectrum(spectrum)
+        self.operator, self.dirty = whole.operator, whole.dirty
+        left, energy = self._residuals.near(whole, self.w, self.points)
+        self.anchor_at(whole.response.gather(left), energy)
+
+
 class _Fit:
     def __init__(self, whole: Problem) -> None:
-        self.whole, self._point_fit = whole, PointFit(whole)
-        self.data, self._neighbours = _DataBesidePoints(whole), Neighbours(whole)
+        self._point_fit, self._neighbours = PointFit(whole), Neighbours(whole)
+        self.data = (
+            _DataWithSpectrum(whole)
+            if isinstance(whole, JointProblem) and len(whole.response.spectrum)
+            else _DataBesidePoints(whole)
+        )
         self.data.points = self._point_fit.dominant(whole)
         if len(self.data.points):
             self.data.anchor_at(*self.data.left_by(self.data.w))
@@ -83,6 +114,15 @@ class _Fit:
         self._scatter: Scatter | None = None
         self._scattered_at = math.inf
         self._modes = float((gain / (1 + gain)).mean()) * self.solver.x.numel()
+
+    @property
+    def whole(self) -> Problem:
+        return self.data.whole
+
+    def fit_spectrum(self, noise: float) -> None:
+        if isinstance(self.data, _DataWithSpectrum):
+            self.data.fit_spectrum(self.solver.x, noise * self.whole.dirty_noise)
+            self.residual = self.data.residual_at(self.solver.x)
 
     def advance(self, level: float) -> None:
         x = self.solver.advance(1, level)
@@ -102,7 +142,7 @@ class _Fit:
         """Measured again only if the misfit has changed, since that takes a prediction."""
         misfit = self.misfit()
         if abs(misfit - self._scattered_at) > _SAME_MISFIT * misfit:
-            model = self.solver.x, self.data.points, self.fitted_share()
+            model = self.whole, self.solver.x, self.data.points, self.fitted_share()
             self._scatter, self._scattered_at = self._neighbours.scatter(*model), misfit
         if (found := self._scatter) is None:
             return Scatter(misfit, math.inf)
@@ -171,6 +211,7 @@ def first_fit(problem: Problem) -> FirstFit:
         floored, level = floored + 1 if level < found.scale else 0, max(level, found.scale)
         fit.advance(level / unit)
         grown = fit.fit_points(misfits[-1] / unit)
+        fit.fit_spectrum(misfits[-1] / unit)
         misfits.append(fit.misfit())
         progress.advance()
         if not floored:
@@ -183,5 +224,7 @@ def first_fit(problem: Problem) -> FirstFit:
             break
     fit.settle_points(misfits[-1] / unit)
     noise = noise_levels(found, min(misfits[-_PATIENCE:]))
-    rest = replace(problem, noise=noise, missed_gain=fit.data.missed_gain).without(fit.data.points)
+    rest = replace(fit.whole, noise=noise, missed_gain=fit.data.missed_gain).without(
+        fit.data.points
+    )
     return FirstFit(rest, fit.solver.x, fit.residual)

@@ -6,6 +6,7 @@ fit is subtracted anyway, since at a high dynamic range even close neighbours di
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,20 +61,24 @@ class Neighbours:
         mirrored = data.uvw_wavelengths[:, 0] < 0  # A real sky has the conjugate value at −uv.
         uvw = np.where(mirrored[:, None], -data.uvw_wavelengths, data.uvw_wavelengths)
         values = np.where(mirrored, data.values_jy.conj(), data.values_jy)
-        pairs, distances = _pairs(_cells(uvw, gridder.grid))
+        cells = _cells(uvw, gridder.grid)
+        if data.pointing is not None:  # Each sees a sky of its own, so it gets strips of its own.
+            cells[1] += data.pointing * (2.0 * max(gridder.grid.shape))
+        pairs, distances = _pairs(cells)
         reach = np.quantile(distances, _NEAREST_SHARE) if len(distances) else 0
         # Equal values are one sample, stored twice.
         near = (distances <= max(_NEAR_CELLS, reach)) & np.not_equal(*values[pairs])
         pairs, self._distances = pairs[:, near].ravel(), distances[near]
-        self._data = Visibilities(uvw[pairs], values[pairs], data.noise_jy[pairs])
-        self._problem = problem
+        self._data = replace(data, uvw_wavelengths=uvw, values_jy=values)[pairs]
 
-    def scatter(self, image: Tensor, points: Points, fitted_share: float) -> Scatter | None:
+    def scatter(
+        self, problem: Problem, image: Tensor, points: Points, fitted_share: float
+    ) -> Scatter | None:
         """Of what a model leaves, if there are pairs enough."""
         data, count = self._data, len(self._distances)
         if count < _LEAST_PAIRS:
             return None
-        left = data.values_jy - self._problem.predict(data.uvw_wavelengths, image, points)
+        left = data.values_jy - problem.predict(data, image, points)
         variances = np.square(data.noise_jy, dtype=np.float64).reshape(2, -1).sum(0)
         squares = np.abs(left[:count] - left[count:]) ** 2 / variances
         mean = np.median(squares) / math.log(2)

@@ -2,7 +2,7 @@
 
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields, is_dataclass, replace
 from importlib import metadata
 from typing import Any
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from airi_lightning import __version__
+from airi_lightning.io.beam_images import write_beam_image
 from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import write_fits_image
 from airi_lightning.io.pictures import write_png
@@ -25,6 +26,14 @@ _UNITS = {
     **dict.fromkeys(("model", "uncertainty"), "JY/PIXEL"),
     **dict.fromkeys(("residual", "dirty", "restored", "psf"), "JY/BEAM"),
 }
+
+# Files that only some runs have, with the fields that they hold and their units.
+_EXTRAS = {
+    "spectral_index.fits": ("spectral_index", ""),
+    "primary_beam.fits": ("primary_beam", ""),
+    "restored_corrected.fits": ("corrected", "JY/BEAM"),
+}
+SPECTRUM_FILES, BEAM_FILE = ("model_index.fits", "model_curvature.fits"), "beam_pattern.fits"
 
 
 def versions() -> dict[str, str]:
@@ -49,7 +58,7 @@ def settings_of(settings: Any) -> dict[str, Any]:
     return {field.name: _plain(getattr(settings, field.name)) for field in fields(settings)}
 
 
-def _direction(centre: PhaseCentre) -> dict[str, Any]:
+def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
     ra, dec = math.degrees(centre.ra_rad), math.degrees(centre.dec_rad)
     return {"ra_deg": ra, "dec_deg": dec, "frame": centre.frame}
 
@@ -93,6 +102,17 @@ def file_names(uncertainty: bool) -> list[str]:
     return [*images, "preview.png", "summary.json"]
 
 
+def _images(result: Reconstruction) -> Iterator[tuple[str, NDArray[np.floating], str]]:
+    """Each file's name, pixels and unit."""
+    files = {f"{name}.fits": (name, unit) for name, unit in _UNITS.items()} | _EXTRAS
+    for file, (name, unit) in files.items():
+        if (pixels := getattr(result, name)) is not None:
+            yield file, pixels, unit
+    if result.spectrum is not None:
+        for file, pixels in zip(SPECTRUM_FILES, result.spectrum, strict=False):
+            yield file, pixels, ""
+
+
 def write_images(
     folder: PathLike,
     result: Reconstruction,
@@ -113,7 +133,7 @@ def write_images(
         "versions": versions(),
         "read": list(observation.notes),
         "dropped": dict(observation.dropped),
-        "centre": _direction(centre),
+        "centre": direction_entry(centre),
         "reference_hz": observation.frequency_hz,
         "shape": list(result.grid.shape),
         "cell_arcsec": result.grid.cell_rad / ARCSEC,
@@ -129,15 +149,16 @@ def write_images(
     }
     where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
-    # An earlier run's error bars do not belong to this model.
-    with filling(folder, [*origin.paths, *inputs], stale=["uncertainty.fits"]) as staging:
-        for name, unit in _UNITS.items():
-            if (pixels := getattr(result, name)) is not None:
-                per_beam = beam if unit == "JY/BEAM" else None
-                path = staging / f"{name}.fits"
-                write_fits_image(
-                    path, pixels, unit, *where, per_beam, origin, history, result.status
-                )
+    # An earlier run's error bars, spectra and beams do not belong to this model.
+    stale = ["uncertainty.fits", *_EXTRAS, *SPECTRUM_FILES, BEAM_FILE]
+    with filling(folder, [*origin.paths, *inputs], stale) as staging:
+        for name, pixels, unit in _images(result):
+            per_beam = beam if unit == "JY/BEAM" else None
+            write_fits_image(
+                staging / name, pixels, unit, *where, per_beam, origin, history, result.status
+            )
+        if result.beam_image:
+            write_beam_image(staging / BEAM_FILE, result.beam_image)
         write_png(staging / "preview.png", preview(result, truth, observation))
         write_json(staging / "summary.json", summary)
     return summary

@@ -10,14 +10,25 @@ from numpy.typing import NDArray
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.imaging.field import field_rad, illumination_of, mosaic_centre, pattern_of
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.survey import survey, within
+from airi_lightning.imaging.survey import Survey, survey, within
 from airi_lightning.io.masks import Mask
 from airi_lightning.io.rephasing import rephased
 from airi_lightning.physics.gridding import cached
+from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
-from airi_lightning.records import Beam, ImageGrid, Observation, Pointing
+from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing
+
+
+class Layout(NamedTuple):
+    """`observation` is phased to the centre of `grid`."""
+
+    observation: Observation
+    extent: Survey
+    illumination: Illumination
+    grid: ImageGrid
 
 
 class Prepared(NamedTuple):
@@ -26,7 +37,8 @@ class Prepared(NamedTuple):
     observation: Observation
     grid: ImageGrid
     weights: Weights
-    mask: NDArray[np.bool_] | None = None
+    mask: NDArray[np.bool_] | None
+    illumination: Illumination
 
 
 def _representable(observation: Observation, grid: ImageGrid, count: int) -> Observation:
@@ -49,14 +61,47 @@ def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
         warnings.warn(f"{message}; shrink the cell", AiriWarning, stacklevel=3)
 
 
-def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
-    mask = None if settings.mask is None else Mask.of(settings.mask)
-    size = settings.size or (mask.pixels.shape if mask and not mask.wcs else None)
+def _centred(observation: Observation, centre: PhaseCentre | None) -> Observation:
     pointings = observation.pointings or (Pointing(observation.phase_centre),)
-    observation = cached(rephased(replace(observation, pointings=pointings), settings.centre))
+    observation = replace(observation, pointings=pointings)
+    if centre is None and len(pointings) > 1 and observation.grid is None:
+        centre = mosaic_centre(observation)
+    return rephased(observation, centre)
+
+
+def _grid(
+    observation: Observation,
+    extent: Survey,
+    illumination: Illumination,
+    size: int | tuple[int, int] | None,
+    cell_rad: float | None,
+) -> ImageGrid:
+    """By default the field ends where the beams do. One pointing's may have to end sooner."""
+    by_coverage = extent.grid(observation.grid, size, cell_rad)
+    if size or observation.grid or not (field := field_rad(observation, illumination)):
+        return by_coverage
+    return extent.grid_over(field, cell_rad, illumination.apparent is None) or by_coverage
+
+
+def lay_out(observation: Observation, settings: ImagingSettings) -> Layout:
+    """The first pass over the data."""
+    observation = cached(_centred(observation, settings.centre))
+    pattern = pattern_of(settings.primary_beam, observation.pointings)
     progress.begin("reading")
     extent = survey(observation)
-    grid = extent.grid(observation.grid, size, settings.cell_rad)
+    illumination = illumination_of(observation, pattern, extent.longest)
+    if illumination.apparent and len(observation.pointings) > 1:
+        as_one = observation.mapped(lambda chunk: replace(chunk, pointing=None))
+        observation = replace(as_one, pointings=(illumination.apparent,))
+    grid = _grid(observation, extent, illumination, settings.size, settings.cell_rad)
+    return Layout(observation, extent, illumination, grid)
+
+
+def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
+    mask = None if settings.mask is None else Mask.of(settings.mask)
+    if mask and not mask.wcs and not settings.size:
+        settings = replace(settings, size=mask.pixels.shape)
+    observation, extent, illumination, grid = lay_out(observation, settings)
     require_memory(grid.shape)
     allowed = mask.on(grid, observation.phase_centre) if mask else None
     if settings.beam:
@@ -66,4 +111,4 @@ def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     weights = imaging_weights(observation, grid, settings.weighting, settings.robust)
     if isinstance(settings.taper, Beam):
         weights = tapered(weights, observation, settings.taper)
-    return Prepared(observation, grid, weights, allowed)
+    return Prepared(observation, grid, weights, allowed, illumination)

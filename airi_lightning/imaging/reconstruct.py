@@ -1,5 +1,6 @@
 """From visibilities to a finished image."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
+from airi_lightning.imaging.joint_products import of_the_sky, with_beam
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
@@ -23,6 +25,7 @@ from airi_lightning.methods.protocol import Method, OnStep, run_method
 from airi_lightning.methods.unet import UNet
 from airi_lightning.methods.wsclean import WSClean
 from airi_lightning.physics.beam import convolve, fit_beam
+from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Beam, Observation, Reconstruction
 from airi_lightning.validation import integer
@@ -39,6 +42,8 @@ def _details(problem: Problem) -> dict[str, Any]:
         "visibilities": problem.sums.samples,
         "w_phase_rad": problem.w_phase_rad,
         "w_term": problem.has_major_cycles,
+        "curved_sky": problem.curved,
+        "bands": 1,
         "noise_jy": claimed * problem.noise.thermal,
         "noise_from_weights_jy": claimed,
         "noise_from_data_jy": claimed * problem.noise.measured,
@@ -52,7 +57,9 @@ def _details(problem: Problem) -> dict[str, Any]:
 
 def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> dict[str, Any]:
     """`image` and `residual` lack the problem's points, which are put back here."""
-    if problem.gridder.w_term and not problem.has_major_cycles:
+    if problem.gridder.w_term and not (
+        problem.has_major_cycles or isinstance(problem, JointProblem)
+    ):
         residual = problem.gridder.left_by(image)[0]
     points, shape = problem.points, problem.grid.shape
     allowed = None if problem.mask is None else problem.mask.cpu().numpy()
@@ -69,6 +76,17 @@ def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> di
     }
 
 
+def _for_a_baseline(problem: Problem, method: Method) -> Problem:
+    """WSClean and the UNet get no help with points, and fit one brightness to a whole band."""
+    if not isinstance(problem, JointProblem):
+        return problem.whole
+    if not problem.is_mosaic:
+        return replace(problem.plain, noise=problem.noise)
+    if isinstance(method, WSClean):
+        raise AiriError("wsclean cannot image a mosaic here; choose another method, or one --field")
+    return problem.whole
+
+
 @torch.no_grad()
 @full_precision()
 def solve(
@@ -83,15 +101,19 @@ def solve(
     Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
     """
     if isinstance(method, WSClean | UNet):
-        problem = problem.whole  # These baselines get no help with points.
+        problem = _for_a_baseline(problem, method)
     started = time.perf_counter()
     solution = run_method(method, problem, on_step)
     image = solution.model.detach()
     _array(image)  # Waits for the device.
     seconds = time.perf_counter() - started
     progress.begin("restoring")
-    residual, short = problem.residual(image), short_baselines(problem.whole.gridder.observation)
-    misfit = problem.misfit(image, residual)
+    if isinstance(problem, JointProblem):
+        left, energy = problem.residual_planes(image)
+        residual, misfit = problem.response.gather(left), math.sqrt(max(energy, 0))
+    else:
+        misfit = problem.misfit(image, residual := problem.residual(image))
+    short = short_baselines(problem.whole.gridder.observation)
     result = Reconstruction(
         **_images(problem, image, residual, beam or fit_beam(_array(problem.psf), problem.grid)),
         grid=problem.grid,
@@ -99,6 +121,7 @@ def solve(
         status=solution.status,
         seconds=seconds,
         details={},
+        centre=problem.gridder.observation.phase_centre,
     )
     if uncertainty_draws and solution.status not in ("diverged", "interrupted"):
         with progress.dispensable() as outcome:
@@ -113,10 +136,12 @@ def solve(
     details["misfit_over_epsilon"] = misfit / problem.epsilon
     details["warnings"] = [doubt._asdict() for doubt in (*weights_doubt(problem), *found)]
     result = replace(result, details=details, **solution.products)
+    if isinstance(problem, JointProblem):
+        result = of_the_sky(result, problem, image, left)
     if beam and result.beam != beam:  # The method restored with a beam of its own.
         restored = _array(convolve(image, beam, problem.grid)) + result.residual
         result = replace(result, beam=beam, restored=restored)
-    return result
+    return with_beam(result, problem)
 
 
 def reconstruct(
@@ -136,4 +161,8 @@ def reconstruct(
     if draws and isinstance(method, WSClean):
         raise AiriError("error bars need a method other than wsclean")
     settings = settings or ImagingSettings()
+    if isinstance(method, WSClean | UNet):
+        if (settings.bands or 1) > 1:
+            raise AiriError("wsclean and unet fit no spectrum; use another method for --bands")
+        settings = replace(settings, bands=1)
     return solve(set_up(observation, settings), method or Airi(), on_step, draws, settings.beam)

@@ -5,14 +5,35 @@ from dataclasses import replace
 import torch
 
 from airi_lightning import progress
+from airi_lightning.imaging.bands import MOST_BANDS, bands_for, dynamic_range, is_wide
 from airi_lightning.imaging.first_fit import first_fit
-from airi_lightning.imaging.preparation import prepare
+from airi_lightning.imaging.preparation import Prepared, prepare
 from airi_lightning.imaging.resources import choose_device, full_precision, require_memory
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.survey import with_sites_capped
+from airi_lightning.imaging.survey import band_of, with_sites_capped
 from airi_lightning.imaging.trust import weights_doubt
+from airi_lightning.physics.joint_building import build_joint_problem
 from airi_lightning.physics.problem import Noise, Problem, build_problem
 from airi_lightning.records import Observation
+
+
+def _gridded(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Problem:
+    """A joint problem for a mosaic, or where the band and the dynamic range call for one."""
+    observation, grid, weights, allowed, illumination = prepared
+    weights, mosaic = with_sites_capped(weights, observation, grid), illumination.apparent is None
+    progress.begin("gridding")
+    plain = build_problem(
+        observation, grid, weights, False if mosaic else settings.w_term, device, provisional=True
+    )
+    mask = None if allowed is None else torch.from_numpy(allowed.copy()).to(device)
+    plain = replace(plain, mask=mask, blind=settings.sparse, illumination=illumination)
+    band = band_of(observation, weights)
+    count = min(settings.bands or 1, len(band.channels), MOST_BANDS)
+    if settings.bands is None and is_wide(band):
+        count = bands_for(band, dynamic_range(plain, settings.noise))
+    if count == 1 and not mosaic:
+        return plain
+    return build_joint_problem(plain, illumination, band, count, settings.w_term)
 
 
 @torch.no_grad()
@@ -21,13 +42,8 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     """Grid the data, measure their noise, and take out the bright sources between pixels."""
     device = choose_device(settings.device)
     prepared = prepare(observation, settings)
-    observation, grid = prepared.observation, prepared.grid
-    require_memory(grid.shape, device)
-    weights = with_sites_capped(prepared.weights, observation, grid)
-    progress.begin("gridding")
-    problem = build_problem(observation, grid, weights, settings.w_term, device, provisional=True)
-    mask = None if prepared.mask is None else torch.from_numpy(prepared.mask.copy()).to(device)
-    problem = first_fit(replace(problem, mask=mask, blind=settings.sparse)).problem
+    require_memory(prepared.grid.shape, device)
+    problem = first_fit(_gridded(prepared, settings, device)).problem
     if settings.noise != "estimate":
         claimed = problem.claimed_noise_jy
         given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed

@@ -6,19 +6,41 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.outputs import FORMAT, VERSION
+from airi_lightning.imaging.outputs import BEAM_FILE, FORMAT, SPECTRUM_FILES, VERSION
+from airi_lightning.io.beam_images import read_beam_image
 from airi_lightning.io.files import PathLike, existing, read_json, reading
 from airi_lightning.io.fits import read_fits_image
 from airi_lightning.physics.points import Points
+from airi_lightning.physics.primary_beam import ImagedBeam
 from airi_lightning.physics.sky_model import Illumination, SkyModel
-from airi_lightning.records import ARCSEC, ImageGrid, PhaseCentre
+from airi_lightning.records import ARCSEC, ImageGrid, PhaseCentre, Pointing
 
 
 def _direction(stored: Mapping[str, Any]) -> PhaseCentre:
     ra, dec = math.radians(stored["ra_deg"]), math.radians(stored["dec_deg"])
     return PhaseCentre(ra, dec, stored["frame"])
+
+
+def _illumination(folder: Path, summary: Mapping[str, Any]) -> Illumination:
+    centre, reference = _direction(summary["centre"]), summary["reference_hz"]
+    if not (beam := summary.get("primary_beam")):
+        return Illumination(centre, reference)
+    pattern: Any = "auto"
+    if beam["from_file"]:
+        pattern = ImagedBeam(read_beam_image(folder / BEAM_FILE))
+    first = beam["pointings"][0]
+    pointing = Pointing(_direction(first), first["dish_m"], first["telescope"])
+    return Illumination(centre, reference, pattern, None if beam["mosaic"] else pointing)
+
+
+def _plane(path: Path, grid: ImageGrid) -> NDArray[np.float64]:
+    pixels = read_fits_image(path).pixels
+    if pixels.shape != grid.shape:
+        raise AiriError(f"{path}: is not of the size that summary.json gives")
+    return pixels.astype(np.float64)
 
 
 def read_sky(folder: PathLike) -> SkyModel:
@@ -29,13 +51,18 @@ def read_sky(folder: PathLike) -> SkyModel:
         raise AiriError(
             f"{folder}: is from an earlier release; give its model.fits, or image again"
         )
-    model = read_fits_image(folder / "model.fits").pixels.astype(np.float64)
     with reading(path, FORMAT):
         grid = ImageGrid(tuple(summary["shape"]), summary["cell_arcsec"] * ARCSEC)
-        table = np.reshape(
-            [[p["row"], p["column"], p["flux_jy"]] for p in summary["points"]], (-1, 3)
-        )
+        listed, terms = summary["points"], summary.get("spectral_terms", 0)
+        table = np.reshape([[p["row"], p["column"], p["flux_jy"]] for p in listed], (-1, 3))
         points = Points(table[:, :2], table[:, 2])
-        illumination = Illumination(_direction(summary["centre"]), summary["reference_hz"])
-    image = model - points.image(grid.shape, model != 0)
-    return SkyModel(image, grid, illumination, points=points)
+        spectra = np.reshape([p["spectrum"] for p in listed], (-1, terms)).T if terms else None
+        illumination = _illumination(folder, summary)
+    model, *maps = (_plane(folder / name, grid) for name in ("model.fits", *SPECTRUM_FILES[:terms]))
+    image, spectrum = (
+        model - points.image(grid.shape, model != 0),
+        np.array(maps) if terms else None,
+    )
+    return SkyModel(
+        image, grid, illumination, spectrum, points, spectra, summary.get("curved_sky", True)
+    )

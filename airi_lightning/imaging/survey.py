@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
+from airi_lightning.physics.spectra import Band
+from airi_lightning.physics.views import log_frequencies
 from airi_lightning.physics.weighting import Weights
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
 _PIXELS_PER_FRINGE, _MOST_PIXELS_PER_FRINGE = 3.0, 10.0  # Of the longest baseline.
 _FIELD_FRINGES, _LEAST_FIELD_FRINGES = 3.0, 5.0  # Of the short baselines.
 _SMALLEST, _LARGEST = 256, 2048
+_PIXELS_PER_SAMPLE = 50
 # Of the longest baseline. Not even the largest default image spans a fringe of a shorter one.
 _WITHIN_SITE = _PIXELS_PER_FRINGE / _LARGEST
 _SITE_SHARE = 0.02  # The most weight that such baselines get, beside the rest.
@@ -31,6 +34,20 @@ class Survey:
     count: int
     short: float
     longest: float
+
+    def grid_over(
+        self, field_rad: tuple[float, float], cell_rad: float | None, whatever_its_size: bool
+    ) -> ImageGrid | None:
+        """The grid that just spans a field, unless it is larger than a default one may be."""
+        if cell_rad is None:
+            spare = _SMALLEST / (max(field_rad) * self.longest)
+            cell_rad = 1 / (
+                min(max(spare, _PIXELS_PER_FRINGE), _MOST_PIXELS_PER_FRINGE) * self.longest
+            )
+        rows, columns = (_round_side(side / cell_rad) for side in field_rad)
+        most = max(min(_LARGEST, math.sqrt(_PIXELS_PER_SAMPLE * self.count)), _SMALLEST)
+        affordable = max(rows, columns) <= most and max(rows, columns) * cell_rad < 1
+        return ImageGrid((rows, columns), cell_rad) if affordable or whatever_its_size else None
 
     def grid(
         self,
@@ -55,10 +72,16 @@ class Survey:
             size = recorded.shape
         elif size is None:
             field = ImageGrid((8, 8), cell_rad).max_uv_wavelengths * 2 * _FIELD_FRINGES / self.short
-            field = min(field, math.sqrt(50 * self.count))
+            field = min(field, math.sqrt(_PIXELS_PER_SAMPLE * self.count))
             size = min(max(2 ** round(math.log2(max(field, 1))), _SMALLEST), _LARGEST)
             size = max(8, min(size, 2 * int(0.5 / cell_rad)))  # Keep the corners above the horizon.
         return ImageGrid((size, size) if isinstance(size, int) else (size[0], size[1]), cell_rad)
+
+
+def _round_side(pixels: float) -> int:
+    """The least of 4, 5 or 6 times a power of two that is no less, since FFTs are fast on those."""
+    power = 2 ** max(math.ceil(math.log2(pixels / 8 * (1 - 1e-9))), 3)
+    return next(n * power for n in (4, 5, 6, 8) if n * power >= pixels * (1 - 1e-9))
 
 
 def _lengths(chunk: Visibilities) -> NDArray[np.float64]:
@@ -99,6 +122,11 @@ def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGri
     if inside <= most:
         return weights
     return lambda chunk: weights(chunk) * np.where(_lengths(chunk) < reach, most / inside, 1)
+
+
+def band_of(observation: Observation, weights: Weights) -> Band:
+    data = _sample(observation)
+    return Band.of(log_frequencies(data, observation.frequency_hz), weights(data))
 
 
 class ShortBaselines(NamedTuple):

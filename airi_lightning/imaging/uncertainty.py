@@ -33,7 +33,7 @@ def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int)
     for draw in range(draws):
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())
-        noise = problem.gridder.noise(np.random.default_rng(draw)) * problem.noise.effective
+        noise = problem.noise_draw(np.random.default_rng(draw)) * problem.noise.effective
         energy = (
             float((sky * (clean + 2 * noise)).sum())
             + problem.sums.noise * problem.noise.effective**2

@@ -32,19 +32,28 @@ class Points:
     def __len__(self) -> int:
         return len(self.fluxes_jy)
 
+    def corners(self, shape: tuple[int, int]) -> tuple[NDArray[np.int_], Array]:
+        """(count, 4): the flat indices of each one's nearest pixels, and its shares of them."""
+        last = np.array(shape) - 1
+        exact = np.clip(self.positions, 0, last)[:, None]
+        pixels = np.minimum(exact.astype(int), last - 1) + [(0, 0), (0, 1), (1, 0), (1, 1)]
+        return pixels @ [shape[1], 1], np.prod(1 - np.abs(exact - pixels), -1)
+
+    def sample(self, planes: NDArray[np.floating]) -> Array:
+        """(..., count): the planes' values at the points."""
+        indices, shares = self.corners((planes.shape[-2], planes.shape[-1]))
+        return (planes.reshape(*planes.shape[:-2], -1)[..., indices] * shares).sum(-1)
+
     def image(self, shape: tuple[int, int], allowed: NDArray[np.bool_] | None = None) -> Array:
         """Each shared among its four nearest pixels, which keeps its flux and centroid.
 
         Pixels that are not `allowed` pass their share to the others.
         """
-        image, last = np.zeros(shape), np.array(shape) - 1
-        exact = np.clip(self.positions, 0, last)[:, None]
-        pixels = np.minimum(exact.astype(int), last - 1) + [(0, 0), (0, 1), (1, 0), (1, 1)]
-        where, shares = (pixels[..., 0], pixels[..., 1]), np.prod(1 - np.abs(exact - pixels), -1)
+        image, (indices, shares) = np.zeros(shape), self.corners(shape)
         if allowed is not None:
-            shares *= allowed[where]
+            shares *= allowed.ravel()[indices]
             shares /= np.maximum(shares.sum(1, keepdims=True), 1e-30)
-        np.add.at(image, where, shares * self.fluxes_jy[:, None])
+        np.add.at(image.ravel(), indices, shares * self.fluxes_jy[:, None])
         return image
 
     def ringing_image(self, shape: tuple[int, int]) -> Array:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from airi_lightning.io.rephasing import rotation
-from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid, PhaseCentre, Pointing
+from airi_lightning.records import SPEED_OF_LIGHT, BeamImage, ImageGrid, PhaseCentre, Pointing
 
 Array = NDArray[np.float64]
 
@@ -23,6 +23,7 @@ _APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|SKA.*LOW|PAPER")
 _LEAST_WAVELENGTHS = 5.0  # Across a dish. Anything smaller is a dipole.
 _ALMA_SHARE = 10.7 / 12  # The uniformly lit dish whose beam is as wide as ALMA's tapered ones.
 _MEERKAT_UHF_BELOW_HZ = 925e6
+_RADII = np.geomspace(1e-7, 1, 4000)
 
 
 class PrimaryBeam(Protocol):
@@ -82,19 +83,46 @@ class MeerKatBeam:
         return interpolated(profiles, row, np.minimum(column, len(scaled) - 1))
 
 
-def interpolated(table: NDArray[Any], *positions: Any) -> Array:
-    """Linearly along each axis, at positions that lie within the table."""
-    lower = [
-        np.minimum(np.asarray(p, int), max(n - 2, 0))
-        for p, n in zip(positions, table.shape, strict=True)
-    ]
-    total: Any = 0.0
-    for corner in np.ndindex(*(min(n, 2) for n in table.shape)):
-        share: Any = 1.0
-        for position, low, step in zip(positions, lower, corner, strict=True):
-            share = share * (position - low if step else 1 - (position - low))
-        total = total + share * table[tuple(map(np.add, lower, corner))]
-    return total
+@dataclass(frozen=True, eq=False)
+class ImagedBeam:
+    """Between the image's frequencies and beyond them, its planes scale with the wavelength."""
+
+    image: BeamImage
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        _, planes, frequencies, axis, to_pixels = self.image
+        steps = [row[0] * east + row[1] * north for row in to_pixels]
+
+        def of_plane(number: Any) -> Array:
+            scale = frequency_hz / frequencies[number] if len(frequencies) else 1.0
+            wanted = [start + scale * step for start, step in zip(axis, steps, strict=True)]
+            row, column = (
+                np.clip(p, 0, n - 1) for p, n in zip(wanted, planes.shape[1:], strict=True)
+            )
+            inside = np.abs(row - wanted[0]) + np.abs(column - wanted[1]) <= 1
+            return interpolated(planes, row, column, number) * inside
+
+        if len(planes) == 1:
+            return of_plane(0)
+        position = np.interp(frequency_hz, frequencies, np.arange(len(planes)))
+        below = np.minimum(np.asarray(position, int), len(planes) - 2)
+        return of_plane(below) * (below + 1 - position) + of_plane(below + 1) * (position - below)
+
+
+def interpolated(planes: NDArray[Any], row: Any, column: Any, *which: Any) -> Array:
+    """Bilinearly, at positions that lie within the planes. `which` indexes any leading axes."""
+    top = np.minimum(np.asarray(row, int), planes.shape[-2] - 2)
+    left = np.minimum(np.asarray(column, int), planes.shape[-1] - 2)
+    first, second = (
+        planes[*which, r, left] * (left + 1 - column)
+        + planes[*which, r, left + 1] * (column - left)
+        for r in (top, top + 1)
+    )
+    return first * (top + 1 - row) + second * (row - top)
 
 
 def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
@@ -109,14 +137,21 @@ def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
     return AiryBeam(dish * _ALMA_SHARE if telescope in ("ALMA", "ACA") else dish)
 
 
+def _above(beam: PrimaryBeam, frequency_hz: float, level: float) -> NDArray[np.bool_]:
+    """Along eight spokes, at each of the radii."""
+    angles = np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    return beam(_RADII * np.cos(angles), _RADII * np.sin(angles), frequency_hz) >= level
+
+
 def radius_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
-    """How far from its axis the beam stays above `level`, in the direction where that is most."""
-    radii, angles = (
-        np.geomspace(1e-8, 1, 4000),
-        np.linspace(0, math.tau, 8, endpoint=False)[:, None],
-    )
-    below = beam(radii * np.cos(angles), radii * np.sin(angles), frequency_hz) < level
-    return float(radii[np.where(below.any(1), below.argmax(1), -1).max()])
+    """How far from its axis the main lobe stays above `level`, where that is farthest."""
+    above = _above(beam, frequency_hz, level)
+    return float(_RADII[np.where(above.all(1), -1, above.argmin(1)).max()])
+
+
+def reach_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
+    """The same, sidelobes included."""
+    return float(_RADII[_above(beam, frequency_hz, level).any(0)].max(initial=0))
 
 
 def pixel_directions(grid: ImageGrid) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from airi_lightning.operators import Operator
 from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for, cached
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.points import NO_POINTS, Points
+from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.weighting import Weights, natural
 from airi_lightning.physics.wide_field import COARSE, FINE, corner_depth
 from airi_lightning.records import ImageGrid, Observation, Visibilities
@@ -74,7 +75,8 @@ class Problem:
     outliers: tuple[Any, ...] = ()  # Sources beyond the image, which the data no longer hold.
     missed_gain: float = 0.0  # The typical gain of A less its approximation, once it is known.
     may_flatten: bool = False  # Whether major cycles can be dropped if they change nothing.
-    _whole: "Problem | None" = None
+    illumination: Illumination | None = None
+    _whole: Any = None
 
     @property
     def grid(self) -> ImageGrid:
@@ -150,12 +152,12 @@ class Problem:
         return replace(self.gridder, w_term=self.has_major_cycles)
 
     @property
-    def whole(self) -> "Problem":
+    def whole(self) -> Self:
         """The problem with its `points` still in the data."""
         return self if self._whole is None else replace(self._whole, noise=self.noise)
 
     @property
-    def _curved(self) -> bool:
+    def curved(self) -> bool:
         """Points get their w term however slight it is, unless it was switched off."""
         return self.gridder.w_term or self.w_phase_rad < VISIBLE_W_PHASE
 
@@ -164,36 +166,53 @@ class Problem:
         noise = self.claimed_noise_jy * self.noise.thermal
         return replace(self.solver_gridder, accuracy=accuracy_for(signal_jy / noise))
 
+    @property
+    def _subtractor(self) -> Gridder:
+        """For taking a model from the whole data's visibilities."""
+        return self._accurate_for(math.sqrt(self.whole.sums.data) / _SUBTRACTION_GAIN)
+
+    @property
+    def _flat(self) -> Operator:
+        return self.convolution
+
+    def _cycles(self, gridder: Gridder) -> Operator:
+        return MajorCycles(gridder, self.convolution)
+
+    def _regridded(self) -> Self:
+        return replace(self, dirty=self.solver_gridder.dirty())
+
+    def noise_draw(self, rng: np.random.Generator) -> Tensor:
+        """Of the noise in `dirty`, if the visibilities' `noise_jy` is right."""
+        return self.gridder.noise(rng)
+
     def _subtracting(self, points: Points) -> Observation:
         def subtract(chunk: Visibilities) -> Visibilities:
-            model = points.visibilities(chunk.uvw_wavelengths, self.grid, self._curved)
+            model = points.visibilities(chunk.uvw_wavelengths, self.grid, self.curved)
             return replace(chunk, values_jy=chunk.values_jy - model)
 
         observation = self.whole.gridder.observation
         return observation.mapped(subtract) if len(points) else observation
 
     def predict(
-        self, uvw: NDArray[np.float64], image: Tensor, points: Points
+        self, samples: Visibilities, image: Tensor, points: Points
     ) -> NDArray[np.complexfloating]:
         """The visibilities of a model, to well within the thermal noise."""
-        gridder = self._accurate_for(math.sqrt(self.whole.sums.data) / _SUBTRACTION_GAIN)
-        values = np.zeros(len(uvw), complex)
+        uvw, values = samples.uvw_wavelengths, np.zeros(len(samples), complex)
         if image.any():
-            values += gridder.operator(uvw).forward(image.cpu().numpy())
-        return values + points.visibilities(uvw, self.grid, self._curved) if len(points) else values
+            values += self._subtractor.operator(uvw).forward(image.cpu().numpy())
+        return values + points.visibilities(uvw, self.grid, self.curved) if len(points) else values
 
     def left_by(self, image: Tensor, points: Points) -> tuple[Tensor, float]:
         """The residual image and squared misfit of the whole data, in at most one pass."""
         whole = self.whole
-        gridder = self._accurate_for(math.sqrt(whole.sums.data) / _SUBTRACTION_GAIN)
-        gridder = replace(gridder, observation=self._subtracting(points))
+        gridder = replace(self._subtractor, observation=self._subtracting(points))
         if self.has_major_cycles:
             return gridder.left_by(image)
         dirty, energy = gridder.left_by() if len(points) else (whole.dirty, whole.sums.data)
         residual = dirty - self.operator(image.double())
         return residual, energy - float((image * (dirty + residual)).sum())
 
-    def without(self, points: Points) -> "Problem":
+    def without(self, points: Points) -> Self:
         """The whole problem with these points taken from its visibilities, by the direct sum.
 
         It is gridded as accurately as what is left needs, beside the thermal noise.
@@ -208,16 +227,14 @@ class Problem:
         gridder = problem._accurate_for(signal)
         harmless = self.w_phase_rad * signal < _HARMLESS_W_RANGE * self.thermal_dirty_noise
         if whole.may_flatten and harmless:
-            problem = replace(problem, gridder=gridder, operator=self.convolution, _whole=whole)
+            problem = replace(problem, gridder=gridder, operator=self._flat, _whole=whole)
         elif whole.has_major_cycles and gridder.accuracy < whole.gridder.accuracy:
             # A needs no values, so it reads the samples from which nothing is subtracted.
             finer = replace(whole.gridder, accuracy=gridder.accuracy)
-            problem = replace(
-                problem, gridder=gridder, operator=MajorCycles(finer, self.convolution)
-            )
+            problem = replace(problem, gridder=gridder, operator=self._cycles(finer))
         elif not len(points):
             return whole
-        return replace(problem, dirty=problem.solver_gridder.dirty())
+        return problem._regridded()
 
 
 def _w_phase(sums: Sums, grid: ImageGrid) -> float:

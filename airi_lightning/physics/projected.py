@@ -13,7 +13,7 @@ from airi_lightning.io.directions import converted
 from airi_lightning.io.fits_planes import Projection
 from airi_lightning.io.rephasing import shifted
 from airi_lightning.physics.primary_beam import dish_beam, offsets_from
-from airi_lightning.physics.spectra import Array, gauss_nodes, shares
+from airi_lightning.physics.spectra import Array, Band, shares
 from airi_lightning.records import SPEED_OF_LIGHT, PhaseCentre, Pointing, Visibilities
 
 _ACCURACY = 1e-7
@@ -56,7 +56,7 @@ class ProjectedModel:
         )
         offsets, t = offsets_from(pointing.centre, own, east, north), np.log(hertz)
         channels = np.unique(t)
-        nodes = gauss_nodes(channels, np.ones(len(channels)), 3 + math.ceil(12 * np.ptp(channels)))
+        nodes = Band.of(channels).nodes(3 + math.ceil(12 * np.ptp(channels)))
         values = np.zeros(len(uvw), complex)
         for node, share in zip(nodes, shares(nodes, t), strict=True):
             rows, seen = np.flatnonzero(share), box * beam(*offsets, math.exp(node))

@@ -16,7 +16,7 @@ from airi_lightning.physics.primary_beam import (
     offsets_from,
     pixel_directions,
 )
-from airi_lightning.physics.spectra import Array, gauss_nodes, log_spectrum, shares
+from airi_lightning.physics.spectra import Array, Band, log_spectrum, shares
 from airi_lightning.physics.wide_field import WideFieldOperator
 from airi_lightning.records import ImageGrid, PhaseCentre, Pointing, Visibilities
 
@@ -90,26 +90,28 @@ class SkyModel:
         return self._about_own_centre(uvw, t, pointing) * moved.values_jy.conj()
 
     def _about_own_centre(self, uvw: Array, t: Array, pointing: Pointing) -> NDArray[np.complex128]:
-        values = np.zeros(len(uvw), complex)
         if not len(uvw):
-            return values
-        channels = np.unique(t)
-        count = 3 + math.ceil(6 * np.ptp(channels))  # Errs by 1e-5 at an index of 2.
-        nodes = gauss_nodes(channels, np.ones(len(channels)), count)
+            return np.zeros(0, complex)
+        nodes = Band.of(t).nodes()
+        values = self.of_points(uvw, t, nodes, pointing)
         for node, share in zip(nodes, shares(nodes, t), strict=True):
             rows, hertz = np.flatnonzero(share), self.illumination.reference_hz * math.exp(node)
             image = self.image * self.illumination(pointing, *pixel_directions(self.grid), hertz)
-            fluxes = self.points.fluxes_jy * self.illumination(
-                pointing, *self.points.directions(self.grid).T[:2], hertz
-            )
             if self.spectrum is not None:
                 image = image * np.exp(log_spectrum(self.spectrum, node))
-            if self.point_spectra is not None:
-                fluxes = fluxes * np.exp(log_spectrum(self.point_spectra, node))
-            seen = WideFieldOperator(uvw[rows], self.grid).forward(image)
-            if len(fluxes):
-                seen += Points(self.points.positions, fluxes).visibilities(
-                    uvw[rows], self.grid, True
-                )
-            values[rows] += share[rows] * seen
+            values[rows] += share[rows] * WideFieldOperator(uvw[rows], self.grid).forward(image)
         return values
+
+    def of_points(
+        self, uvw: Array, t: Array, nodes: Array, pointing: Pointing
+    ) -> NDArray[np.complex128]:
+        """By the direct sum about the model's centre, with spectra interpolated between `nodes`."""
+        if not len(self.points):
+            return np.zeros(len(uvw), complex)
+        east, north, _ = self.points.directions(self.grid).T[..., None]
+        hertz = self.illumination.reference_hz * np.exp(nodes)
+        gains = self.illumination(pointing, east, north, hertz) * np.ones(len(nodes))
+        if self.point_spectra is not None:
+            gains = gains * np.exp(log_spectrum(self.point_spectra[..., None], nodes))
+        at_nodes = Points(self.points.positions, self.points.fluxes_jy[:, None] * gains)
+        return (at_nodes.visibilities(uvw, self.grid, self.w_term) * shares(nodes, t).T).sum(1)

@@ -44,7 +44,7 @@ def in_pixels_and_degrees(beam):
 
 
 def psf_of(observation, **settings):
-    observation, grid, weights, _ = prepare(observation, ImagingSettings(**settings))
+    observation, grid, weights, *_ = prepare(observation, ImagingSettings(**settings))
     data = observation.load()
     psf = MeasurementOperator(data.uvw_wavelengths, grid).adjoint(weights(data) + 0j).real
     return psf / psf.max(), grid

@@ -1,0 +1,43 @@
+"""At how many frequencies the sky is modelled."""
+
+import math
+
+from airi_lightning.imaging.noise import Neighbours
+from airi_lightning.physics.points import NO_POINTS
+from airi_lightning.physics.problem import Problem
+from airi_lightning.physics.spectra import Band
+
+MOST_BANDS = 8  # More add nothing: over an octave these err by 1e-6 at an index of 4.
+_MOST_BY_DEFAULT = 5
+_NARROW = 0.01  # A spread of ln f, as of a band of 3.5%.
+_WORTH_A_FIT = 10.0  # The dynamic range times that spread, which is 1 over the index's error.
+_STEEP = 1.5  # An index to allow for, the beam's included.
+_SIDELOBES = 0.1  # What the image shows of errors that cancel over the band.
+
+
+def is_wide(band: Band) -> bool:
+    return band.spread > _NARROW
+
+
+def dynamic_range(plain: Problem, noise: str | float) -> float:
+    """The dirty image's peak over its noise, before any fit."""
+    scale = 1.0 if isinstance(noise, str) else noise / plain.claimed_noise_jy
+    if noise == "estimate" and (
+        found := Neighbours(plain).scatter(plain, plain.zeros(), NO_POINTS, 0)
+    ):
+        scale = max(found.scale, 1e-30)
+    return float(plain.dirty.abs().max()) / (scale * plain.dirty_noise)
+
+
+def bands_for(band: Band, dynamic_range: float) -> int:
+    """Enough that what a polynomial misses of a steep spectrum is lost in the noise."""
+    if dynamic_range * band.spread < _WORTH_A_FIT:
+        return 1
+    for count in range(2, _MOST_BY_DEFAULT):
+        missed = (_STEEP * band.spread) ** count / math.factorial(count)
+        if missed * _SIDELOBES * dynamic_range < 1:
+            break
+    else:
+        count = _MOST_BY_DEFAULT
+    # Each sample of so few channels is gridded once, and not once for every band.
+    return len(band.channels) if len(band.channels) <= count + 1 else count

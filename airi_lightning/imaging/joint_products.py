@@ -1,0 +1,102 @@
+"""From a joint problem's solution to images of the sky, of its spectrum and of the beam."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from airi_lightning.imaging.outputs import direction_entry
+from airi_lightning.physics.beam import convolve
+from airi_lightning.physics.joint_problem import JointProblem
+from airi_lightning.physics.primary_beam import ImagedBeam, pixel_directions
+from airi_lightning.physics.problem import Problem
+from airi_lightning.physics.views import Planes
+from airi_lightning.records import LEAST_POWER, Reconstruction
+
+_LARGEST_INDEX_ERROR = 0.2
+
+
+def _as_image(problem: JointProblem, planes: Planes) -> Tensor:
+    """In Jy/beam. One pointing's is its plain image, and a mosaic's has uniform noise."""
+    if not problem.is_mosaic:
+        return planes[0].sum(0)
+    beams = replace(problem.response, spectrum=problem.response.spectrum[:0])
+    return beams.gather(planes) / beams.coverage.max()
+
+
+def _measured_index(problem: JointProblem, smooth: Tensor) -> NDArray[np.float32]:
+    """`smooth` is the model under the restoring beam."""
+    signal = smooth * problem.response.sensitivity * problem.band.spread
+    measured = signal * _LARGEST_INDEX_ERROR > problem.dirty_noise
+    return torch.where(measured, problem.response.spectrum[0], torch.nan).cpu().numpy()
+
+
+def of_the_sky(
+    result: Reconstruction, problem: JointProblem, image: Tensor, left: Planes
+) -> Reconstruction:
+    """`result` is in the problem's own units, as are `image` and the residual planes `left`."""
+    sky, shape = problem.sky(image, problem.points), problem.grid.shape
+    allowed = None if problem.mask is None else problem.mask.cpu().numpy()
+    model = (sky.image + sky.points.image(shape, allowed)).astype(np.float32)
+    sharp = torch.from_numpy(sky.image + sky.points.ringing_image(shape)).to(problem.dirty)
+    smooth, residual = convolve(sharp, result.beam, problem.grid), _as_image(problem, left)
+    images = {
+        "residual": residual,
+        "restored": smooth + residual,
+        "dirty": _as_image(problem, problem.whole.planes),
+    }
+    spectra = np.zeros((0, len(sky.points))) if sky.point_spectra is None else sky.point_spectra
+    points = zip(
+        result.details["points"], sky.points.fluxes_jy.tolist(), spectra.T.tolist(), strict=True
+    )
+    peak = float(problem.response.coverage.max()) if problem.is_mosaic else 1.0
+    details = {
+        "bands": len(problem.response.nodes),
+        "spectral_terms": len(spectra),
+        "thermal_rms_jy": problem.thermal_dirty_noise / peak,
+        "points": [entry | {"flux_jy": flux, "spectrum": terms} for entry, flux, terms in points],
+    }
+    errors, sensitivity = result.uncertainty, problem.response.sensitivity.cpu().numpy()
+    return replace(
+        result,
+        **{name: pixels.float().cpu().numpy() for name, pixels in images.items()},
+        model=model,
+        estimate=model,
+        uncertainty=None if errors is None else errors / sensitivity,
+        spectrum=sky.spectrum,
+        spectral_index=_measured_index(problem, smooth) if len(spectra) else None,
+        details={**result.details, **details},
+    )
+
+
+def with_beam(result: Reconstruction, problem: Problem) -> Reconstruction:
+    """The primary beam, and what `read_sky` needs to know of it."""
+    illumination, pointings = problem.illumination, problem.gridder.observation.pointings
+    if illumination is None or (beam := illumination.beam(pointings[0])) is None:
+        return result
+    if mosaic := isinstance(problem, JointProblem) and problem.is_mosaic:
+        coverage = problem.response.coverage
+        power = (coverage / coverage.max()).cpu().numpy()
+    else:
+        where = pixel_directions(problem.grid)
+        power = illumination.power(pointings[0], *where, illumination.reference_hz)
+    entry = {
+        "name": beam.name,
+        "from_file": isinstance(beam, ImagedBeam),
+        "mosaic": mosaic,
+        "pointings": [
+            direction_entry(p.centre) | {"dish_m": p.dish_m, "telescope": p.telescope}
+            for p in pointings
+        ],
+    }
+    index = result.spectral_index
+    return replace(
+        result,
+        primary_beam=power.astype(np.float32),
+        mosaic=mosaic,
+        beam_image=beam.image if isinstance(beam, ImagedBeam) else None,
+        spectral_index=None if index is None else np.where(power >= LEAST_POWER, index, np.nan),
+        details={**result.details, "primary_beam": entry},
+    )
