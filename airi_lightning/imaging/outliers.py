@@ -135,7 +135,7 @@ def fit_without_outliers(
         if fits == _MOST_FITS:
             break
         progress.begin("looking beyond the image")
-        within = problem.predict(data.uvw_wavelengths, first.model, problem.points)
+        within = problem.predict(data, first.model, problem.points)
         outliers = _Outliers(replace(sample, left=values - within), grid, found)
         outliers.refine()
         outliers.extend(_THOROUGH if wanted or found or _is_unexplained(problem) else _QUICK)

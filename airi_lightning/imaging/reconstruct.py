@@ -51,6 +51,7 @@ def _details(problem: Problem) -> dict[str, Any]:
         "thermal_rms_jy": problem.thermal_dirty_noise,
         "nu": problem.nu,
         "sparse": scales_of(problem).blindness > 0.5,
+        "outliers": [outlier.summary() for outlier in problem.outliers],
         "points": [{"row": r, "column": c, "flux_jy": flux} for (r, c), flux in rows],
     }
 
@@ -81,7 +82,7 @@ def _for_a_baseline(problem: Problem, method: Method) -> Problem:
     if not isinstance(problem, JointProblem):
         return problem.whole
     if not problem.is_mosaic:
-        return replace(problem.plain, noise=problem.noise)
+        return replace(problem.plain, noise=problem.noise, outliers=problem.outliers)
     if isinstance(method, WSClean):
         raise AiriError("wsclean cannot image a mosaic here; choose another method, or one --field")
     return problem.whole

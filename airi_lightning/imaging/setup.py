@@ -6,7 +6,8 @@ import torch
 
 from airi_lightning import progress
 from airi_lightning.imaging.bands import MOST_BANDS, bands_for, dynamic_range, is_wide
-from airi_lightning.imaging.first_fit import first_fit
+from airi_lightning.imaging.first_fit import FirstFit, first_fit
+from airi_lightning.imaging.outliers import fit_without_outliers
 from airi_lightning.imaging.preparation import Prepared, prepare
 from airi_lightning.imaging.resources import choose_device, full_precision, require_memory
 from airi_lightning.imaging.settings import ImagingSettings
@@ -43,7 +44,11 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     device = choose_device(settings.device)
     prepared = prepare(observation, settings)
     require_memory(prepared.grid.shape, device)
-    problem = first_fit(_gridded(prepared, settings, device)).problem
+
+    def fit(data: Observation) -> FirstFit:
+        return first_fit(_gridded(prepared._replace(observation=data), settings, device))
+
+    problem = fit_without_outliers(prepared.observation, prepared.grid, fit, settings.outliers)
     if settings.noise != "estimate":
         claimed = problem.claimed_noise_jy
         given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed

@@ -29,7 +29,7 @@ _LONGEST_STEP, _LARGEST = 0.7, 6.0
 
 
 class _Springs:
-    """The gradient of a quadratic penalty on the differences between neighbours, and on the values."""
+    """The gradient of a quadratic penalty on values, and on the differences of neighbours."""
 
     def __init__(self, coupling: Tensor, pull: float) -> None:
         self.down = torch.minimum(coupling[1:], coupling[:-1])
@@ -47,7 +47,7 @@ class _Springs:
 
 
 class _Brightness:
-    """The symmetric map from a small change in the log of each pixel's flux to that of the image."""
+    """The symmetric map from a small change in each pixel's log flux to that of the image."""
 
     def __init__(self, image: Tensor, points: Points) -> None:
         self.image = image
@@ -63,7 +63,7 @@ class _Brightness:
 
 
 class SpectrumFit:
-    """Works on combinations of t and t² that are uncorrelated over the band, one after the other."""
+    """Works in turn on combinations of t and t² that are uncorrelated over the band."""
 
     def __init__(self, problem: JointProblem) -> None:
         response, band = problem.response, problem.band

@@ -1,7 +1,6 @@
 """Gridding the samples of a wide band or a mosaic into a joint problem."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +16,13 @@ from airi_lightning.physics.joint_operator import (
     Response,
 )
 from airi_lightning.physics.joint_problem import JointProblem, w_phase_of
-from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.primary_beam import pixel_directions, reach_rad
 from airi_lightning.physics.problem import HARMFUL_W_PHASE, VISIBLE_W_PHASE, Problem
 from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.spectra import Array, Band, shares
 from airi_lightning.physics.views import (
     JointGridder,
+    Planes,
     View,
 )
 from airi_lightning.physics.wide_field import COARSE, FINE
@@ -31,6 +30,7 @@ from airi_lightning.records import LEAST_POWER, ImageGrid, Pointing
 
 _MODELLED_POWER = 0.01  # A mosaic's pointing sees the image as far out as its beam reaches this.
 _MAIN_LOBE_POWER = 0.03
+_WORTH_APPROXIMATING = 0.7  # Of the exact operator's cost.
 _MOST_TERMS = 2  # An index and a curvature.
 
 
@@ -70,8 +70,20 @@ def _core(beams: Tensor, kernels: Tensor, mixing: Array) -> Core:
     return Core((window[0], window[1]), BandConvolution(kernels[:, *lags], mixing))
 
 
-def _pixels(convolutions: Sequence[BandConvolution | NormalOperator]) -> int:
-    return sum(math.prod(convolution.shape) for convolution in convolutions)
+def _convolutions(
+    gridder: JointGridder, fine: Array, beams: Planes
+) -> tuple[list[BandConvolution], list[Core]]:
+    """The product of two shares is a polynomial, which the `fine` nodes hold exactly."""
+    kernels, mixing = gridder.kernels(fine), shares(gridder.nodes, fine)
+    convolutions, cores = [], []
+    for beam in beams:
+        convolutions.append(BandConvolution(kernel := kernels.pop(0), mixing))
+        cores += [_core(beam, kernel, mixing)] if len(beams) > 1 else []
+    exact = sum(math.prod(convolution.shape) for convolution in convolutions)
+    near = sum(math.prod(core.convolution.shape) for core in cores) + math.prod(
+        gridder.gridder.grid.shape
+    )
+    return convolutions, cores if near < _WORTH_APPROXIMATING * exact else []
 
 
 def build_joint_problem(
@@ -93,21 +105,8 @@ def build_joint_problem(
     )
     gridder = replace(plain.gridder, w_term=visible, accuracy=COARSE if visible else FINE)
     joint_gridder = JointGridder(gridder, views, nodes)
-    # The product of two shares is a polynomial that the finer nodes hold exactly.
-    kernels, mixing = joint_gridder.kernels(fine), shares(nodes, fine)
-    beams, convolutions, cores = (
-        [_beams(view, illumination, nodes, plain) for view in views],
-        [],
-        [],
-    )
-    for beam in beams:
-        convolutions.append(BandConvolution(kernel := kernels.pop(0), mixing))
-        cores += [] if illumination.apparent else [_core(beam, kernel, mixing)]
-    # Unless they halve the work, the exact operator serves better.
-    if 2 * _pixels([plain.convolution, *(core.convolution for core in cores)]) > _pixels(
-        convolutions
-    ):
-        cores = []
+    beams = [_beams(view, illumination, nodes, plain) for view in views]
+    convolutions, cores = _convolutions(joint_gridder, fine, beams)
     spectrum = plain.zeros().expand(min(len(nodes) - 1, _MOST_TERMS), -1, -1)
     weights = np.array([convolution.weights for convolution in convolutions])
     floor = 0.0 if illumination.apparent else LEAST_POWER

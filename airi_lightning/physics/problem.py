@@ -11,6 +11,7 @@ from torch import Tensor
 
 from airi_lightning.errors import AiriError
 from airi_lightning.operators import Operator
+from airi_lightning.physics.components import Component
 from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for, cached
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.points import NO_POINTS, Points
@@ -72,7 +73,7 @@ class Problem:
     mask: Tensor | None = None
     blind: bool | None = None  # Overrides whether the array misses broad emission.
     points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
-    outliers: tuple[Any, ...] = ()  # Sources beyond the image, which the data no longer hold.
+    outliers: tuple[Component, ...] = ()  # Sources beyond the image, which the data no longer hold.
     missed_gain: float = 0.0  # The typical gain of A less its approximation, once it is known.
     may_flatten: bool = False  # Whether major cycles can be dropped if they change nothing.
     illumination: Illumination | None = None
@@ -154,7 +155,11 @@ class Problem:
     @property
     def whole(self) -> Self:
         """The problem with its `points` still in the data."""
-        return self if self._whole is None else replace(self._whole, noise=self.noise)
+        return (
+            self
+            if self._whole is None
+            else replace(self._whole, noise=self.noise, outliers=self.outliers)
+        )
 
     @property
     def curved(self) -> bool:
