@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -127,6 +128,29 @@ def _windows(
     return dict(sorted(windows.items()))
 
 
+class _Run(NamedTuple):
+    """Consecutive rows, which are read faster from the table itself than from a selection."""
+
+    table: Any
+    start: int
+    length: int
+
+    def getcell(self, name: str, row: int) -> Any:
+        return self.table.getcell(name, self.start + row)
+
+    def getcol(self, name: str) -> Any:
+        return self.table.getcol(name, self.start, self.length)
+
+    def getcolslice(self, name: str, first: list[int], last: list[int]) -> Any:
+        return self.table.getcolslice(name, first, last, [], self.start, self.length)
+
+
+def _selected(table: Any, rows: Array) -> AbstractContextManager[Any]:
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return nullcontext(_Run(table, int(rows[0]), len(rows)))
+    return table.selectrows(rows)
+
+
 @dataclass(frozen=True)
 class _Reader:
     path: Path
@@ -167,7 +191,7 @@ class _Reader:
                 hands = list(window.hands.values())[which]
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
-                    with table.selectrows(window.rows[start : start + step]) as part:
+                    with _selected(table, window.rows[start : start + step]) as part:
                         yield self._block(part, window, hands, labelled, dropped)
 
     def field(

@@ -1,7 +1,7 @@
 """The inverse problem of a wide band or a mosaic. To a method it is a `Problem` like any other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,7 +30,7 @@ from airi_lightning.physics.views import (
     log_frequencies,
 )
 from airi_lightning.physics.wide_field import corner_depth
-from airi_lightning.records import Observation, Visibilities
+from airi_lightning.records import Visibilities
 
 
 def difference(first: Planes, second: Planes) -> Planes:
@@ -120,32 +120,25 @@ class JointProblem(Problem):
             self.curved,
         )
 
-    def _of_points(self, sky: SkyModel, chunk: Visibilities) -> Complex:
-        values, t = (
-            np.zeros(len(chunk), complex),
-            log_frequencies(chunk, self.illumination.reference_hz),
-        )
+    def _of_points(self, points: Points, single: bool) -> Callable[[Visibilities], Complex]:
+        sky, reference_hz = self.sky(None, points), self.illumination.reference_hz
         nodes = self.band.nodes() if sky.spectrum is not None else np.zeros(1)
-        for number, rows in by_pointing(chunk):
-            pointing = self.response.views[number].pointing
-            values[rows] = sky.of_points(chunk.uvw_wavelengths[rows], t[rows], nodes, pointing)
-        return values
 
-    def _subtracting(self, points: Points) -> Observation:
-        observation = self.whole.gridder.observation
-        if not len(points):
-            return observation
-        sky = self.sky(None, points)
-        return observation.mapped(
-            lambda chunk: replace(chunk, values_jy=chunk.values_jy - self._of_points(sky, chunk))
-        )
+        def model(chunk: Visibilities) -> Complex:
+            values, t = np.zeros(len(chunk), complex), log_frequencies(chunk, reference_hz)
+            for number, rows in by_pointing(chunk):
+                uvw, pointing = chunk.uvw_wavelengths[rows], self.response.views[number].pointing
+                values[rows] = sky.of_points(uvw, t[rows], nodes, pointing, single)
+            return values
+
+        return model
 
     def predict(self, samples: Visibilities, image: Tensor, points: Points) -> Complex:
         gridder, planes = self._joint_gridder(self._subtractor), self.response.spread(image)
         values = np.zeros(len(samples), complex)
         for number, rows in by_pointing(samples):
             values[rows] = gridder.seen(number, samples[rows], planes)
-        return values + self._of_points(self.sky(None, points), samples) if len(points) else values
+        return values + self._of_points(points, False)(samples) if len(points) else values
 
     def _planes_left(
         self, image: Tensor, gridder: Gridder, known: "JointProblem | None"

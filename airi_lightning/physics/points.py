@@ -71,12 +71,15 @@ class Points:
         squares = np.minimum(north**2 + west**2, 1)
         return np.stack([-west, north, -squares / (1 + np.sqrt(1 - squares))], 1)
 
-    def visibilities(self, uvw: Array, grid: ImageGrid, w_term: bool) -> NDArray[np.complex128]:
-        """By the direct sum."""
-        turns = torch.from_numpy(2 * np.pi * self.directions(grid) * [1, 1, w_term]).T
-        fluxes, parts = torch.from_numpy(self.fluxes_jy), []
+    def visibilities(
+        self, uvw: Array, grid: ImageGrid, w_term: bool, single: bool = False
+    ) -> NDArray[np.complexfloating]:
+        """By the direct sum. In `single` precision it is three times as fast, and errs by 3e-7."""
+        directions = torch.from_numpy(self.directions(grid) * [1, 1, w_term]).T
+        dtype, parts = torch.float32 if single else torch.float64, []
+        fluxes = torch.from_numpy(self.fluxes_jy).to(dtype)
         for block in torch.tensor(uvw, dtype=torch.float64).split(1 + _BLOCK // max(len(self), 1)):
-            phases = block @ turns
+            phases = (block @ directions).frac_().to(dtype).mul_(2 * np.pi)
             parts.append(torch.complex(phases.cos() @ fluxes, phases.sin_() @ fluxes))
         return torch.cat(parts).numpy()
 

@@ -1,6 +1,7 @@
 """The inverse problem in image space: minimise f(x) = ½‖Φx − y‖² under weights that sum to 1."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -190,13 +191,20 @@ class Problem:
         """Of the noise in `dirty`, if the visibilities' `noise_jy` is right."""
         return self.gridder.noise(rng)
 
-    def _subtracting(self, points: Points) -> Observation:
-        def subtract(chunk: Visibilities) -> Visibilities:
-            model = points.visibilities(chunk.uvw_wavelengths, self.grid, self.curved)
-            return replace(chunk, values_jy=chunk.values_jy - model)
+    def _of_points(self, points: Points, single: bool) -> Callable[[Visibilities], NDArray[Any]]:
+        return lambda c: points.visibilities(c.uvw_wavelengths, self.grid, self.curved, single)
 
+    def _subtracting(self, points: Points) -> Observation:
         observation = self.whole.gridder.observation
-        return observation.mapped(subtract) if len(points) else observation
+        if not len(points):
+            return observation
+        model = self._of_points(points, single=self._subtractor.accuracy >= COARSE)
+
+        def subtract(chunk: Visibilities) -> Visibilities:
+            dtype = np.result_type(chunk.values_jy, np.complex64)
+            return replace(chunk, values_jy=(chunk.values_jy - model(chunk)).astype(dtype))
+
+        return observation.mapped(subtract)
 
     def predict(
         self, samples: Visibilities, image: Tensor, points: Points

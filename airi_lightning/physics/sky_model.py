@@ -103,7 +103,7 @@ class SkyModel:
         return values
 
     def of_points(
-        self, uvw: Array, t: Array, nodes: Array, pointing: Pointing
+        self, uvw: Array, t: Array, nodes: Array, pointing: Pointing, single: bool = False
     ) -> NDArray[np.complex128]:
         """By the direct sum about the model's centre, with spectra interpolated between `nodes`."""
         if not len(self.points):
@@ -114,4 +114,6 @@ class SkyModel:
         if self.point_spectra is not None:
             gains = gains * np.exp(log_spectrum(self.point_spectra[..., None], nodes))
         at_nodes = Points(self.points.positions, self.points.fluxes_jy[:, None] * gains)
-        return (at_nodes.visibilities(uvw, self.grid, self.w_term) * shares(nodes, t).T).sum(1)
+        return (
+            at_nodes.visibilities(uvw, self.grid, self.w_term, single) * shares(nodes, t).T
+        ).sum(1)
