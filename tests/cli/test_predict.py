@@ -1,6 +1,7 @@
 """`airi predict`, against direct sums over astropy's coordinates, and against WSClean."""
 
 import json
+import resource
 import shutil
 import subprocess
 import sys
@@ -188,6 +189,18 @@ def test_so_does_a_kill_and_the_next_run_clears_up(airi, ms):
 def test_a_refusal_changes_nothing(airi, ms, cards, options, cause):
     before = snapshot(ms)
     airi("predict", write_model(**cards), ms, *options.split()).assert_refused(cause)
+    assert snapshot(ms) == before
+
+
+def test_so_does_a_full_disk(airi, ms):
+    model, before = write_model(), snapshot(ms)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        done = airi("predict", model, ms)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    done.assert_refused("the disk that holds")
     assert snapshot(ms) == before
 
 
