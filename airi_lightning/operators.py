@@ -1,6 +1,7 @@
 """What the solvers ask of A = Re{Φ†WΦ}, and what the physics provides."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -19,8 +20,18 @@ class Approximation(Protocol):
         """Itself."""
 
 
+class Shortcut(NamedTuple):
+    """A cheaper major cycle, whose error is `error_share` of the approximation's."""
+
+    apply: Callable[[Tensor], Tensor]
+    error_share: float
+
+
 class Operator(Protocol):
-    """A, in the precision of its argument. An exact convolution is its own `approximation`."""
+    """A, in the precision of its argument. An exact convolution is its own `approximation`.
+
+    A costly one may also have a `shortcut`.
+    """
 
     def __call__(self, x: Tensor) -> Tensor: ...
 

@@ -6,7 +6,6 @@ Larger images hold the same sky with empty borders. Run it on an otherwise idle 
 import argparse
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 import pywt
 import torch
+from timing import heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
@@ -31,20 +31,6 @@ from airi_lightning.physics.problem import build_problem
 from airi_lightning.records import Beam, ImageGrid
 from airi_lightning.solvers.wavelets import LEVELS, WAVELETS, SaraDictionary
 
-# A forked child starts at its parent's peak memory, so a small process does the measuring.
-MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
-
-
-def row(*cells: object) -> str:
-    return "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |"
-
-
-def heading(title: str, *columns: str) -> str:
-    return f"\n## {title}\n\n{row(*columns)}\n|{'---|' * len(columns)}"
-
 
 def score(estimate: np.ndarray, sky: np.ndarray) -> str:
     return f"{airi.snr(estimate, sky):.2f} / {airi.log_snr(estimate, sky):.2f}"
@@ -52,11 +38,11 @@ def score(estimate: np.ndarray, sky: np.ndarray) -> str:
 
 def image_command(ms: Path, method: str) -> tuple[float, float, dict[str, Any], np.ndarray]:
     """Wall seconds, peak gigabytes, the summary and the model of one `airi image`."""
-    out, started = ms.parent / "out", time.perf_counter()
+    out = ms.parent / "out"
     command = [sys.executable, "-m", "airi_lightning", "image", str(ms), "-o", str(out)]
-    peak_kb = subprocess.check_output([sys.executable, "-c", MEASURE, *command, "--method", method])
-    seconds, summary = time.perf_counter() - started, json.loads((out / "summary.json").read_text())
-    return seconds, int(peak_kb) * 1024e-9, summary, read_fits_image(out / "model.fits").pixels
+    usage, summary = measured([*command, "--method", method]), out / "summary.json"
+    model = read_fits_image(out / "model.fits").pixels
+    return usage.wall_s, usage.peak_gb, json.loads(summary.read_text()), model
 
 
 def observe(sky: np.ndarray, folder: Path) -> tuple[Path, ImageGrid]:

@@ -98,7 +98,7 @@ class PointFit:
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.sums.samples))
-        self._others = NO_POINTS
+        self._others, self._quiet = NO_POINTS, 0.0
         self._tried: dict[tuple[int, int], float] = {}
 
     @property
@@ -196,6 +196,9 @@ class PointFit:
         centre = np.clip(np.rint(position), 0, np.array(self.image.shape) - 1).astype(int)
         old = _Point(flux, position - centre)
         unexplained = np.abs(self._around(self._residual, centre)).max() + self.noise
+        alone = not self._around(self._image, centre).flat[_NEAR].any()
+        if alone and np.abs(self._around(self._residual, centre).flat[_NEAR]).max() < self._quiet:
+            return [*position, flux]
         fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / flux))
         return self._keep(centre, self._choice(centre, old, fit))
 
@@ -233,7 +236,8 @@ class PointFit:
 
         The pixels around them change too, and are left in `image`.
         """
-        least = max(_LEAST_FLUX * noise, _ABOVE_RESIDUAL * float(residual.square().mean().sqrt()))
+        self._quiet = _ABOVE_RESIDUAL * float(residual.square().mean().sqrt())
+        least = max(_LEAST_FLUX * noise, self._quiet)
         self._image, self._residual = (
             np.pad(x.double().cpu().numpy(), REACH) for x in (image, residual)
         )

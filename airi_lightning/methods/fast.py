@@ -7,8 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from airi_lightning.networks.denoiser import Denoiser, tiled
+from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.guided import GuidedDenoiser
+from airi_lightning.networks.occupied import where_occupied
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import with_random_flips
@@ -56,7 +57,7 @@ def start(
     prior, own = uniform_prior(denoise), Schedule()
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
-        prior, own = lambda planes, _: tiled(network, planes), Schedule(**learned)
+        prior, own = lambda planes, _: where_occupied(network, planes), Schedule(**learned)
     # Gaps in the coverage are filled slowly, and a dense array gains nothing from more effort.
     effort = _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
     own = replace(

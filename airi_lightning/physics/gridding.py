@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import psutil
@@ -10,13 +11,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning.operators import Shortcut
+from airi_lightning.physics.averaging import averaged
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.weighting import Weights
 from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 
 _CACHED_BYTES, _CACHED_SHARE = 3e9, 0.25  # The most that is kept, and of the free memory.
-_SAMPLES_PER_PIXEL = 0.5  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_SAMPLES_PER_PIXEL = 0.7  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
+_FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
+_ROUGH = 2e-4  # The accuracy of gridding them, which is under the error of averaging.
+_AVERAGED_SHARE, _COARSE_SHARE = 0.1, 1e-3
 _COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
 
 
@@ -65,7 +72,7 @@ class Gridder:
     accuracy: float = FINE
 
     def operator(self, uvw_wavelengths: NDArray[np.float64]) -> WideFieldOperator:
-        accuracy = self.accuracy if self.w_term else FINE
+        accuracy = self.accuracy if self.w_term else _FLAT
         return WideFieldOperator(uvw_wavelengths, self.grid, accuracy, self.w_term)
 
     def _batches(self) -> Iterator[tuple[Visibilities, NDArray[np.float64]]]:
@@ -151,3 +158,25 @@ class MajorCycles:
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.gridder.normal(x)
+
+    def _averaged(self) -> Shortcut | None:
+        gridder, grid = self.gridder, self.gridder.grid
+        count = sum(map(len, gridder.observation.chunks()))
+        if count < max(_WORTH_AVERAGING, math.prod(grid.shape)):
+            return None
+        parts = ((c.uvw_wavelengths, gridder.weights(c)) for c in gridder.observation.chunks())
+        if not (fewer := averaged(parts, grid, min(count / 3, _MOST_AVERAGED))):
+            return None
+        operator, weights = WideFieldOperator(fewer[0], grid, _ROUGH), fewer[1].astype(np.float32)
+
+        def apply(x: Tensor) -> Tensor:
+            image = operator.adjoint(weights * operator.forward(x.cpu().numpy()))
+            return torch.from_numpy(image).to(x)
+
+        return Shortcut(apply, _AVERAGED_SHARE)
+
+    @cached_property
+    def shortcut(self) -> Shortcut | None:
+        """Averaged samples if that leaves far fewer, or else single precision."""
+        coarse = Shortcut(replace(self.gridder, accuracy=COARSE).normal, _COARSE_SHARE)
+        return self._averaged() or (coarse if self.gridder.accuracy < COARSE else None)

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, fft
 
+from airi_lightning.fourier import filtered
+
 _PATCH = 64  # Pixels: about as far as a denoiser sees.
+_COARSEST, _FAR_BELOW = 128, 0.2  # Pixels, and a share of the largest gain.
 _BEST_SHARE = 0.02  # Of a patch's Fourier modes.
 
 
@@ -22,6 +25,8 @@ def _fast_length(n: int) -> int:
 
 def _wrapped(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A centred kernel on a periodic grid, with lag 0 first and overlapping lags summed."""
+    if kernel.shape == shape:
+        return fft.ifftshift(kernel)
     for axis, size in enumerate(shape):
         lags = torch.arange(kernel.shape[axis], device=kernel.device) - kernel.shape[axis] // 2
         target = [size if a == axis else n for a, n in enumerate(kernel.shape)]
@@ -62,19 +67,12 @@ class NormalOperator:
     def __init__(self, kernel: Tensor) -> None:
         self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel = kernel
-        self._padded = padded_shape(self.shape)
-        spectrum = padded_spectrum(kernel)
-        # Transposed, and in single precision complex, which is what the product is fastest on.
-        self._double = spectrum.mT.double().contiguous()
-        self._single = self._double.to(torch.complex64)
+        self._gains: dict[torch.dtype, Tensor] = {}
 
     def _convolve(self, x: Tensor) -> Tensor:
-        """One axis at a time, which skips the rows that are padding on the way in and out."""
-        (rows, columns), (height, width) = self.shape, self._padded
-        spectrum = fft.fft(fft.rfft(x, width).mT, height)
-        spectrum.mul_(self._double if x.dtype == torch.float64 else self._single)
-        kept = fft.ifft(spectrum, norm="forward")[:, :rows].mT
-        return fft.irfft(kept, width, norm="forward")[:, :columns]
+        if x.dtype not in self._gains:
+            self._gains[x.dtype] = padded_spectrum(self.kernel).to(x.dtype).contiguous()
+        return filtered(x, self._gains[x.dtype], padded_shape(self.shape)[1])
 
     def __call__(self, x: Tensor) -> Tensor:
         return _Symmetric.apply(x, self._convolve) if x.requires_grad else self._convolve(x)
@@ -92,15 +90,15 @@ class NormalOperator:
     def peak(self) -> float:
         return float(self.kernel[self.shape])
 
-    def _lags(self) -> list[Tensor]:
-        return [torch.arange(-n, n, device=self.kernel.device) for n in self.shape]
-
     @cached_property
     def circulant(self) -> Tensor:
         """The eigenvalues of the circulant matrix nearest to A (T. Chan's), in rfft2's layout."""
-        rows, columns = (1 - lags.abs() / (len(lags) // 2) for lags in self._lags())
-        tapered = self.kernel * rows[:, None] * columns
-        return fft.rfft2(_wrapped(tapered, self.shape)).real.clamp_min(0).float()
+        folded = self.kernel
+        for axis, n in enumerate(self.shape):  # Lag k meets lag k − n, in proportion to k.
+            share = torch.arange(n).to(folded).div(n).unsqueeze(1 - axis)
+            negative, positive = folded.split(n, axis)
+            folded = positive.lerp(negative, share)
+        return fft.rfft2(folded).real.clamp_min(0).float()
 
     @cached_property
     def local_norm(self) -> float:
@@ -135,8 +133,21 @@ class NormalOperator:
 
     @cached_property
     def norm(self) -> float:
-        """L = ‖A‖."""
+        """L = ‖A‖. Where only broad modes come near it, pixels twice as wide give it too."""
+        rows, columns = self.shape
+        if min(self.shape) >= 2 * _COARSEST and rows % 8 == columns % 8 == 0:
+            gains = self.circulant
+            fine = max(gains[rows // 8 : -rows // 8].max(), gains[:, columns // 8 :].max())
+            if fine < _FAR_BELOW * gains.max():
+                return self._halved().norm
         return largest_eigenvalue(self, self)
+
+    def _halved(self) -> "NormalOperator":
+        """On pixels twice as wide, without the modes that they cannot hold."""
+        rows, columns = self.shape
+        gains = fft.rfft2(fft.ifftshift(self.kernel.float()))[:, : columns // 2 + 1]
+        gains = torch.cat([gains[: rows // 2], gains[-rows // 2 :]])
+        return NormalOperator(fft.fftshift(fft.irfft2(gains, self.shape)))
 
 
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: NormalOperator) -> float:

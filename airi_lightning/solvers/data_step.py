@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, fft
+from torch import Tensor
 
-from airi_lightning.operators import Operator
+from airi_lightning.fourier import filtered
+from airi_lightning.operators import Operator, Shortcut
 from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
 
 _REFRESH_EVERY = 16
@@ -51,6 +52,7 @@ class DataStep:
         self.w, self.residual = torch.zeros_like(dirty), dirty
         self._anchor = _Anchor(self.w, dirty, energy)
         self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
+        self._owed = 0.0  # The error that shortcuts have left in the anchor.
         self.missed_gain = 0.0  # ‖(A − Ã)Δ‖/‖Δ‖, for the recent changes Δ of w.
         self._calls = self.steps_taken = 0
 
@@ -60,13 +62,13 @@ class DataStep:
         """(A + 1/γD)⁻¹·wanted, the approximation times it, and the steps taken."""
         near, stiffness = self.operator.approximation, (gamma * metric).reciprocal()
         typical = _PRECONDITIONED_SHARE * dot(metric, metric) / metric.sum() if metric.dim() else 1
-        inverse = (1 + gamma * typical * near.circulant).reciprocal().to(self.dtype.to_complex())
+        inverse = ((1 + gamma * typical * near.circulant) * wanted.numel()).reciprocal()
         root = metric.sqrt() if self.mask is None else metric.sqrt() * self.mask
         # At a scale of 1, since the squares of a faint sky's numbers underflow in single precision.
         scale = wanted.abs().max().clamp_min(1e-30)
         correction, left, steps = conjugate_gradient(
             lambda p: near(p).addcmul(stiffness, p),
-            lambda r: fft.irfft2(fft.rfft2(root * r).mul_(inverse), r.shape).mul_(root),
+            lambda r: filtered(root * r, inverse, r.shape[1]).mul_(root),
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,
@@ -141,11 +143,21 @@ class DataStep:
         image, residual, _ = self._anchor
         return max(float((self.w - image).norm()), float((self.residual - residual).abs().max()))
 
+    def _major_cycle(self, expected: float, slack: float) -> tuple[Tensor, Tensor | float, float]:
+        """w's residual and squared misfit, and the share of the approximation's error that stays."""
+        short: Shortcut | None = getattr(self.operator, "shortcut", None) if slack else None
+        if not short or self._owed + short.error_share * expected > slack / 2:
+            return *self.left_by(self.w), 0.0
+        image, before, energy = self._anchor
+        residual = before - short.apply(self.w - image)
+        return residual, energy - dot(self.w - image, before + residual), short.error_share
+
     def keep_within(self, slack: float) -> bool:
         """Take a major cycle if the residual may be wrong by `slack`, and say whether it did."""
-        if self._error_share * (drift := self.drift()) <= slack:
+        expected = self._error_share * (drift := self.drift())
+        if not drift or expected + self._owed <= slack:
             return False
-        residual, energy = self.left_by(self.w)
+        residual, energy, stays = self._major_cycle(expected, slack)
         missed = residual - self.residual
         error = float(missed.abs().max())
         if self.operator.approximation is not self.operator:
@@ -154,6 +166,7 @@ class DataStep:
         self._error_share = max(error / drift, self._error_share / 2)
         self._failing = error > _GROWTH * self._least_error
         self._least_error = min(error, self._least_error)
+        self._owed = self._owed + stays * error if stays else 0.0
         self.anchor_at(residual, energy)
         return True
 
