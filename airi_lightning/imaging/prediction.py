@@ -137,19 +137,19 @@ def _check(path: Path, model: Model, blocks: list[Block], fields: Mapping[int, F
 
 def predict(model: Model, path: Path, column: str, field: str | None = None) -> Predicted:
     """Into `column`, for the fields that `field` names, or else those that can see the model."""
-    with ms_column.editing(path) as table:
+    with ms_column.inspecting(path) as table:
         ms_column.require_model_column(path, table, column)
         blocks = ms_column.blocks_of(path, table)
         fields = _in_models_frame(ms_column.fields_of(path, table, blocks), model.centre)
-        names = {number: each.name for number, each in fields.items()}
-        if field is None:
-            chosen = _near(path, model, fields, min(b.frequencies_hz.min() for b in blocks))
-        else:
-            chosen = Selection(field=field).choose_fields(path, names)
-        predictor = _Predictor(model, {number: fields[number] for number in chosen})
-        own = [block for block in blocks if block.field in chosen]
-        _check(path, model, own, predictor.fields)
-        ms_column.replace_column(path, table, column, blocks, predictor)
+    names = {number: each.name for number, each in fields.items()}
+    if field is None:
+        chosen = _near(path, model, fields, min(b.frequencies_hz.min() for b in blocks))
+    else:
+        chosen = Selection(field=field).choose_fields(path, names)
+    predictor = _Predictor(model, {number: fields[number] for number in chosen})
+    own = [block for block in blocks if block.field in chosen]
+    _check(path, model, own, predictor.fields)
+    ms_column.replace_column(path, column, blocks, predictor)
     if predictor.longest * model.cell_rad > 0.5 * 1.01:
         _warn(
             "some baselines are longer than the model's cell resolves, and see each pixel as a "

@@ -60,24 +60,28 @@ def _require_writable(path: Path) -> None:
 
 
 @contextmanager
-def editing(path: Path) -> Iterator[Any]:
-    """The main table, locked against other writers."""
+def inspecting(path: Path) -> Iterator[Any]:
+    """The main table of a set that can be written to. A refusal must leave no mark."""
     _require_writable(path)
     with reading(path, KIND):
-        try:
-            table = casacore_tables().table(
-                str(path.absolute()), readonly=False, ack=False, lockoptions="permanent"
-            )
-        except RuntimeError as error:
-            if "lock" not in str(error).replace(str(path.absolute()), "").lower():
-                raise
-            raise AiriError(f"{path}: another program has it open; close that, or wait") from None
+        table = open_table(path)
     with table:
         if "UVW" not in table.colnames():
             raise AiriError(f"{path}: is a casacore table, but not a Measurement Set")
         if not table.nrows():
             raise AiriError(f"{path}: the Measurement Set has no rows")
         yield table
+
+
+def _locked(path: Path) -> Any:
+    name = str(path.absolute())
+    with reading(path, KIND):
+        try:
+            return casacore_tables().table(name, readonly=False, ack=False, lockoptions="permanent")
+        except RuntimeError as error:
+            if "lock" not in str(error).replace(name, "").lower():
+                raise
+            raise AiriError(f"{path}: another program has it open; close that, or wait") from None
 
 
 def blocks_of(path: Path, table: Any) -> list[Block]:
@@ -172,9 +176,15 @@ def _swap_in(table: Any, name: str, blocks: list[Block]) -> None:
             _put(table, name, block, _earlier(table, _STAGED, block))
 
 
+def _drop_staged(table: Any) -> None:
+    with progress.committing():
+        if _STAGED in table.colnames():
+            table.removecols(_STAGED)
+            table.flush()
+
+
 def replace_column(
     path: Path,
-    table: Any,
     name: str,
     blocks: list[Block],
     values_of: Callable[[Block, NDArray[np.float64]], NDArray[np.complex64] | None],
@@ -184,33 +194,28 @@ def replace_column(
     The values go into a column of their own, which takes the name only once it is whole.
     """
     size = sum(8 * int(np.prod(block.shape)) for block in blocks)
+    # casacore aborts the process on a full disk, even in closing a table that has not changed.
     with naming_a_full_disk(path):
+        require_space(path, _SPARE_BYTES)
+    with naming_a_full_disk(path), _locked(path) as table:
+        if table.nrows() != sum(len(block.rows) for block in blocks):
+            raise AiriError(f"{path}: has been changed by another program meanwhile")
+        _drop_staged(table)
+        require_space(path, size + size // 16 + _SPARE_BYTES)
         try:
             with progress.committing():
-                if _STAGED in table.colnames():
-                    table.removecols(_STAGED)
-                    table.flush()
-                # casacore aborts the process on a full disk.
-                require_space(path, size + size // 16 + _SPARE_BYTES)
                 _add_staged(table, name, blocks)
             progress.begin("predicting", table.nrows())
             for block in blocks:
                 with table.selectrows(block.rows) as part:
                     values = values_of(block, part.getcol("UVW"))
+                values = _earlier(table, name, block) if values is None else values
                 with progress.committing():
-                    _put(
-                        table,
-                        _STAGED,
-                        block,
-                        _earlier(table, name, block) if values is None else values,
-                    )
+                    _put(table, _STAGED, block, values)
                     table.flush()
                 progress.advance(len(block.rows))
             with progress.committing():
                 _swap_in(table, name, blocks)
                 table.flush()
         finally:
-            with progress.committing():
-                if _STAGED in table.colnames():
-                    table.removecols(_STAGED)
-                    table.flush()
+            _drop_staged(table)
