@@ -10,9 +10,9 @@ grids:
     - method=airi,airi-l1,airi-l2,usara,sara,wsclean,unet
   cpu:
     - procedural_skies=2
+    - observation.size=128   # Algorithm 3 takes thousands of iterations.
     - observation.hours=1,2,4,8
-    - observation.pointing=0,1
-    - method=airi,airi-l1,airi-l2,usara,sara,wsclean,unet
+    - method=airi,airi-fb-l1,airi-fb-l2,usara,sara,wsclean,unet
   paper:
     - procedural_skies=4
     - observation.hours=1,2,4,8

@@ -11,7 +11,7 @@ grids:
     - method=usara,airi-l1,airi-l2,airi
   cpu:
     - procedural_skies=2
-    - method=usara,airi-l1,airi-l2,airi-fb,airi
+    - method=usara,airi-l1,airi-l2,airi-fb-l1,airi-fb-l2,airi-fb,airi
   paper:
     - procedural_skies=4
     - method=usara,airi-fb-l1,airi-fb-l2,airi-fb,airi

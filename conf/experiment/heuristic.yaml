@@ -1,5 +1,5 @@
 # @package _global_
-# Experiment 2: σ and γλ as multiples of the heuristic ν, at 4 and 8 hours.
+# Experiment 2: σ and γλ as multiples of the heuristic ν.
 name: heuristic-${grid}
 sweep: ${grids.${grid}}
 grids:
@@ -11,8 +11,8 @@ grids:
     - multiple=0.354,1
   cpu:
     - procedural_skies=2
-    - observation.hours=4,8
-    - method=usara,airi-l1,airi-l2,airi
+    - observation.size=128   # Algorithm 3 takes thousands of iterations.
+    - method=usara,airi-fb-l1,airi-fb-l2,airi
     - multiple=0.177,0.354,1,2.83
   paper:
     - procedural_skies=4

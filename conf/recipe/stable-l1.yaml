@@ -1,12 +1,11 @@
 # @package _global_
-# The shipped AIRI-ℓ1: `stable-l2`, trained on in the ℓ1 norm.
+# The shipped AIRI-ℓ1. `model.initial_weights` is the output of recipe=stable-dncnn.
 defaults:
-  - stable-l2
+  - stable-dncnn
 
 name: stable-l1
 seed: 1
 model:
-  initial_weights: ???   # The output of recipe=stable-l2.
   loss: l1
   learning_rate: 1.5e-3
   log_share: 0.85

@@ -1,21 +1,8 @@
 # @package _global_
-# The shipped AIRI-ℓ2: `dncnn-small`, made gentle and trained for forward-backward's fixed point.
+# The shipped AIRI-ℓ2, which differs from AIRI-ℓ1 in its loss alone.
 defaults:
-  - override /callbacks: none
-  - override /network: gentle
-  - override /model: fixed_point
-  - override /data: fixed_point
+  - stable-l1
 
 name: stable-l2
-network:
-  inner:
-    depth: 7
-    width: 16
-    dilation: 4
 model:
-  initial_weights: ???   # The output of recipe=dncnn-small.
   loss: l2
-  learning_rate: 2e-3
-  log_share: 0.6
-trainer:
-  max_epochs: 8

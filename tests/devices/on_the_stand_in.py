@@ -66,7 +66,8 @@ def test_a_recipe_takes_a_step(on_the_device, recipe):
     if "/model: unrolled" in text:
         small += ["model.initial_weights=compact", "data.observed_patch=24"]
         small += ["model.fast_steps=[2,2]"]
-    if recipe.startswith("stable"):
+        small += ["model.forward_backward_steps=1"] * ("forward_backward_steps" in text)
+    if recipe.startswith("stable-"):
         small += ["model.initial_weights=null", "data.observed_patch=24", "model.stretch=1"]
         small += ["model.solves=1", "model.visits=1"]
     there = ("~trainer.strategy", "+trainer.strategy._target_=stand_in_device.strategy")

@@ -90,6 +90,14 @@ def test_any_gentle_network_is_stored_and_made_again(inner):
     assert torch.equal(load_denoiser("gentle.safetensors")(image, 1.0), denoiser(image, 1.0))
 
 
+@pytest.mark.parametrize("source", ["compact", "guided"])
+def test_a_gentle_network_starts_from_the_one_that_it_wraps(source):
+    architecture = {"name": "gentle", "inner": {"name": "compact"}}
+    inner = FixedPointModule(architecture=architecture, initial_weights=source).network.inner
+    image = 50 * torch.rand(1, 1, 16, 16)
+    assert torch.allclose(inner(image), load_network(source).network(image))
+
+
 def test_a_gentle_network_needs_another_inside():
     with pytest.raises(AiriError, match="inner"):
         build_network({"name": "gentle", "inner": 3})

@@ -52,9 +52,9 @@ def test_every_recipe_trains(airi, recipe):
         "unet"
         if "unet" in recipe
         else "unrolled"
-        if recipe in ("compact", "guided")
+        if recipe in ("compact", "stable", "guided")
         else "fixed point"
-        if recipe.startswith("stable")
+        if recipe.startswith("stable-")
         else "denoiser"
     )
     short = ["trainer.max_epochs=1", "data.steps_per_epoch=1", "data.batch_size=1", "sigma=1e-4"]
