@@ -65,11 +65,10 @@ def _window_gram(kernel: Tensor) -> Array:
     near = np.pad(kernel[rows, columns].cpu().numpy(), _WIDTH)
     lags = np.array(near.shape)[:, None, None] // 2 + _OFFSETS[:, :, None] - _OFFSETS[:, None]
     gram = near[tuple(lags)]
-    if (
-        min(kernel.shape) <= 2 * _WIDTH
-    ):  # The PSF ends within the window, and is no longer positive.
-        values, vectors = np.linalg.eigh(gram + gram.T)
-        gram = vectors * values.clip(0) @ vectors.T / 2
+    gram = (gram + gram.T) / 2
+    if min(kernel.shape) <= 2 * _WIDTH:  # The PSF ends within the window, so is not positive.
+        values, vectors = np.linalg.eigh(gram)
+        gram = vectors * values.clip(0) @ vectors.T
     return gram + _DAMPING * np.eye(_WIDTH**2)
 
 

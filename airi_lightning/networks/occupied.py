@@ -56,16 +56,26 @@ def _islands(blocks: NDArray[np.bool_]) -> Iterator[Box]:
         yield top * BLOCK, first * BLOCK, (bottom - top) * BLOCK, (last - first) * BLOCK
 
 
-def _widened(box: Box, margin: int, shape: tuple[int, ...]) -> Box:
+def _widened(box: Box, shape: tuple[int, ...]) -> Box:
     """Moved inwards at the image's edges, so that equal boxes stay equal."""
-    height, width = (min(n + 2 * margin, limit) for n, limit in zip(box[2:], shape, strict=True))
-    top, left = min(box[0] - margin, shape[0] - height), min(box[1] - margin, shape[1] - width)
+    height, width = (min(n + 2 * _MARGIN, limit) for n, limit in zip(box[2:], shape, strict=True))
+    top, left = min(box[0] - _MARGIN, shape[0] - height), min(box[1] - _MARGIN, shape[1] - width)
     return max(top, 0), max(left, 0), height, width
 
 
-def _window(box: Box, origin: Box = (0, 0, 0, 0)) -> tuple[slice, slice, slice]:
-    top, left = box[0] - origin[0], box[1] - origin[1]
-    return slice(None), slice(top, top + box[2]), slice(left, left + box[3])
+def _window(box: Box) -> tuple[slice, slice, slice]:
+    top, left, height, width = box
+    return slice(None), slice(top, top + height), slice(left, left + width)
+
+
+def _fading(box: Box, seen: Box) -> Tensor:
+    """1 within the box, and falling to 0 across its margin, so that no edge shows."""
+    ramps = []
+    for axis in (0, 1):
+        pixels = torch.arange(seen[axis + 2]) + (seen[axis] - box[axis])
+        outside = torch.maximum(-pixels, pixels + 1 - box[axis + 2])
+        ramps.append((1 - outside / _MARGIN).clamp(0, 1))
+    return torch.outer(*ramps)
 
 
 def where_occupied(network: Callable[[Tensor], Tensor], planes: Tensor) -> Tensor:
@@ -75,8 +85,8 @@ def where_occupied(network: Callable[[Tensor], Tensor], planes: Tensor) -> Tenso
         return tiled(network, planes)
     by_shape: dict[tuple[int, int], list[tuple[Box, Box]]] = defaultdict(list)
     for box in sorted(_islands(occupied_blocks(planes[0], planes[1]))):
-        seen = _widened(box, _MARGIN, shape)
-        by_shape[seen[2:]].append((_widened(box, _MARGIN // 2, shape), seen))
+        seen = _widened(box, shape)
+        by_shape[seen[2:]].append((box, seen))
     cost = sum(h * w * len(boxes) for (h, w), boxes in by_shape.items())
     if cost > area - _LEAST_SAVING:
         return tiled(network, planes)
@@ -88,6 +98,6 @@ def where_occupied(network: Callable[[Tensor], Tensor], planes: Tensor) -> Tenso
             batch = boxes[start : start + count]
             inputs = torch.stack([planes[_window(seen)] for _, seen in batch])
             outputs = network(inputs) if len(batch) > 1 else tiled(network, inputs[0])[None]
-            for (kept, seen), output in zip(batch, outputs, strict=True):
-                result[_window(kept)] = output[_window(kept, seen)]
+            for (box, seen), output in zip(batch, outputs, strict=True):
+                result[_window(seen)].lerp_(output, _fading(box, seen).to(output))
     return result

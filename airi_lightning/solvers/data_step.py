@@ -14,7 +14,7 @@ _REFRESH_EVERY = 16
 # A circulant cannot follow the metric. This share of its typical value preconditions best.
 _PRECONDITIONED_SHARE = 0.2
 _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
-_SAFE_STEP = 0.25
+_SAFE_STEP = 0.5  # Of the longest step under which the errors still shrink.
 _GROWTH = 2.0  # Of its error over the least so far, at which it is no longer trusted.
 
 

@@ -17,7 +17,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """Zero once the residual has vanished, without asking the device whether it has."""
-    return numerator / torch.where(denominator > 0, denominator, torch.inf)
+    return numerator / torch.where(
+        denominator > torch.finfo(denominator.dtype).tiny, denominator, torch.inf
+    )
 
 
 def conjugate_gradient(
