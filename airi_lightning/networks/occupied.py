@@ -57,10 +57,9 @@ def _islands(blocks: NDArray[np.bool_]) -> Iterator[Box]:
 
 
 def _widened(box: Box, shape: tuple[int, ...]) -> Box:
-    """Moved inwards at the image's edges, so that equal boxes stay equal."""
-    height, width = (min(n + 2 * _MARGIN, limit) for n, limit in zip(box[2:], shape, strict=True))
-    top, left = min(box[0] - _MARGIN, shape[0] - height), min(box[1] - _MARGIN, shape[1] - width)
-    return max(top, 0), max(left, 0), height, width
+    top, left = (max(start - _MARGIN, 0) for start in box[:2])
+    bottom, right = (min(box[k] + box[k + 2] + _MARGIN, shape[k]) for k in (0, 1))
+    return top, left, bottom - top, right - left
 
 
 def _window(box: Box) -> tuple[slice, slice, slice]:

@@ -15,7 +15,7 @@ from airi_lightning.records import ImageGrid
 
 Array = NDArray[np.float64]
 
-_CELL_TURNS = 0.25  # The most that a fringe's phase changes in a cell, from edge to edge.
+_CELL_TURNS = 0.18  # The most that a fringe's phase changes in a cell, from edge to edge.
 _BITS = 21  # Of each coordinate in a cell's key.
 
 
