@@ -15,7 +15,7 @@ from PIL import Image
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.cube_format import FORMAT, KEY_LENGTH, PLANES, VERSION
 from airi_lightning.imaging.cubes import Cube
-from airi_lightning.imaging.outputs import versions
+from airi_lightning.imaging.outputs import BEAM_FILE, SPECTRUM_FILES, versions
 from airi_lightning.io.files import read_json, write_json
 from airi_lightning.io.fits import STATUS_KEY
 from airi_lightning.io.fits_cube import write_fits_cube
@@ -32,8 +32,8 @@ _STACKED = (
     *("uncertainty", "primary_beam", "restored_corrected"),
 )
 _OF_ANY_RUN = [
-    *(f"{name}.fits" for name in (*_STACKED, "spectral_index", "model_spectrum", "beam_pattern")),
-    *("preview.png", "summary.json"),
+    *(f"{name}.fits" for name in (*_STACKED, "spectral_index")),
+    *(*SPECTRUM_FILES, BEAM_FILE, "preview.png", "summary.json"),
 ]
 _OF_A_PLANE = (
     *("status", "visibilities", "flux_jy", "absorbed_jy", "residual_rms_jy", "thermal_rms_jy"),

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from numpy.linalg import LinAlgError
+
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, DiskFull
 from airi_lightning.imaging.absorption import shows_absorption, with_absorption
@@ -86,7 +88,7 @@ class PlaneImager:
                 result = replace(result, details={**result.details, "warnings": doubts})
         except DiskFull:
             raise
-        except AiriError as error:
+        except (AiriError, ArithmeticError, LinAlgError) as error:  # The other planes go on.
             return Report(str(error))
         recorded = {**self.recorded, **({"uncertainty_draws": self.draws} if self.draws else {})}
         write_images(plane.folder, result, plane.observation, settings=recorded)
