@@ -1,3 +1,4 @@
+import gc
 import os
 from typing import NamedTuple
 
@@ -15,6 +16,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Or else every full collection would scan torch's and Lightning's objects."""
+    gc.freeze()
 
 
 class Finished(NamedTuple):

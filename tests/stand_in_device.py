@@ -11,7 +11,6 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -30,16 +29,27 @@ _TRANSFERS = (aten.copy_, aten._to_copy)
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
 
+def _mapped(change, kind, value):
+    """As torch's `tree_map_only`, which would take longer than the arithmetic."""
+    if isinstance(value, kind):
+        return change(value)
+    if isinstance(value, list):
+        return [_mapped(change, kind, item) for item in value]
+    if isinstance(value, tuple):
+        return tuple([_mapped(change, kind, item) for item in value])
+    if isinstance(value, dict):
+        return {key: _mapped(change, kind, item) for key, item in value.items()}
+    return value
+
+
 def _require_one_device(operator, arguments, named):
     if operator.overloadpacket in _TRANSFERS:
         return
     if operator.overloadpacket in _INDEXING:  # Indices may stay on the host.
         arguments = (arguments[0], *arguments[2:])
-    on_host = [
-        leaf
-        for leaf in tree_leaves((arguments, named))
-        if isinstance(leaf, torch.Tensor) and not isinstance(leaf, Resident)
-    ]
+    tensors = []
+    _mapped(tensors.append, torch.Tensor, (arguments, named))
+    on_host = [tensor for tensor in tensors if not isinstance(tensor, Resident)]
     written = arguments[0] if operator._schema.is_mutable else None
     if any(tensor.dim() or tensor is written for tensor in on_host):  # A host's scalar may be read.
         raise RuntimeError(f"{operator} was given tensors on both {NAME} and cpu")
@@ -86,7 +96,7 @@ class Resident(torch.Tensor):
         _require_one_device(operator, arguments, named)
         _require_no_generator(named)
         stays = named.get("device") is None or _is_ours(named["device"])
-        inner, inner_named = tree_map_only(Resident, lambda x: x.host, (arguments, named))
+        inner, inner_named = _mapped(lambda x: x.host, Resident, (arguments, named))
         if named.get("device") is not None:
             inner_named["device"] = torch.device("cpu")
         result = operator(*inner, **inner_named)
@@ -96,9 +106,7 @@ class Resident(torch.Tensor):
             return None if result is None else named.get("out", arguments[0])
         if not stays:
             return result
-        return tree_map_only(
-            torch.Tensor, lambda x: Resident(x.resolve_conj().resolve_neg()), result
-        )
+        return _mapped(lambda x: Resident(x.resolve_conj().resolve_neg()), torch.Tensor, result)
 
 
 class _MadeOnTheHost(torch.overrides.TorchFunctionMode):

@@ -188,6 +188,16 @@ def image_to_folder(
         )
 
 
+def _what_was_modelled(summary: Mapping[str, Any]) -> list[str]:
+    parts = []
+    if summary["bands"] > 1:
+        parts += [f"{summary['bands']} bands about {summary['reference_hz'] / 1e9:.4g} GHz"]
+    if beam := summary.get("primary_beam"):
+        parts += [f"mosaic of {len(beam['pointings'])} pointings"] * beam["mosaic"]
+        parts += [f"primary beam: {beam['name']}"]
+    return parts
+
+
 def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     rows, columns = summary["shape"]
     cell = quantities.format_angle(summary["cell_arcsec"] * ARCSEC)
@@ -196,6 +206,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     extras += ["w term"] if summary.get("w_term") else []
     noise = f"noise {summary['noise_jy']:.3g} Jy a visibility"
     print(", ".join([f"{columns}x{rows} pixels of {cell}", noise, *extras]))
+    if modelled := _what_was_modelled(summary):
+        print(", ".join(modelled))
     print(
         f"{name}: {summary['iterations']} iterations in {summary['seconds']:.1f} s "
         f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "

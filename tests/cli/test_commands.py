@@ -79,6 +79,7 @@ def test_demo(airi):
     assert json.loads(Path("outputs/demo/summary.json").read_text())["snr"] > 25
 
 
+@pytest.mark.slow
 def test_check_takes_weights_and_onnx_shelves(airi):
     assert airi("export", "stable", "-o", "shelf").status == 0
     for denoiser in ("stable", "shelf"):

@@ -46,6 +46,7 @@ def test_every_method_config_runs(airi, method):
     assert len(rows()) == 1
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_missing_or_changed(airi):
     shutil.copy(locate("dncnn-l1"), "mine")
     sweep = (*SMALL, "-m", "multiple=0.5,1", "method.denoiser=mine")

@@ -47,6 +47,7 @@ def test_m87_has_its_jet_and_flux_from_either_format():
     assert relative_error(ms.model, uvfits.model) < 0.01
 
 
+@pytest.mark.slow
 def test_3c273_has_its_jet_and_flux():
     result = image("vla_3c273.uvfits", 256, 0.4)
     assert result.model.sum() == pytest.approx(33.7, rel=0.03)
@@ -71,6 +72,7 @@ def test_few_visibilities_get_a_small_default_image():
     ("name", "size", "cell"),
     [("vla_3c273", 256, 0.4), ("vlba_m87_mojave", 512, 0.25e-3), ("lofar_3c48", 128, 4)],
 )
+@pytest.mark.slow
 def test_the_dirty_image_and_its_coordinates_match_wsclean(name, size, cell):
     with tarfile.open(shared(f"visibilities/{name}.ms.tar.gz")) as archive:
         archive.extractall("data", filter="data")
@@ -109,6 +111,7 @@ def test_3c111_keeps_its_flux_on_a_finer_cell():
     assert 2.5 < image("vlba_3c111.uvfits", 256, 0.04e-3).model.sum() < 2.8
 
 
+@pytest.mark.slow
 def test_baselines_within_a_site_do_not_hide_the_ring_of_m87():
     result = default_image("eht_m87_selfcal.ms.tar.gz")
     microarcseconds = result.grid.cell_rad / ARCSEC * 1e6

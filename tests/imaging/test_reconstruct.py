@@ -131,6 +131,7 @@ def test_a_jet_seen_by_ten_antennas_keeps_its_flux_and_shape():
     assert scores["snr"] > 18
 
 
+@pytest.mark.slow
 def test_the_flux_does_not_jump_with_the_size_or_the_cell():
     case = sparse_jet()
     observation, cell = case.observation(), case.observation().grid.cell_rad

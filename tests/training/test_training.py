@@ -76,6 +76,7 @@ def test_training_learns_to_denoise(airi, loss):
     )
 
 
+@pytest.mark.slow
 def test_the_penalty_lowers_the_jacobian_norm(airi):
     start = ("network.width=32", "model.initial_weights=compact", "model.power_iterations=6")
     start += ("model.learning_rate=3e-4", "model.linear_steps=0")
@@ -90,7 +91,7 @@ def test_the_penalty_lowers_the_jacobian_norm(airi):
     [(signal.SIGKILL, -9, ()), (signal.SIGTERM, 143, ()), (signal.SIGTERM, 143, TWO_RANKS)],
     ids=["kill", "terminate", "terminate-ddp"],
 )
-def test_a_stopped_run_resumes_to_the_weights_of_an_uninterrupted_one(stop, status, ranks):
+def test_a_stopped_run_resumes_to_the_weights_of_an_uninterrupted_one(airi, stop, status, ranks):
     settings = (
         "trainer.max_epochs=5",
         "model.kappa=0.1",
@@ -105,7 +106,7 @@ def test_a_stopped_run_resumes_to_the_weights_of_an_uninterrupted_one(stop, stat
     assert process.returncode == status
     assert not Path("stopped/weights.safetensors").exists()
     for output in ("stopped", "whole"):
-        subprocess.run([*command, f"output={output}"], check=True)
+        assert airi(*SMOKE, *settings, *ranks, f"output={output}").status == 0
     assert torch.equal(weights("stopped"), weights("whole"))
 
 
@@ -131,6 +132,7 @@ def test_a_finished_run_is_kept_extended_or_protected(airi):
     assert len(logged(output[7:], "val/loss")) == 3
 
 
+@pytest.mark.slow
 def test_the_callback_scores_beside_cached_baselines_and_chooses_the_best(airi):
     score = "imaging/airi-fb/log_snr"
     done = airi(*SMOKE, *COMPARISON, f"keep_best={score}", "logger=wandb", "output=run")
@@ -169,11 +171,11 @@ def test_two_ranks_in_a_multirun():
 
 
 @pytest.mark.slow
-def test_the_unet_trains_on_two_ranks_in_mixed_precision():
+def test_the_unet_trains_on_two_ranks_in_mixed_precision(airi):
     short = ("trainer.max_epochs=1", "data.steps_per_epoch=2", "data.validation_samples=2")
     mixed = ("trainer.precision=bf16-mixed", "data.observation.pointings=1", "logger=csv")
-    command = [*COMMAND, "train", "recipe=unet", *TWO_RANKS, *SMALL["unet"], *short, *mixed]
-    subprocess.run([*command, "output=run"], check=True)
+    done = airi("train", "recipe=unet", *TWO_RANKS, *SMALL["unet"], *short, *mixed, "output=run")
+    assert done.status == 0, done.err
     assert load_network("run").card["trained_on"]["hours"] == [0.05]
 
 
