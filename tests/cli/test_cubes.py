@@ -80,6 +80,7 @@ def test_each_channel_gets_its_plane_frequency_and_beam(cube):
     assert widths[0] / widths[3] == pytest.approx(1 / 0.85, rel=0.03)
 
 
+@pytest.mark.slow
 def test_only_planes_whose_data_or_settings_changed_are_imaged_again(cube):
     observe(DESCENDING[:2])
     assert "2 of 2 planes" in cube().out
