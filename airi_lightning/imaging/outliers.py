@@ -15,8 +15,8 @@ from airi_lightning.imaging.first_fit import FirstFit
 from airi_lightning.imaging.outlier_fit import fitted
 from airi_lightning.imaging.outlier_search import Search, Unexplained, inside, sample_of
 from airi_lightning.io.rephasing import path_difference
+from airi_lightning.physics.caching import cached
 from airi_lightning.physics.components import Component, component_visibilities
-from airi_lightning.physics.gridding import cached
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 

@@ -16,7 +16,7 @@ from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import Survey, survey, within
 from airi_lightning.io.masks import Mask
 from airi_lightning.io.rephasing import rephased
-from airi_lightning.physics.gridding import cached
+from airi_lightning.physics.caching import cached
 from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
 from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing

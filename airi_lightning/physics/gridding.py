@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -16,38 +15,14 @@ from airi_lightning.physics.averaging import averaged
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.weighting import Weights
 from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
-from airi_lightning.records import ImageGrid, Observation, Visibilities
+from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 
-_CACHED_BYTES, _CACHED_SHARE = 3e9, 0.25  # The most that is kept, and of the free memory.
-_SAMPLES_PER_PIXEL = 0.7  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_SAMPLES_PER_PIXEL = 0.6  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
 _WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
 _ROUGH = 2e-4  # The accuracy of gridding them, which is under the error of averaging.
 _AVERAGED_SHARE, _COARSE_SHARE = 0.1, 1e-3
 _COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
-
-
-def _bytes(chunk: Visibilities) -> int:
-    return sum(getattr(column, "nbytes", 0) for column in vars(chunk).values())
-
-
-def cached(observation: Observation) -> Observation:
-    """Keep the chunks in memory after the first pass, unless they are too many."""
-    kept: list[Visibilities] = []
-
-    def chunks() -> Iterator[Visibilities]:
-        if kept:
-            yield from kept
-            return
-        seen: list[Visibilities] = []
-        room = min(_CACHED_BYTES, _CACHED_SHARE * psutil.virtual_memory().available)
-        for chunk in observation.chunks():
-            room -= _bytes(chunk)
-            seen = [*seen, chunk] if room >= 0 else []
-            yield chunk
-        kept.extend(seen)
-
-    return replace(observation, chunks=chunks)
 
 
 def accuracy_for(signal_to_noise: float) -> float:
@@ -97,10 +72,15 @@ class Gridder:
         image, energy = np.zeros(self.grid.shape), 0.0
         for batch, weights in self._batches():
             operator = self.operator(batch.uvw_wavelengths)
-            weighted = weights * (samples := values(batch, operator))
-            energy += float((weighted.real * samples.real + weighted.imag * samples.imag).sum())
+            samples = np.broadcast_to(values(batch, operator), len(batch))
+            weighted = np.empty(len(batch), np.complex64 if operator.single else np.complex128)
+            for part in (slice(start, start + CHUNK) for start in range(0, len(batch), CHUNK)):
+                weighted[part] = product = weights[part] * samples[part]
+                energy += np.vdot(samples[part], product).real
+            del batch, weights, samples
             image += operator.adjoint(weighted)
-        return torch.from_numpy(image).to(self.device), energy
+            del operator, weighted  # Before the next batch is joined.
+        return torch.from_numpy(image).to(self.device), float(energy)
 
     def backproject(self, values: Callable[[Visibilities, WideFieldOperator], NDArray]) -> Tensor:
         """Re{Φ†W·values}, in double precision."""

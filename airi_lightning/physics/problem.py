@@ -12,8 +12,9 @@ from torch import Tensor
 
 from airi_lightning.errors import AiriError
 from airi_lightning.operators import Operator
+from airi_lightning.physics.caching import cached
 from airi_lightning.physics.components import Component
-from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for, cached
+from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.sky_model import Illumination

@@ -12,6 +12,7 @@ from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid
 
 # Relative errors. The first is the least that single precision reaches, in half the time.
 COARSE, FINE = 2e-5, 1e-8
+_LARGE, _LEAN_PADDING = 1e7, 1.5  # Pixels, beyond which memory matters more than time.
 _FLAT_CELL = 1e-7  # A flat sky has no horizon, so any cell serves once the baselines are scaled.
 
 
@@ -49,6 +50,7 @@ class WideFieldOperator:
             "epsilon": accuracy,
             "do_wgridding": w_term,
             "divide_by_n": False,
+            "sigma_max": _LEAN_PADDING if math.prod(grid.shape) > _LARGE else 2.6,
             "nthreads": torch.get_num_threads(),
         }
 
