@@ -16,7 +16,8 @@ if __name__ == "__main__":
     parser.add_argument("denoiser", nargs="?", default=airi.AiriForwardBackward.denoiser)
     arguments = parser.parse_args()
     prepare_process()
-    sky, curve = airi.read_sky(arguments.sky), []
+    sky = airi.read_sky(arguments.sky)
+    curve: list[list[float]] = []
 
     def follow(count: int, x: Tensor) -> None:
         curve.append([score(x.cpu().numpy(), sky) for score in (airi.snr, airi.log_snr)])

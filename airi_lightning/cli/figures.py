@@ -22,6 +22,7 @@ from airi_lightning.evaluation.summary import ARM, Row, summarise
 from airi_lightning.io.files import existing
 from airi_lightning.io.writing import filling
 from airi_lightning.methods import AiriForwardBackward, Usara
+from airi_lightning.methods.protocol import Method
 from airi_lightning.training.patches import Skies
 from airi_lightning.training.transforms import exponentiate
 
@@ -65,12 +66,13 @@ def _observed_cases(folder: Path) -> list[Case]:
         return []
     settings = {each.name: items[0]["entry"][each.name] for each in fields(Case)}
     array = items[0].get("origin", {}).get("array") or settings["array"]
-    first = Case(**settings | {"sky": "procedural-0", "array": array})
+    settings |= {"sky": "procedural-0", "array": array}
+    first = Case(**settings)
     return [replace(first, hours=hours) for hours in sorted({i["entry"]["hours"] for i in items})]
 
 
 def _of_observations(cases: Sequence[Case], denoiser: str, device: str) -> Named:
-    methods = {
+    methods: dict[str, Method] = {
         "uSARA (Algorithms 1 and 2)": Usara(accelerated=False, iterations=_TIMED),
         f"AIRI ({Path(denoiser).name})": AiriForwardBackward(
             denoiser=denoiser, iterations=_TIMED, from_zero=True

@@ -20,6 +20,7 @@ from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.skies import log_uniform
 from airi_lightning.solvers.forward_backward import FLUX_WEIGHT, STEP, with_random_flips
 from airi_lightning.solvers.metric_admm import Scales
+from airi_lightning.training.coverage import ObservedPatch
 from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.solver_data import FixedPointDataModule
 
@@ -56,15 +57,17 @@ class Solves(NamedTuple):
         return x - blurred[..., :rows, :columns] + self.dirty
 
 
-def from_zero(clean: Tensor, kernel: Tensor, dirty: Tensor, larger_norm: float = 1.0) -> Solves:
-    """One `ObservedPatch`, as `airi-fb` would begin it."""
+def from_zero(patch: ObservedPatch, larger_norm: float = 1.0) -> Solves:
+    """One problem, as `airi-fb` would begin it."""
+    clean, kernel, dirty = patch
     operator = NormalOperator(kernel)
     norm = larger_norm * operator.norm
     blindness = Scales.of(1.0, operator.local_norm, operator.broad_gain).blindness
     spectrum = fft.rfft2(fft.ifftshift(kernel)).real * (STEP / norm)
     data = (dirty - FLUX_WEIGHT * blindness) * (STEP / norm**0.5)
     rest = clean.new_zeros(1, 2, *clean.shape)
-    return Solves(*(t[None, None] for t in (clean * norm**0.5, spectrum, data)), rest, rest)
+    sky = clean * norm**0.5
+    return Solves(sky[None, None], spectrum[None, None], data[None, None], rest, rest)
 
 
 def errors_db(estimate: Tensor, clean: Tensor, power: int) -> tuple[Tensor, Tensor]:
@@ -157,9 +160,7 @@ class FixedPointModule(DenoiserModule):
         parts = []
         for seed in seeds:
             rng = np.random.default_rng(seed)
-            parts.append(
-                from_zero(*self._data.observe(split, rng), log_uniform(rng, *_LARGER_NORM))
-            )
+            parts.append(from_zero(self._data.observe(split, rng), log_uniform(rng, *_LARGER_NORM)))
         solves = Solves.joined(parts, self.device)
         return self._advance(network, solves, stretches * self.stretch, seeds[0])
 
@@ -186,6 +187,7 @@ class FixedPointModule(DenoiserModule):
         # Near a fixed point one stretch is like the next, so the last one's pull stands for the
         # future's. Its value is left out of the loss.
         future = self.memory * (before.pull * (after.state - after.state.detach())).sum()
+        # The weights get the gradient of one iteration in each period, so it counts for all.
         weight = self.solver_weight * self._period / self.solves
         ended = [after.single(index) for index in range(self.solves)]
         self._pool += ended

@@ -13,6 +13,7 @@ from airi_lightning.networks.gentle import Gentle
 from airi_lightning.networks.jacobian import jacobian_norm
 from airi_lightning.networks.shelves import as_denoiser, save_denoiser
 from airi_lightning.networks.weights import load_network
+from airi_lightning.training.coverage import ObservedPatch
 from airi_lightning.training.fixed_point import FixedPointModule, from_zero
 from airi_lightning.training.patches import Pair
 from airi_lightning.training.solver_data import FixedPointDataModule
@@ -41,7 +42,9 @@ def test_training_iterates_what_imaging_does():
     problem = problem_of(sky)
     planes = (torch.from_numpy(sky), problem.convolution.kernel, problem.dirty)
     clean, kernel, dirty = (plane.float() for plane in planes)
-    solves = from_zero(clean / problem.dirty_noise, kernel, dirty / problem.dirty_noise)
+    solves = from_zero(
+        ObservedPatch(clean / problem.dirty_noise, kernel, dirty / problem.dirty_noise)
+    )
     with torch.no_grad():
         ours = module._advance(module.network, solves, 300, 0).state[0, 0] * problem.nu
     method = AiriForwardBackward(
