@@ -5,7 +5,13 @@ from dataclasses import replace
 import torch
 
 from airi_lightning import progress
-from airi_lightning.imaging.bands import MOST_BANDS, bands_for, dynamic_range, is_wide
+from airi_lightning.imaging.fineness import (
+    MOST_BANDS,
+    bands_for,
+    dynamic_range,
+    is_wide,
+    least_power,
+)
 from airi_lightning.imaging.first_fit import FirstFit, first_fit
 from airi_lightning.imaging.outliers import fit_without_outliers
 from airi_lightning.imaging.preparation import Prepared, prepare
@@ -30,11 +36,14 @@ def _gridded(prepared: Prepared, settings: ImagingSettings, device: torch.device
     plain = replace(plain, mask=mask, blind=settings.sparse, illumination=illumination)
     band = band_of(observation, weights)
     count = min(settings.bands or 1, len(band.channels), MOST_BANDS)
-    if settings.bands is None and is_wide(band):
-        count = bands_for(band, dynamic_range(plain, settings.noise))
+    undecided = settings.bands is None and is_wide(band)
+    contrast = dynamic_range(plain, settings.noise) if undecided or mosaic else 1.0
+    count = bands_for(band, contrast) if undecided else count
     if count == 1 and not mosaic:
         return plain
-    return build_joint_problem(plain, illumination, band, count, settings.w_term)
+    return build_joint_problem(
+        plain, illumination, band, count, settings.w_term, least_power(contrast)
+    )
 
 
 @torch.no_grad()

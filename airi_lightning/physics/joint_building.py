@@ -10,7 +10,6 @@ from torch import Tensor
 from airi_lightning.io.directions import offset
 from airi_lightning.physics.joint_operator import (
     BandConvolution,
-    Core,
     JointConvolution,
     JointCycles,
     Response,
@@ -22,15 +21,11 @@ from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.spectra import Array, Band, shares
 from airi_lightning.physics.views import (
     JointGridder,
-    Planes,
     View,
 )
 from airi_lightning.physics.wide_field import COARSE, FINE
 from airi_lightning.records import LEAST_POWER, ImageGrid, Pointing
 
-_MODELLED_POWER = 0.01  # A mosaic's pointing sees the image as far out as its beam reaches this.
-_MAIN_LOBE_POWER = 0.03
-_WORTH_APPROXIMATING = 0.7  # Of the exact operator's cost.
 _MOST_TERMS = 2  # An index and a curvature.
 
 
@@ -41,14 +36,18 @@ def _span(low: float, high: float, count: int) -> slice:
 
 
 def _view(
-    grid: ImageGrid, illumination: Illumination, pointing: Pointing, lowest_hz: float
+    grid: ImageGrid,
+    illumination: Illumination,
+    pointing: Pointing,
+    lowest_hz: float,
+    least_power: float,
 ) -> View:
     (rows, columns), beam = grid.shape, illumination.beam(pointing)
     if illumination.apparent or beam is None:
         return View(pointing, grid, (slice(0, rows), slice(0, columns)))
     east, north, _ = offset(pointing.centre, illumination.centre)
     row, column = rows // 2 + north / grid.cell_rad, columns // 2 - east / grid.cell_rad
-    reach = reach_rad(beam, lowest_hz, _MODELLED_POWER) / grid.cell_rad
+    reach = reach_rad(beam, lowest_hz, least_power) / grid.cell_rad
     window = _span(row - reach, row + reach, rows), _span(column - reach, column + reach, columns)
     return View(pointing, grid, window)
 
@@ -61,43 +60,25 @@ def _beams(view: View, illumination: Illumination, nodes: Array, plain: Problem)
     return torch.from_numpy(stacked).to(plain.dirty.device, torch.float32)
 
 
-def _core(beams: Tensor, kernels: Tensor, mixing: Array) -> Core:
-    bright, window, lags = (beams.amax(0) >= _MAIN_LOBE_POWER).cpu().numpy(), [], []
-    for axis, count in enumerate(bright.shape):
-        used = np.flatnonzero(bright.any(1 - axis))
-        window.append(side := _span(used.min(initial=count), used.max(initial=0) + 1, count))
-        lags.append(slice(count - (side.stop - side.start), count + (side.stop - side.start)))
-    return Core((window[0], window[1]), BandConvolution(kernels[:, *lags], mixing))
-
-
-def _convolutions(
-    gridder: JointGridder, fine: Array, beams: Planes
-) -> tuple[list[BandConvolution], list[Core]]:
-    """The product of two shares is a polynomial, which the `fine` nodes hold exactly."""
-    kernels, mixing = gridder.kernels(fine), shares(gridder.nodes, fine)
-    convolutions, cores = [], []
-    for beam in beams:
-        convolutions.append(BandConvolution(kernel := kernels.pop(0), mixing))
-        cores += [_core(beam, kernel, mixing)] if len(beams) > 1 else []
-    exact = sum(math.prod(convolution.shape) for convolution in convolutions)
-    near = sum(math.prod(core.convolution.shape) for core in cores) + math.prod(
-        gridder.gridder.grid.shape
-    )
-    return convolutions, cores if near < _WORTH_APPROXIMATING * exact else []
-
-
 def build_joint_problem(
-    plain: Problem, illumination: Illumination, band: Band, count: int, w_term: bool | None
+    plain: Problem,
+    illumination: Illumination,
+    band: Band,
+    count: int,
+    w_term: bool | None,
+    least_power: float = 0.0,
 ) -> JointProblem:
     """With the sky modelled at `count` frequencies, and at first with a flat spectrum.
 
-    It is provisional in the sense of `build_problem`.
+    A mosaic's pointing sees the image as far out as its beam reaches `least_power`. The problem is
+    provisional, in the sense of `build_problem`.
     """
     observation, reference = plain.gridder.observation, illumination.reference_hz
     nodes, fine = (band.nodes(n) if count > 1 else np.zeros(1) for n in (count, 2 * count - 1))
     lowest = reference * math.exp(nodes.min())
     views = tuple(
-        _view(plain.grid, illumination, pointing, lowest) for pointing in observation.pointings
+        _view(plain.grid, illumination, pointing, lowest, least_power)
+        for pointing in observation.pointings
     )
     phase = w_phase_of(plain, views)
     visible, harmful = (
@@ -106,12 +87,14 @@ def build_joint_problem(
     gridder = replace(plain.gridder, w_term=visible, accuracy=COARSE if visible else FINE)
     joint_gridder = JointGridder(gridder, views, nodes)
     beams = [_beams(view, illumination, nodes, plain) for view in views]
-    convolutions, cores = _convolutions(joint_gridder, fine, beams)
+    # The product of two shares is a polynomial, which the finer nodes hold exactly.
+    kernels, mixing = joint_gridder.kernels(fine), shares(nodes, fine)
+    convolutions = [BandConvolution(kernels.pop(0), mixing) for _ in views]
     spectrum = plain.zeros().expand(min(len(nodes) - 1, _MOST_TERMS), -1, -1)
     weights = np.array([convolution.weights for convolution in convolutions])
     floor = 0.0 if illumination.apparent else LEAST_POWER
     response = Response(views, nodes, beams, weights, spectrum, floor)
-    joint = JointConvolution(response, convolutions, plain.convolution, cores)
+    joint = JointConvolution(response, convolutions, plain.convolution)
     planes, _ = joint_gridder.dirty()
     return JointProblem(
         gridder,

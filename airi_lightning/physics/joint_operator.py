@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, fft
@@ -118,47 +117,6 @@ class Response:
         return self.summed([(g * p).sum(0) for g, p in zip(self.gains, planes, strict=True)])
 
 
-class Core(NamedTuple):
-    """The `window` of a view that its beam's main lobe covers."""
-
-    window: tuple[slice, slice]
-    convolution: BandConvolution
-
-
-class MainLobes:
-    """Approximates a mosaic's A at a fraction of the cost, since sidelobes cover the most pixels.
-
-    What they see is given the `mean` PSF. Without it a step there would seem to cost nothing.
-    """
-
-    def __init__(self, response: Response, cores: Sequence[Core], mean: NormalOperator) -> None:
-        self._mean, self._parts, outside = mean, [], [gain.clone() for gain in response.gains]
-        for view, gain, rest, core in zip(
-            response.views, response.gains, outside, cores, strict=True
-        ):
-            rest[:, *core.window] = 0
-            where = tuple(
-                slice(outer.start + inner.start, outer.start + inner.stop)
-                for outer, inner in zip(view.window, core.window, strict=True)
-            )
-            self._parts.append((where, gain[:, *core.window].contiguous(), core.convolution))
-        self._rest = response.mean_square(outside).sqrt()
-
-    def __call__(self, x: Tensor) -> Tensor:
-        total = self._rest * self._mean(self._rest * x)
-        for where, gain, convolve in self._parts:
-            total[where] += (gain * convolve(gain * x[where])).sum(0)
-        return total
-
-    @property
-    def approximation(self) -> "MainLobes":
-        return self
-
-    @property
-    def circulant(self) -> Tensor:
-        return self._mean.circulant
-
-
 @dataclass(frozen=True)
 class JointConvolution:
     """A on a sky that is flat around each pointing. `mean` has the PSF of all the samples."""
@@ -166,7 +124,6 @@ class JointConvolution:
     response: Response
     convolutions: Sequence[BandConvolution]
     mean: NormalOperator
-    cores: Sequence[Core] = ()
 
     def between(self, planes: Planes) -> Planes:
         return [convolve(p) for convolve, p in zip(self.convolutions, planes, strict=True)]
@@ -174,9 +131,9 @@ class JointConvolution:
     def __call__(self, x: Tensor) -> Tensor:
         return self.response.gather(self.between(self.response.spread(x)))
 
-    @cached_property
-    def approximation(self) -> "JointConvolution | MainLobes":
-        return MainLobes(self.response, self.cores, self.mean) if self.cores else self
+    @property
+    def approximation(self) -> "JointConvolution":
+        return self
 
     @property
     def circulant(self) -> Tensor:
@@ -191,14 +148,10 @@ class JointCycles:
     """A with the w term, through the visibilities."""
 
     gridder: JointGridder
-    flat: JointConvolution
-
-    @property
-    def approximation(self) -> JointConvolution | MainLobes:
-        return self.flat.approximation
+    approximation: JointConvolution
 
     def __call__(self, x: Tensor) -> Tensor:
-        response = self.flat.response
+        response = self.approximation.response
         planes = response.spread(x)
         seen, _ = self.gridder.gridded(lambda p, samples: self.gridder.seen(p, samples, planes))
         return response.gather(seen).to(x.dtype)

@@ -99,7 +99,7 @@ class JointProblem(Problem):
         """For a whole problem. It takes no pass over the data."""
         operator: Any = (joint := self.joint.with_spectrum(spectrum))
         if isinstance(self.operator, JointCycles):
-            operator = replace(self.operator, flat=joint)
+            operator = replace(self.operator, approximation=joint)
         return replace(
             self, joint=joint, operator=operator, dirty=joint.response.gather(self.planes)
         )

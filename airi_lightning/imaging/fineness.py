@@ -1,4 +1,4 @@
-"""At how many frequencies the sky is modelled."""
+"""How finely a joint problem models the band and the beams, which the dynamic range decides."""
 
 import math
 
@@ -13,6 +13,9 @@ _NARROW = 0.01  # A spread of ln f, as of a band of 3.5%.
 _WORTH_A_FIT = 10.0  # The dynamic range times that spread, which is 1 over the index's error.
 _STEEP = 1.5  # An index to allow for, the beam's included.
 _SIDELOBES = 0.1  # What the image shows of errors that cancel over the band.
+# A beam is left out where its power times the dynamic range is under this. Its sidelobes, which
+# would quadruple a mosaic's work, then count only where they would show.
+_UNSEEN, _CUT_POWERS = 50.0, (0.005, 0.02)
 
 
 def is_wide(band: Band) -> bool:
@@ -41,3 +44,7 @@ def bands_for(band: Band, dynamic_range: float) -> int:
         count = _MOST_BY_DEFAULT
     # Each sample of so few channels is gridded once, and not once for every band.
     return len(band.channels) if len(band.channels) <= count + 1 else count
+
+
+def least_power(dynamic_range: float) -> float:
+    return min(max(_UNSEEN / dynamic_range, _CUT_POWERS[0]), _CUT_POWERS[1])
