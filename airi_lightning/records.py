@@ -228,8 +228,7 @@ class Reconstruction:
     `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met",
     "interrupted" or "diverged". `centre` is the image's, if it is not the data's phase centre.
 
-    One pointing's model is the sky as its `primary_beam` shows it. A `mosaic`'s is the true sky,
-    and its `primary_beam` is the joint sensitivity, by which only the noise is multiplied. Over a
+    The images show the sky times `primary_beam`, but a mosaic's model is the true sky. Over a
     wide band, `spectrum` has the model's maps of α and perhaps β, in (f/f₀)^(α + β·ln(f/f₀)), and
     `spectral_index` is α where the data measure it, and NaN elsewhere.
     """
@@ -251,7 +250,6 @@ class Reconstruction:
     spectrum: NDArray[np.float32] | None = None
     spectral_index: NDArray[np.float32] | None = None
     primary_beam: NDArray[np.float32] | None = None
-    mosaic: bool = False
     beam_image: BeamImage | None = None
 
     @property
@@ -260,6 +258,4 @@ class Reconstruction:
         if self.primary_beam is None:
             return None
         power = np.where(self.primary_beam >= LEAST_POWER, self.primary_beam, np.nan)
-        if self.mosaic:
-            return self.restored - self.residual + self.residual / power
         return self.restored / power

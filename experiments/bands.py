@@ -20,8 +20,9 @@ import finufft
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
+from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import map_coordinates, maximum_filter
 from scipy.special import j1
 
 import airi_lightning as airi
@@ -192,38 +193,34 @@ def points(data: Path, folder: Path, pictures: Path) -> None:
 
 
 def mosaic(data: Path, folder: Path, pictures: Path) -> None:
-    """Sources lie anywhere within the half-power radius of some pointing, and seven lie on it."""
+    """Points lie anywhere within the half-power radius of some pointing, and six lie on it."""
     half_power = 0.5145 * SPEED_OF_LIGHT / REFERENCE_HZ / DISH_M
-    ring, rng = np.exp(1j * np.pi / 3 * np.arange(6)), np.random.default_rng(5)
-    fields = np.r_[0, half_power * ring]
-    inside = rng.choice(fields, 18) + half_power * np.sqrt(rng.random(18)) * np.exp(
-        2j * np.pi * rng.random(18)
-    )
-    places = np.r_[2 * half_power * ring, inside]
-    fluxes = 10 ** rng.uniform(-1.3, 0, len(places))
-    sources = np.stack([places.real, places.imag, fluxes, rng.normal(-0.7, 0.3, len(places))], 1)
-    offsets = np.stack([fields.real, fields.imag], 1)
-    for name, ratios in (
-        ("one channel", np.ones(1)),
-        ("a band of 1.5:1", np.linspace(0.8, 1.2, 6)),
-    ):
-        uvw = baselines_m(4, 24 // len(ratios), 500)
-        observe_points(folder / "mosaic.ms", sources, offsets, ratios, uvw, 0.1, DISH_M)
-        summary, images, seconds = image(folder, "mosaic.ms", "--field", "all")
-        cell, middle = summary["cell_arcsec"] * airi.ARCSEC, np.array(summary["shape"]) // 2
-        pixels = np.rint(middle + sources[:, 1::-1] * [1, -1] / cell).astype(int)
-        found = np.array([images["model"][r - 3 : r + 4, c - 3 : c + 4].sum() for r, c in pixels])
-        errors = np.abs(found / fluxes - 1)
-        print(
-            f"mosaic, {name}: {summary['shape']}, {summary['bands']} band(s), fluxes within",
-            end=" ",
+    ring, rng = np.exp(1j * np.pi / 3 * np.arange(6)), np.random.default_rng(7)
+    fields, places = np.r_[0, half_power * ring], list(2 * half_power * ring)
+    while len(places) < 14:
+        place = rng.choice(fields) + half_power * rng.random() ** 0.5 * 1j ** (4 * rng.random())
+        places += [place] * bool(np.abs(places - place).min() > half_power / 2)
+    fluxes, indices = 10 ** rng.uniform(-1, 0, len(places)), rng.normal(-0.7, 0.3, len(places))
+    sources = np.stack([np.real(places), np.imag(places), fluxes, indices], 1)
+    offsets, grid = np.stack([fields.real, fields.imag], 1), ("--size", 128, "--cell", "110asec")
+    for ratios, noise_jy in (([1.0], 0.005), ([1.0], 0.05), (np.linspace(0.8, 1.2, 3), 0.005)):
+        uvw = baselines_m(4, 12 // len(ratios), 160)
+        observe_points(
+            folder / "mosaic.ms", sources, offsets, np.array(ratios), uvw, noise_jy, DISH_M
         )
-        print(f"{errors.max():.2%} (median {np.median(errors):.2%}), residual", end=" ")
-        print(
-            f"{summary['residual_rms_jy'] / summary['thermal_rms_jy']:.2f} times thermal, {seconds:.1f} s"
-        )
-    errors = np.abs(images["spectral_index"][tuple(pixels.T)] - sources[:, 3])
-    print(f"  indices within {errors.max():.3f} (median {np.median(errors):.3f})")
+        summary, images, seconds = image(folder, "mosaic.ms", "--field", "all", *grid)
+        exact = 64 + sources[:, 1::-1] * [1, -1] / (110 * airi.ARCSEC)
+        pixels = np.rint(exact).astype(int)
+        sums = [images["model"][r - 3 : r + 4, c - 3 : c + 4].sum() for r, c in pixels]
+        peaks = map_coordinates(np.nan_to_num(images["restored_corrected"]), exact.T, order=5)
+        print(f"mosaic in {summary['bands']} band(s), noise {noise_jy} Jy, {seconds:.1f} s")
+        faintest = (fluxes * images["primary_beam"][tuple(pixels.T)]).min()
+        print(f"  the faintest source is at {faintest / summary['thermal_rms_jy']:.0f} sigma")
+        for name, found in (("model", sums), ("corrected image", peaks)):
+            errors = np.abs(found / fluxes - 1)
+            print(f"  {name}: fluxes within {errors.max():.2%}, median {np.median(errors):.2%}")
+    errors = np.abs(images["spectral_index"][tuple(pixels.T)] - indices)
+    print(f"  indices within {errors.max():.3f}, median {np.median(errors):.3f}")
 
 
 def antennae(data: Path, folder: Path, pictures: Path) -> None:
@@ -231,20 +228,17 @@ def antennae(data: Path, folder: Path, pictures: Path) -> None:
     path = data / "visibilities/alma_antennae_mosaic.ms.tar.gz"
     summary, images, seconds = image(folder, path, "--field", "all")
     restored, cell = images["restored"], summary["cell_arcsec"]
-    print(
-        f"Antennae: {summary['shape']} of {cell:.3f} arcsec, beam {np.round(summary['beam_arcsec'], 2)},",
-        end=" ",
-    )
-    print(f"{summary['flux_jy']:.1f} Jy, {seconds:.1f} s")
+    print(f"Antennae: {summary['shape']} pixels of {cell:.3f} arcsec, {seconds:.1f} s")
+    print(*(f"  {key}: {summary[key]}" for key in ("beam_arcsec", "flux_jy", "warnings")), sep="\n")
     draw(
         pictures / "mosaic.png",
         ("primary_beam.fits", images["primary_beam"], {}),
         ("dirty.fits, Jy/beam", images["dirty"], {}),
-        ("restored.fits, Jy/beam", restored, {}),
+        ("restored.fits, Jy/beam", restored, {"norm": AsinhNorm(0.1)}),
         ("residual.fits, Jy/beam", images["residual"], {}),
     )
     wcs = WCS(read_fits_image(folder / "out/restored.fits").header, naxis=2)
-    peaks = (restored == maximum_filter(restored, 3)) & (restored > 4 * summary["thermal_rms_jy"])
+    peaks = (restored == maximum_filter(restored, 3)) & (restored > 0.1 * restored.max())
     with tarfile.open(path) as archive:
         archive.extractall(folder, filter="data")
     with open_table(ms := folder / "alma_antennae_mosaic.ms") as table:
@@ -256,10 +250,10 @@ def antennae(data: Path, folder: Path, pictures: Path) -> None:
         peak = np.unravel_index(dirty.argmax(), dirty.shape)
         where = wcs.world_to_pixel(WCS(header, naxis=2).pixel_to_world(*peak[::-1]))[::-1]
         gap = np.hypot(*(np.argwhere(peaks) - where).T).min() * cell
-        scatter = 1.48 * np.median(np.abs(dirty))
-        print(
-            f"  field {field}: its peak, at {dirty.max() / scatter:.1f} sigma, is {gap:.2f} arcsec from one of the mosaic's"
-        )
+        if (sigmas := dirty.max() / (1.48 * np.median(np.abs(dirty)))) > 5:
+            print(
+                f"  field {field}: {sigmas:.1f} sigma, {gap:.2f} arcsec from one of {peaks.sum()}"
+            )
 
 
 def main() -> None:

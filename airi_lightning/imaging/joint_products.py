@@ -26,11 +26,22 @@ def _as_image(problem: JointProblem, planes: Planes) -> Tensor:
     return beams.gather(planes) / beams.coverage.max()
 
 
-def _measured_index(problem: JointProblem, smooth: Tensor) -> NDArray[np.float32]:
+def _measured_index(problem: JointProblem, smooth: Tensor, noise: float) -> NDArray[np.float32]:
     """`smooth` is the model under the restoring beam."""
-    signal = smooth * problem.response.sensitivity * problem.band.spread
-    measured = signal * _LARGEST_INDEX_ERROR > problem.dirty_noise
+    measured = smooth * problem.band.spread * _LARGEST_INDEX_ERROR > noise
     return torch.where(measured, problem.response.spectrum[0], torch.nan).cpu().numpy()
+
+
+def as_sampled(result: Reconstruction, problem: Problem) -> Reconstruction:
+    """With the model that an average sample sees, which is what the data's flux compares with."""
+    if not isinstance(problem, JointProblem):
+        return result
+    response = problem.response
+    weights = torch.from_numpy(response.weights).to(response.sensitivity)
+    seen = response.summed(
+        [torch.tensordot(*pair, 1) for pair in zip(weights, response.gains, strict=True)]
+    )
+    return replace(result, model=result.model * seen.cpu().numpy())
 
 
 def of_the_sky(
@@ -41,6 +52,8 @@ def of_the_sky(
     allowed = None if problem.mask is None else problem.mask.cpu().numpy()
     model = (sky.image + sky.points.image(shape, allowed)).astype(np.float32)
     sharp = torch.from_numpy(sky.image + sky.points.ringing_image(shape)).to(problem.dirty)
+    if problem.is_mosaic:
+        sharp *= problem.response.coverage / problem.response.coverage.max()
     smooth, residual = convolve(sharp, result.beam, problem.grid), _as_image(problem, left)
     images = {
         "residual": residual,
@@ -66,7 +79,9 @@ def of_the_sky(
         estimate=model,
         uncertainty=None if errors is None else errors / sensitivity,
         spectrum=sky.spectrum,
-        spectral_index=_measured_index(problem, smooth) if len(spectra) else None,
+        spectral_index=_measured_index(problem, smooth, problem.dirty_noise / peak)
+        if len(spectra)
+        else None,
         details={**result.details, **details},
     )
 
@@ -95,7 +110,6 @@ def with_beam(result: Reconstruction, problem: Problem) -> Reconstruction:
     return replace(
         result,
         primary_beam=power.astype(np.float32),
-        mosaic=mosaic,
         beam_image=beam.image if isinstance(beam, ImagedBeam) else None,
         spectral_index=None if index is None else np.where(power >= LEAST_POWER, index, np.nan),
         details={**result.details, "primary_beam": entry},

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.joint_products import of_the_sky, with_beam
+from airi_lightning.imaging.joint_products import as_sampled, of_the_sky, with_beam
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
@@ -130,7 +130,11 @@ def solve(
             error = bootstrap_error(problem, method, image, uncertainty_draws)
             result = replace(result, uncertainty=_array(error))
         result = replace(result, status="interrupted") if outcome.interrupted else result
-    found = [] if solution.status == "interrupted" else list(doubts(problem, result, misfit, short))
+    found = (
+        []
+        if solution.status == "interrupted"
+        else list(doubts(problem, as_sampled(result, problem), misfit, short))
+    )
     for doubt in found:
         doubt.warn()
     details = {**_details(problem), **solution.details}
