@@ -1,6 +1,7 @@
 """Wide bands and mosaics of point sources, by direct sums that share no code with the product."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -84,5 +85,7 @@ def around(path, source, reach=0):
     pixels, header = fits.getdata(path, header=True)
     place = direction(source.east, source.north)
     degrees = math.degrees(place.ra_rad), math.degrees(place.dec_rad)
-    column, row = np.rint(WCS(header, naxis=2).world_to_pixel_values(*degrees)).astype(int)
+    with warnings.catch_warnings(action="ignore"):  # Of the site, which astropy completes.
+        wcs = WCS(header, naxis=2)
+    column, row = np.rint(wcs.world_to_pixel_values(*degrees)).astype(int)
     return pixels.squeeze()[row - reach : row + reach + 1, column - reach : column + reach + 1]

@@ -125,8 +125,18 @@ def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGri
 
 
 def band_of(observation: Observation, weights: Weights) -> Band:
-    data = _sample(observation)
-    return Band.of(log_frequencies(data, observation.frequency_hz), weights(data))
+    """Every channel, weighed by a random sample: a regular one could keep step with them."""
+    rng, t, found = np.random.default_rng(0), [], []
+    for chunk in filter(len, observation.chunks()):
+        data = chunk[rng.integers(len(chunk), size=min(len(chunk), _SAMPLED))]
+        own = weights(data) * (len(chunk) / len(data))
+        t += [log_frequencies(data, observation.frequency_hz)]
+        found += [own]
+        if chunk.frequency_hz is not None:
+            channels = np.unique(chunk.frequency_hz)
+            t += [np.log(channels / observation.frequency_hz, dtype=np.float64)]
+            found += [np.full(len(channels), own.min())]
+    return Band.of(np.concatenate(t), np.concatenate(found))
 
 
 class ShortBaselines(NamedTuple):

@@ -17,7 +17,7 @@ from airi_lightning.physics.joint_operator import (
     Response,
 )
 from airi_lightning.physics.normal import largest_eigenvalue
-from airi_lightning.physics.points import Points
+from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.sky_model import Illumination, SkyModel
 from airi_lightning.physics.spectra import Band
@@ -161,8 +161,19 @@ class JointProblem(Problem):
         return self.response.gather(left), energy
 
     def residual_planes(self, image: Tensor) -> tuple[Planes, float]:
-        """With the squared misfit. They have the w term even if it is too slight for the solver."""
-        return self._planes_left(image, self.gridder, self)
+        """With the squared misfit. They have the w term and sidelobes that the solver may lack."""
+        if all(view.grid == self.grid for view in self.response.views):
+            return self._planes_left(image, self.gridder, self)
+        sky, centre = self.sky(image, NO_POINTS), self.illumination.centre
+
+        def left(number: int, data: Visibilities) -> Complex:
+            hertz = (
+                self.illumination.reference_hz if data.frequency_hz is None else data.frequency_hz
+            )
+            pointing = self.response.views[number].pointing
+            return data.values_jy - sky.visibilities(data.uvw_wavelengths, hertz, centre, pointing)
+
+        return self._joint_gridder(self.gridder).gridded(left)
 
     def _regridded(self) -> "JointProblem":
         planes, _ = self._joint_gridder(self.solver_gridder).dirty()

@@ -10,6 +10,8 @@ from airi_lightning.physics.joint_building import build_joint_problem
 from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import build_problem
 from airi_lightning.physics.spectra import Band, shares
+from airi_lightning.physics.weighting import natural
+from airi_lightning.records import Observation, Visibilities
 
 pytest.importorskip("casacore.tables")
 
@@ -73,3 +75,12 @@ def test_a_bands_nodes_are_gausss_and_their_shares_interpolate():
     np.testing.assert_allclose(nodes**3 @ shares(nodes, t), t**3, atol=1e-12)
     few = np.array([-0.3, 0.1, 0.2])
     np.testing.assert_allclose(shares(Band.of(few).nodes(5), few), np.eye(3), atol=1e-14)
+
+
+def test_the_band_has_every_channel_however_the_samples_are_ordered():
+    ratios = np.linspace(0.7, 1.3, 8)
+    hertz = np.r_[np.tile(ratios, 19_000), 1.5] * 1e9  # Every eighth sample is of one channel.
+    data = Visibilities(np.ones((len(hertz), 3)), hertz + 0j, np.ones(len(hertz)), hertz)
+    band = band_of(Observation.from_visibilities(data, 1e9), natural)
+    np.testing.assert_allclose(np.exp(band.channels), [*ratios, 1.5])
+    np.testing.assert_allclose(band.weights[:8], 1 / 8, atol=0.01)
