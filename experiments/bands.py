@@ -20,7 +20,7 @@ import finufft
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
-from matplotlib.colors import AsinhNorm
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates, maximum_filter
 from scipy.special import j1
@@ -234,7 +234,7 @@ def antennae(data: Path, folder: Path, pictures: Path) -> None:
         pictures / "mosaic.png",
         ("primary_beam.fits", images["primary_beam"], {}),
         ("dirty.fits, Jy/beam", images["dirty"], {}),
-        ("restored.fits, Jy/beam", restored, {"norm": AsinhNorm(0.1)}),
+        ("restored.fits, Jy/beam", restored, {"norm": PowerNorm(0.5, 0)}),
         ("residual.fits, Jy/beam", images["residual"], {}),
     )
     wcs = WCS(read_fits_image(folder / "out/restored.fits").header, naxis=2)

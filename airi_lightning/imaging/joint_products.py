@@ -13,9 +13,10 @@ from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.primary_beam import ImagedBeam, pixel_directions
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.views import Planes
-from airi_lightning.records import LEAST_POWER, Reconstruction
+from airi_lightning.records import LEAST_POWER, Beam, ImageGrid, Reconstruction
 
 _LARGEST_INDEX_ERROR = 0.2
+_BORROWED = 0.02  # The weight of the beam's mean index, beside that of a pixel's own.
 
 
 def _as_image(problem: JointProblem, planes: Planes) -> Tensor:
@@ -26,10 +27,14 @@ def _as_image(problem: JointProblem, planes: Planes) -> Tensor:
     return beams.gather(planes) / beams.coverage.max()
 
 
-def _measured_index(problem: JointProblem, smooth: Tensor, noise: float) -> NDArray[np.float32]:
-    """`smooth` is the model under the restoring beam."""
-    measured = smooth * problem.band.spread * _LARGEST_INDEX_ERROR > noise
-    return torch.where(measured, problem.response.spectrum[0], torch.nan).cpu().numpy()
+def _measured_index(
+    index: Tensor, flux: Tensor, beam: Beam, grid: ImageGrid, least_jy: float
+) -> NDArray[np.float32]:
+    """Blank under `least_jy` a beam. Where only a source's beam reaches, it is that source's."""
+    smooth, weighted = (convolve(image, beam, grid) for image in (flux, flux * index))
+    own = flux * beam.area_pixels(grid) / _BORROWED
+    blended = (own * index + weighted) / (own + smooth)
+    return torch.where(smooth > least_jy, blended, torch.nan).float().cpu().numpy()
 
 
 def as_sampled(result: Reconstruction, problem: Problem) -> Reconstruction:
@@ -51,10 +56,18 @@ def of_the_sky(
     sky, shape = problem.sky(image, problem.points), problem.grid.shape
     allowed = None if problem.mask is None else problem.mask.cpu().numpy()
     model = (sky.image + sky.points.image(shape, allowed)).astype(np.float32)
-    sharp = torch.from_numpy(sky.image + sky.points.ringing_image(shape)).to(problem.dirty)
-    if problem.is_mosaic:
-        sharp *= problem.response.coverage / problem.response.coverage.max()
+    coverage = problem.response.coverage
+    peak = float(coverage.max()) if problem.is_mosaic else 1.0
+    power = coverage / peak if problem.is_mosaic else 1.0
+    sharp = torch.from_numpy(sky.image + sky.points.ringing_image(shape)).to(problem.dirty) * power
     smooth, residual = convolve(sharp, result.beam, problem.grid), _as_image(problem, left)
+    index = None
+    if sky.spectrum is not None:
+        flux = torch.from_numpy(model).to(sharp).clamp_min(0) * power
+        least = problem.dirty_noise / peak / (problem.band.spread * _LARGEST_INDEX_ERROR)
+        index = _measured_index(
+            problem.response.spectrum[0], flux, result.beam, problem.grid, least
+        )
     images = {
         "residual": residual,
         "restored": smooth + residual,
@@ -64,7 +77,6 @@ def of_the_sky(
     points = zip(
         result.details["points"], sky.points.fluxes_jy.tolist(), spectra.T.tolist(), strict=True
     )
-    peak = float(problem.response.coverage.max()) if problem.is_mosaic else 1.0
     details = {
         "bands": len(problem.response.nodes),
         "spectral_terms": len(spectra),
@@ -79,9 +91,7 @@ def of_the_sky(
         estimate=model,
         uncertainty=None if errors is None else errors / sensitivity,
         spectrum=sky.spectrum,
-        spectral_index=_measured_index(problem, smooth, problem.dirty_noise / peak)
-        if len(spectra)
-        else None,
+        spectral_index=index,
         details={**result.details, **details},
     )
 
