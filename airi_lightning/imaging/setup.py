@@ -1,6 +1,7 @@
 """From an observation to a problem that any method can solve."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -15,7 +16,12 @@ from airi_lightning.imaging.fineness import (
 from airi_lightning.imaging.first_fit import FirstFit, first_fit
 from airi_lightning.imaging.outliers import fit_without_outliers
 from airi_lightning.imaging.preparation import Prepared, prepare
-from airi_lightning.imaging.resources import choose_device, full_precision, require_memory
+from airi_lightning.imaging.resources import (
+    choose_device,
+    full_precision,
+    require_bytes,
+    require_memory,
+)
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import band_of, with_sites_capped
 from airi_lightning.imaging.trust import weights_doubt
@@ -41,8 +47,10 @@ def _gridded(prepared: Prepared, settings: ImagingSettings, device: torch.device
     count = bands_for(band, contrast) if undecided else count
     if count == 1 and not mosaic:
         return plain
+    what = f"an image of {count} band(s) and {len(observation.pointings)} pointing(s) at this size"
+    reserve = partial(require_bytes, what=what)
     return build_joint_problem(
-        plain, illumination, band, count, settings.w_term, least_power(contrast)
+        plain, illumination, band, count, settings.w_term, least_power(contrast), reserve
     )
 
 

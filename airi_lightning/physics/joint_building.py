@@ -1,6 +1,7 @@
 """Gridding the samples of a wide band or a mosaic into a joint problem."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -67,11 +68,12 @@ def build_joint_problem(
     count: int,
     w_term: bool | None,
     least_power: float = 0.0,
+    reserve: Callable[[float], None] = lambda _: None,
 ) -> JointProblem:
     """With the sky modelled at `count` frequencies, and at first with a flat spectrum.
 
     A mosaic's pointing sees the image as far out as its beam reaches `least_power`. The problem is
-    provisional, in the sense of `build_problem`.
+    provisional, in the sense of `build_problem`. `reserve` is told the bytes that it will need.
     """
     observation, reference = plain.gridder.observation, illumination.reference_hz
     nodes, fine = (band.nodes(n) if count > 1 else np.zeros(1) for n in (count, 2 * count - 1))
@@ -80,6 +82,9 @@ def build_joint_problem(
         _view(plain.grid, illumination, pointing, lowest, least_power)
         for pointing in observation.pointings
     )
+    pixels = sum(math.prod(view.grid.shape) for view in views)
+    # The spectra of each pair of nodes, the kernels that they come from, and the working planes.
+    reserve(pixels * (16 * len(nodes) * (len(nodes) + 1) + 32 * len(fine) + 64 * len(nodes)))
     phase = w_phase_of(plain, views)
     visible, harmful = (
         phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
