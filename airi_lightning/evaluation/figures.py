@@ -37,7 +37,7 @@ def save(figure: Figure, path: Path) -> None:
 
 def coverages(tracks: Mapping[float, NDArray[np.float64]]) -> Figure:
     """A panel for each ΔT's (u, v) in wavelengths, coloured by the count of samples."""
-    figure = Figure(figsize=(3 * len(tracks) + 1.4, 3.4), layout="constrained")
+    figure = Figure(figsize=(3 * len(tracks) + 1.4, 3.7), layout="constrained")
     panels = figure.subplots(1, len(tracks), sharey=True, squeeze=False)[0]
     reach = 1.02 * max(np.abs(uv).max() for uv in tracks.values())
     counts = [np.histogram2d(*uv.T, 400, [(-reach, reach)] * 2)[0].T for uv in tracks.values()]

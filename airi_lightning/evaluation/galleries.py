@@ -20,18 +20,21 @@ Window = tuple[slice, slice]
 
 _PANEL_INCHES, _ZOOM = 2.3, 4
 _MOST_COLUMNS, _MOST_LINES = 8, 12
+_PIXELS: dict[str, Any] = {"origin": "lower", "interpolation": "none"}
 
 
 def show_sky(axes: Axes, image: NDArray[np.floating]) -> AxesImage:
     """On logSNR's scale, for a peak of 1."""
     stretch = (lambda x: np.log1p(1e3 * np.maximum(x, 0)), lambda y: np.expm1(y) / 1e3)
     axes.set(xticks=[], yticks=[])
-    return axes.imshow(image, "inferno", FuncNorm(stretch, 0, 1), origin="lower")
+    return axes.imshow(image, "inferno", FuncNorm(stretch, 0, 1), **_PIXELS)
 
 
-def sky_bar(figure: Figure, shown: AxesImage, beside: Any) -> None:
+def sky_bar(figure: Figure, shown: AxesImage, beside: Any, shrink: float = 1.0) -> None:
     ticks, names = [0, 1e-3, 1e-2, 0.1, 1], ["0", "0.001", "0.01", "0.1", "1"]
-    bar = figure.colorbar(shown, ax=beside, aspect=30, label="share of the true peak")
+    bar = figure.colorbar(
+        shown, ax=beside, aspect=30, shrink=shrink, label="share of the true peak"
+    )
     bar.set_ticks(ticks, labels=names)
 
 
@@ -61,6 +64,7 @@ class Gallery:
         self.images, self.along = images, along
         self.truth = images[rows[0]["key"]]["truth"]
         self.windows, self.title = zoom_windows(self.truth), literal(rows[0]["sky"])
+        self.unit = "" if rows[0]["tau"] else ", in Jy/beam"
         values = sorted({row[along] for row in rows} - {None})[:_MOST_COLUMNS]
         arms = list(grouped(rows, ["method", "variant"]).values())[:_MOST_LINES]
         self.lines: list[list[Row | None]] = [[arm[0] for arm in arms]]
@@ -102,7 +106,7 @@ class Gallery:
             show_sky(axes, images["estimate"][window])
         first = grid[0, 0]
         first.set_title("truth", fontsize=8)
-        sky_bar(figure, show_sky(first, self.truth[window]), grid)
+        sky_bar(figure, show_sky(first, self.truth[window]), grid, min(3 / len(grid), 0.9))
         for rows, columns in () if zoom else self.windows.values():
             corner, side = (columns.start - 0.5, rows.start - 0.5), rows.stop - rows.start
             first.add_patch(Rectangle(corner, side, side, fill=False, color="white", linewidth=0.7))
@@ -110,12 +114,10 @@ class Gallery:
 
     def residuals(self) -> Figure:
         """Each has its own scale, since they differ by orders of magnitude."""
-        figure, _, cases = self._grid("residuals", 0)
+        figure, _, cases = self._grid(f"residuals{self.unit}", 0)
         for axes, images in cases:
             limit = float(np.percentile(np.abs(images["residual"]), 99.9)) or 1.0
-            shown = axes.imshow(
-                images["residual"], "RdBu_r", Normalize(-limit, limit), origin="lower"
-            )
+            shown = axes.imshow(images["residual"], "RdBu_r", Normalize(-limit, limit), **_PIXELS)
             figure.colorbar(shown, ax=axes, shrink=0.7).ax.tick_params(labelsize=7)
         return figure
 
