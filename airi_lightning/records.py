@@ -139,9 +139,8 @@ class Visibilities:
         return [getattr(self, column.name) for column in fields(self)]
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Visibilities":
-        return Visibilities(
-            *(column if column is None else column[rows] for column in self._columns())
-        )
+        columns: list[Any] = [None if c is None else c[rows] for c in self._columns()]
+        return Visibilities(*columns)
 
     @staticmethod
     def concatenate(parts: "list[Visibilities]") -> "Visibilities":
@@ -258,4 +257,4 @@ class Reconstruction:
         if self.primary_beam is None:
             return None
         power = np.where(self.primary_beam >= LEAST_POWER, self.primary_beam, np.nan)
-        return self.restored / power
+        return (self.restored / power).astype(np.float32)

@@ -68,11 +68,6 @@ def of_the_sky(
         index = _measured_index(
             problem.response.spectrum[0], flux, result.beam, problem.grid, least
         )
-    images = {
-        "residual": residual,
-        "restored": smooth + residual,
-        "dirty": _as_image(problem, problem.whole.planes),
-    }
     spectra = np.zeros((0, len(sky.points))) if sky.point_spectra is None else sky.point_spectra
     points = zip(
         result.details["points"], sky.points.fluxes_jy.tolist(), spectra.T.tolist(), strict=True
@@ -86,7 +81,9 @@ def of_the_sky(
     errors, sensitivity = result.uncertainty, problem.response.sensitivity.cpu().numpy()
     return replace(
         result,
-        **{name: pixels.float().cpu().numpy() for name, pixels in images.items()},
+        residual=residual.float().cpu().numpy(),
+        restored=(smooth + residual).float().cpu().numpy(),
+        dirty=_as_image(problem, problem.whole.planes).float().cpu().numpy(),
         model=model,
         estimate=model,
         uncertainty=None if errors is None else errors / sensitivity,

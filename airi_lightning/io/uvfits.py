@@ -135,7 +135,7 @@ def _rest_frequency(header: Any, source: Any, window: int) -> float | None:
     hertz = header.get("RESTFREQ", header.get("RESTFRQ", 0))
     if source is not None and "RESTFREQ" in source.array.names:
         hertz = np.resize(source["RESTFREQ"], window + 1)[window] or hertz
-    return float(hertz) if isinstance(hertz, Real) and hertz > 0 else None
+    return float(hertz) if isinstance(hertz, Real) and float(hertz) > 0 else None
 
 
 def _provenance(units: Any, **known: Any) -> Provenance:

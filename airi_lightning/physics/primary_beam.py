@@ -156,7 +156,7 @@ def reach_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
 
 def pixel_directions(grid: ImageGrid) -> tuple[Array, Array]:
     """A row of l, to the east, and a column of m, to the north."""
-    north, west = ((np.arange(n) - n // 2) * grid.cell_rad for n in grid.shape)
+    north, west = ((np.arange(n, dtype=np.float64) - n // 2) * grid.cell_rad for n in grid.shape)
     return -west, north[:, None]
 
 
