@@ -104,7 +104,7 @@ def _minimised(
             moved = zip(models, parameters + step.reshape(-1, _COUNT), strict=True)
             trial = np.array([model.feasible(row) for model, row in moved])
             new_units, new_left = tried(trial)
-            gain = cost - new_left @ new_left
+            gain = float(cost - new_left @ new_left)
             damping = damping / 10 if gain > 0 else max(30 * damping, 1e-2)
         if gain > 0:
             parameters, units, left = trial, new_units, new_left

@@ -117,7 +117,7 @@ class Peak(NamedTuple):
     cell_rad: float
 
 
-def _cosines(grid: ImageGrid) -> tuple[Array, Array]:
+def _cosines(grid: ImageGrid) -> tuple[NDArray, NDArray]:
     """Each column's l and each row's m, shaped to broadcast."""
     north, west = ((np.arange(n) - n // 2) * grid.cell_rad for n in grid.shape)
     return -west[None], north[:, None]
