@@ -66,7 +66,8 @@ def _plot(axes: Axes, rows: Sequence[Row], along: str, measure: str, apart: Sequ
             continue
         curve.sort(key=lambda row: row[along])
         x, y = (np.array([row[key] for row in curve], float) for key in (along, measure))
-        spread = np.array([row[f"{measure}_95"] or 0 for row in curve])
+        # The interval of two cases is over six times their gap, and would flatten every curve.
+        spread = np.array([(row[f"{measure}_95"] or 0) * (row["cases"] > 2) for row in curve])
         axes.plot(x, y, "o-", markersize=4, **style)  # type: ignore[arg-type]
         low = np.maximum(y - spread, y / 10) if "seconds" in measure else y - spread
         axes.fill_between(x, low, y + spread, color=style["color"], alpha=0.12, linewidth=0)

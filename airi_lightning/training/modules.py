@@ -51,6 +51,8 @@ def _within_range(images: Tensor) -> AbstractContextManager[Any]:
 def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Module, dict[str, Any]]:
     if network is None:
         network, architecture = architecture, None
+    if isinstance(network, Mapping) and isinstance(network.get("inner"), nn.Module):
+        network = Gentle(network["inner"])  # A config's `_target_` arrives as its object.
     if isinstance(network, Mapping):
         return build_network(network), hyperparameters.plain(network)
     if not isinstance(network, nn.Module):

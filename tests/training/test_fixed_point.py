@@ -1,4 +1,5 @@
 from functools import cache
+from pathlib import Path
 from unittest.mock import MagicMock
 
 import numpy as np
@@ -80,6 +81,17 @@ def test_a_resumed_run_goes_on_with_its_pool(airi):
         assert done.status == 0, done.err
     whole, parts = (load_network(name).network.state_dict() for name in ("whole", "parts"))
     assert all(torch.equal(whole[name], parts[name]) for name in whole)
+
+
+def test_a_network_of_ones_own_is_made_gentle(airi):
+    Path("conf/network").mkdir(parents=True)
+    Path("conf/network/own.yaml").write_text("{_target_: torch.nn.Conv2d, _args_: [1, 1, 1]}")
+    own = ("--config-dir", "conf", "network=gentle", "network@network.inner=own", "callbacks=none")
+    short = [each for each in TINY[2:] if not each.startswith("network")]
+    groups = ("model=fixed_point", "data=fixed_point", "trainer.max_epochs=1")
+    done = airi("train", *own, *groups, *short, "output=run")
+    assert done.status == 0, done.err
+    assert isinstance(load_network("run").network.inner, nn.Conv2d)
 
 
 def test_other_data_are_refused(airi):
