@@ -50,7 +50,7 @@ class WideFieldOperator:
             "epsilon": accuracy,
             "do_wgridding": w_term,
             "divide_by_n": False,
-            "sigma_max": _LEAN_PADDING if math.prod(grid.shape) > _LARGE else 2.6,
+            "sigma_max": 2.6 if w_term or math.prod(grid.shape) < _LARGE else _LEAN_PADDING,
             "nthreads": torch.get_num_threads(),
         }
 

@@ -144,7 +144,7 @@ class DataStep:
         return max(float((self.w - image).norm()), float((self.residual - residual).abs().max()))
 
     def _major_cycle(self, expected: float, slack: float) -> tuple[Tensor, Tensor | float, float]:
-        """w's residual and squared misfit, and the share of the approximation's error that stays."""
+        """w's residual and squared misfit, and the share of the approximation's error left."""
         short: Shortcut | None = getattr(self.operator, "shortcut", None) if slack else None
         if not short or self._owed + short.error_share * expected > slack / 2:
             return *self.left_by(self.w), 0.0
