@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from airi_lightning.networks.denoiser import Denoiser as Denoiser
     from airi_lightning.networks.denoiser import Shelf as Shelf
     from airi_lightning.networks.dncnn import DnCNN as DnCNN
+    from airi_lightning.networks.gentle import Gentle as Gentle
     from airi_lightning.networks.guided import GuidedDenoiser as GuidedDenoiser
     from airi_lightning.networks.shelves import as_denoiser as as_denoiser
     from airi_lightning.networks.shelves import export_shelf as export_shelf
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from airi_lightning.records import ImageGrid as ImageGrid
     from airi_lightning.records import Observation as Observation
     from airi_lightning.records import PhaseCentre as PhaseCentre
+    from airi_lightning.records import Pointing as Pointing
     from airi_lightning.records import Provenance as Provenance
     from airi_lightning.records import Reconstruction as Reconstruction
     from airi_lightning.records import Visibilities as Visibilities
@@ -66,14 +68,16 @@ if TYPE_CHECKING:
     from airi_lightning.training.datamodules import DirtyImageDataModule as DirtyImageDataModule
     from airi_lightning.training.datamodules import PairDataModule as PairDataModule
     from airi_lightning.training.datamodules import SeededDataModule as SeededDataModule
+    from airi_lightning.training.fixed_point import FixedPointModule as FixedPointModule
     from airi_lightning.training.modules import DenoiserModule as DenoiserModule
     from airi_lightning.training.modules import NetworkModule as NetworkModule
     from airi_lightning.training.modules import UNetModule as UNetModule
     from airi_lightning.training.patches import Skies as Skies
+    from airi_lightning.training.solver_data import FixedPointDataModule as FixedPointDataModule
     from airi_lightning.training.solver_data import SolverDataModule as SolverDataModule
     from airi_lightning.training.unrolled import UnrolledModule as UnrolledModule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "errors": ("AiriError", "AiriWarning"),
@@ -95,6 +99,7 @@ _EXPORTS = {
     "methods.wsclean": ("WSClean",),
     "metrics": ("log_snr", "psnr", "snr", "ssim"),
     "networks.compact": ("CompactDenoiser",),
+    "networks.gentle": ("Gentle",),
     "networks.denoiser": ("Denoiser", "Shelf"),
     "networks.dncnn": ("DnCNN",),
     "networks.guided": ("GuidedDenoiser",),
@@ -117,6 +122,7 @@ _EXPORTS = {
         "ImageGrid",
         "Observation",
         "PhaseCentre",
+        "Pointing",
         "Provenance",
         "Reconstruction",
         "Visibilities",
@@ -132,7 +138,8 @@ _EXPORTS = {
     ),
     "training.modules": ("DenoiserModule", "NetworkModule", "UNetModule"),
     "training.patches": ("Skies",),
-    "training.solver_data": ("SolverDataModule",),
+    "training.solver_data": ("FixedPointDataModule", "SolverDataModule"),
+    "training.fixed_point": ("FixedPointModule",),
     "training.unrolled": ("UnrolledModule",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

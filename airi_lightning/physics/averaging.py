@@ -21,7 +21,7 @@ _BITS = 21  # Of each coordinate in a cell's key.
 
 def _merged(uvw: Array, weights: Array, grid: ImageGrid) -> tuple[Array, Array]:
     width = max(grid.shape) * grid.cell_rad
-    cells = (uvw * ([width, width, 2 * corner_depth(grid)] / np.float64(_CELL_TURNS))).round()
+    cells = (uvw * (np.array([width, width, 2 * corner_depth(grid)]) / _CELL_TURNS)).round()
     keys = cells.astype(np.int64) @ [1 << 2 * _BITS, 1 << _BITS, 1]
     order = np.argsort(keys)
     starts = np.flatnonzero(np.diff(keys[order], prepend=keys[order[0]] - 1))
