@@ -102,6 +102,8 @@ class _Fit:
             if isinstance(whole, JointProblem) and len(whole.response.spectrum)
             else _DataBesidePoints(whole)
         )
+        if whole.has_major_cycles:
+            self.data.probe()
         self.data.points = self._point_fit.dominant(whole)
         if len(self.data.points):
             self.data.anchor_at(*self.data.left_by(self.data.w))

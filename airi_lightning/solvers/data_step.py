@@ -15,6 +15,7 @@ _REFRESH_EVERY = 16
 _PRECONDITIONED_SHARE = 0.2
 _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
 _SAFE_STEP = 0.5  # Of the longest step under which the errors still shrink.
+_WORST_OVER_TYPICAL = 3.0  # Of the gains that it misses. A solver seeks out the worst.
 _GROWTH = 2.0  # Of its error over the least so far, at which it is no longer trusted.
 
 
@@ -53,7 +54,8 @@ class DataStep:
         self._anchor = _Anchor(self.w, dirty, energy)
         self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
         self._owed = 0.0  # The error that shortcuts have left in the anchor.
-        self.missed_gain = 0.0  # ‖(A − Ã)Δ‖/‖Δ‖, for the recent changes Δ of w.
+        # ‖(A − Ã)Δ‖/‖Δ‖, as foreseen for the worst change Δ of w, and as found for recent ones.
+        self.missed_gain = self._recent_gain = 0.0
         self._calls = self.steps_taken = 0
 
     def _solve(
@@ -111,9 +113,19 @@ class DataStep:
         # By the implicit function theorem, since retracing conjugate gradients is unstable.
         return with_gradient_of(w, lambda g: self._solve(g, *fixed, steps)[0], stiffness * (v - w))
 
+    def probe(self) -> None:
+        """Measure `missed_gain` beforehand, since the first long steps do lasting harm."""
+        near, short = self.operator.approximation, getattr(self.operator, "shortcut", None)
+        if near is not self.operator:
+            noise = torch.randn(self.w.shape, generator=torch.Generator().manual_seed(0))
+            noise = noise.to(self.w.device)
+            missed = (short.apply if short else self.operator)(noise) - near(noise)
+            self.missed_gain = _WORST_OVER_TYPICAL * float(missed.norm() / noise.norm())
+
     def safe(self, gamma: float | Tensor) -> float | Tensor:
         """γ, or less if so long a step would amplify what the approximation misses."""
-        return min(gamma, _SAFE_STEP / self.missed_gain) if self.missed_gain else gamma
+        missed = max(self.missed_gain, self._recent_gain)
+        return min(gamma, _SAFE_STEP / missed) if missed else gamma
 
     def _search_line(self, start: _Anchor, wanted: Tensor, stiffness: Tensor) -> None:
         """Rescale the step from `start` to the present anchor, between which all is linear."""
@@ -162,7 +174,7 @@ class DataStep:
         error = float(missed.abs().max())
         if self.operator.approximation is not self.operator:
             gain = float(ratio(missed.norm(), (self.w - self._anchor.image).norm()))
-            self.missed_gain = max(gain, self.missed_gain / 2)
+            self._recent_gain = max(gain, self._recent_gain / 2)
         self._error_share = max(error / drift, self._error_share / 2)
         self._failing = error > _GROWTH * self._least_error
         self._least_error = min(error, self._least_error)

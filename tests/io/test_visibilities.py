@@ -75,16 +75,18 @@ def test_hdf5_round_trips_and_refuses_a_later_version():
     read = read_visibilities("test.h5")
     assert (read.grid, read.phase_centre) == (written.grid, written.phase_centre)
     for name, values in vars(written.load()).items():
-        np.testing.assert_allclose(getattr(read.load(), name), values, rtol=1e-14)
+        if values is None:
+            assert getattr(read.load(), name) is None
+        else:
+            np.testing.assert_allclose(getattr(read.load(), name), values, rtol=1e-14)
     with h5py.File("test.h5", "r+") as file:
         file.attrs["version"] = 99
     with pytest.raises(AiriError, match="upgrade"):
         read_visibilities("test.h5")
 
 
-def test_several_files_join_only_if_they_share_a_phase_centre():
+def test_several_files_without_a_beam_are_imaged_together_only_if_they_share_a_centre(airi):
     for name, dec in (("a", -40), ("b", -40), ("c", -41)):
         write_hdf5(name, observe(blob((16, 16), (4, 5)), dec_deg=dec))
     assert len(read_visibilities(["a", "b"]).load()) == 2 * len(read_visibilities("a").load())
-    with pytest.raises(AiriError, match="phase centre"):
-        read_visibilities(["a", "c"])
+    airi("image", "a", "c", "-o", "out").assert_refused("beam")
