@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # How many lines of progress a command prints depends on the clock.
 os.environ["AIRI_QUIET"] = "1"
+# A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
