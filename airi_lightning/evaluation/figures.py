@@ -40,7 +40,8 @@ def coverages(tracks: Mapping[float, NDArray[np.float64]]) -> Figure:
     figure = Figure(figsize=(3 * len(tracks) + 1.4, 3.7), layout="constrained")
     panels = figure.subplots(1, len(tracks), sharey=True, squeeze=False)[0]
     reach = 1.02 * max(np.abs(uv).max() for uv in tracks.values())
-    counts = [np.histogram2d(*uv.T, 400, [(-reach, reach)] * 2)[0].T for uv in tracks.values()]
+    edges = np.linspace(-reach, reach, 401)
+    counts = [np.histogram2d(uv[:, 1], uv[:, 0], edges)[0] for uv in tracks.values()]
     counts = [count + count[::-1, ::-1] for count in counts]
     scale, edge = LogNorm(1, max(2, *(count.max() for count in counts))), reach / 1e3
     for axes, hours, count in zip(panels, tracks, counts, strict=True):
