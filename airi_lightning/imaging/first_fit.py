@@ -65,8 +65,8 @@ class _DataBesidePoints(DataStep):
         super().anchor_at(residual, energy)
         self._signed = residual.new_zeros(())
 
-    def drift(self) -> float:
-        return super().drift() or float(self._signed.norm())
+    def drift(self, x: Tensor, residual: Tensor) -> float:
+        return super().drift(x, residual) or float(self._signed.norm())
 
 
 class _DataWithSpectrum(_DataBesidePoints):
@@ -82,8 +82,8 @@ class _DataWithSpectrum(_DataBesidePoints):
         left, energy = self._residuals.exact(self.whole, w, self.points)
         return self.whole.response.gather(left), energy
 
-    def drift(self) -> float:
-        return self._residuals.drift(self.whole, self.w, self.points)
+    def drift(self, x: Tensor, residual: Tensor) -> float:
+        return self._residuals.drift(self.whole, x, self.points)
 
     def fit_spectrum(self, x: Tensor, noise: float) -> None:
         left, _ = self._residuals.near(self.whole, self.w, self.points)
@@ -186,7 +186,8 @@ class _Fit:
 
     def settle_points(self, noise: float) -> None:
         """No method can move them later, so they end on a residual that is right to the noise."""
-        if len(self.data.points) and self.data.keep_within(noise * self.whole.dirty_noise):
+        slack = noise * self.whole.dirty_noise
+        if len(self.data.points) and self.data.keep_within(slack, self.solver.x):
             self.residual = self.data.residual_at(self.solver.x)
             self.fit_points(noise)
 

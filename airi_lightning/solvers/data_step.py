@@ -36,8 +36,9 @@ class DataStep:
     once what they still change in w has an rms under `error`·√D.
 
     They work on the operator's approximation, whose errors gather in the residual. A itself is
-    applied, in a major cycle, once these may exceed `slack`. If they grow from one cycle to the
-    next, A also finds each step's best length, so it cannot diverge however poor the proposal.
+    applied, in a major cycle, once these may exceed `slack`. It is applied to the prior's `model`,
+    since w is full of sidelobes, on which the approximation is worst. If the errors grow from one
+    cycle to the next, A also finds each step's best length, so it cannot diverge however poor the proposal.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class DataStep:
         metric: Tensor | None = None,
         error: float = 0.0,
         slack: float = 0.0,
+        model: Tensor | None = None,
     ) -> Tensor:
         metric = v.new_ones((), dtype=torch.float32) if metric is None else metric
         stiffness = (gamma * metric).reciprocal()
@@ -93,7 +95,10 @@ class DataStep:
         exact = self.operator.approximation is self.operator
         self._calls += 1
         with torch.no_grad():
-            self.keep_within(0 if self._failing else slack)
+            if self._failing or not slack:
+                self.keep_within(0)
+            else:
+                self.keep_within(slack, model)
             wanted = torch.addcmul(self.residual, v - self.w, stiffness).to(self.dtype)
             correction, image, steps = self._solve(wanted, *fixed, steps, error)
             start, anchored = self._anchor, self.w is self._anchor.image
@@ -144,42 +149,47 @@ class DataStep:
         self.residual = residual
         self._anchor = _Anchor(self.w, residual, energy)
 
-    def drift(self) -> float:
-        """The size of the change since the anchor whose effect is known only approximately."""
-        if self.operator.approximation is self.operator or self.w is self._anchor.image:
+    def drift(self, x: Tensor, residual: Tensor) -> float:
+        """The size of x's change since the anchor, if its effect is known only approximately.
+
+        Compact changes show in their norm, and broad ones in the residual.
+        """
+        if self.operator.approximation is self.operator:
             return 0.0
-        return self._moved()
+        image, before, _ = self._anchor
+        return max(float((x - image).norm()), float((residual - before).abs().max()))
 
-    def _moved(self) -> float:
-        """Compact changes show in their norm, and broad ones in the residual."""
-        image, residual, _ = self._anchor
-        return max(float((self.w - image).norm()), float((self.residual - residual).abs().max()))
-
-    def _major_cycle(self, expected: float, slack: float) -> tuple[Tensor, Tensor | float, float]:
-        """w's residual and squared misfit, and the share of the approximation's error left."""
+    def _major_cycle(
+        self, x: Tensor, expected: float, slack: float
+    ) -> tuple[Tensor, Tensor | float, float]:
+        """x's residual and squared misfit, and the share of the approximation's error left."""
         short: Shortcut | None = getattr(self.operator, "shortcut", None) if slack else None
         if not short or self._owed + short.error_share * expected > slack / 2:
-            return *self.left_by(self.w), 0.0
+            return *self.left_by(x), 0.0
         image, before, energy = self._anchor
-        residual = before - short.apply(self.w - image)
-        return residual, energy - dot(self.w - image, before + residual), short.error_share
+        residual = before - short.apply(x - image)
+        return residual, energy - dot(x - image, before + residual), short.error_share
 
-    def keep_within(self, slack: float) -> bool:
+    def keep_within(self, slack: float, model: Tensor | None = None) -> bool:
         """Take a major cycle if the residual may be wrong by `slack`, and say whether it did."""
-        expected = self._error_share * (drift := self.drift())
+        exact, x, guess = self.operator.approximation is self.operator, self.w, self.residual
+        if model is not None and not exact:
+            x, guess = model.double(), self.residual_at(model)
+        expected = self._error_share * (drift := self.drift(x, guess))
         if not drift or expected + self._owed <= slack:
             return False
-        residual, energy, stays = self._major_cycle(expected, slack)
-        missed = residual - self.residual
+        residual, energy, stays = self._major_cycle(x, expected, slack)
+        missed = residual - guess
         error = float(missed.abs().max())
-        if self.operator.approximation is not self.operator:
-            gain = float(ratio(missed.norm(), (self.w - self._anchor.image).norm()))
+        if not exact:
+            gain = float(ratio(missed.norm(), (x - self._anchor.image).norm()))
             self._recent_gain = max(gain, self._recent_gain / 2)
         self._error_share = max(error / drift, self._error_share / 2)
         self._failing = error > _GROWTH * self._least_error
         self._least_error = min(error, self._least_error)
         self._owed = self._owed + stays * error if stays else 0.0
-        self.anchor_at(residual, energy)
+        self.anchor_at(self.residual + missed, energy)
+        self._anchor = _Anchor(x, residual, energy)
         return True
 
     def residual_at(self, x: Tensor) -> Tensor:
@@ -189,5 +199,5 @@ class DataStep:
     def misfit(self, x: Tensor, residual: Tensor) -> float:
         """‖Φx − y‖, counted from the anchor. What the approximation may hide is added."""
         image, anchored, energy = self._anchor
-        hidden = self._error_share * DataStep.drift(self) ** 2
+        hidden = self._error_share * DataStep.drift(self, x, residual) ** 2
         return math.sqrt(max(float(energy - dot(x - image, anchored + residual)), 0) + hidden)

@@ -131,6 +131,7 @@ class MetricAdmm:
             self.log_metric.exp(),
             schedule.cg_error * _number(sigma),
             self.slack(_number(sigma)),
+            self.x,
         )
 
     def polished(self, x: Tensor) -> Tensor:
