@@ -38,7 +38,7 @@ class DataStep:
     They work on the operator's approximation, whose errors gather in the residual. A itself is
     applied, in a major cycle, once these may exceed `slack`. It is applied to the prior's `model`,
     since w is full of sidelobes, on which the approximation is worst. If the errors grow from one
-    cycle to the next, A also finds each step's best length, so it cannot diverge however poor the proposal.
+    cycle to the next, A also finds each step's best length, which keeps it from diverging.
     """
 
     def __init__(
