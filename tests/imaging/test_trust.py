@@ -41,11 +41,10 @@ def test_a_sound_image_raises_no_doubt(method, isnr):
 
 
 @pytest.mark.parametrize("method", ["airi", "usara"])
-def test_a_source_outside_the_image_is_named_on_the_terminal_and_in_the_summary(airi, method):
+def test_a_source_left_outside_the_image_is_named_on_the_terminal_and_in_the_summary(airi, method):
     write_hdf5("vis.h5", observe(blob((96, 96), (48, 48)) + blob((96, 96), (8, 85), 1)))
-    done = airi(
-        "image", "vis.h5", "-o", "out", "--size", 48, "--method", method, "--iterations", 40
-    )
+    options = "--size", 48, "--outliers", "off", "--method", method, "--iterations", 40
+    done = airi("image", "vis.h5", "-o", "out", *options)
     listed = {
         w["kind"]: w["message"]
         for w in json.loads(Path("out/summary.json").read_text())["warnings"]
