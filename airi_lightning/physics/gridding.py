@@ -17,7 +17,7 @@ from airi_lightning.physics.weighting import Weights
 from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
 from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 
-_SAMPLES_PER_PIXEL = 0.6  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_SAMPLES_PER_PIXEL = 0.35  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
 _WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
 _ROUGH = 2e-4  # The accuracy of gridding them, which is under the error of averaging.
@@ -135,11 +135,15 @@ class MajorCycles:
 
     gridder: Gridder
     approximation: NormalOperator
+    coarser: "MajorCycles | None" = None  # The same A, whose averaged samples serve this one too.
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.gridder.normal(x)
 
+    @cached_property
     def _averaged(self) -> Shortcut | None:
+        if self.coarser:
+            return self.coarser._averaged
         gridder, grid = self.gridder, self.gridder.grid
         count = sum(map(len, gridder.observation.chunks()))
         if count < max(_WORTH_AVERAGING, math.prod(grid.shape)):
@@ -159,4 +163,4 @@ class MajorCycles:
     def shortcut(self) -> Shortcut | None:
         """Averaged samples if that leaves far fewer, or else single precision."""
         coarse = Shortcut(replace(self.gridder, accuracy=COARSE).normal, _COARSE_SHARE)
-        return self._averaged() or (coarse if self.gridder.accuracy < COARSE else None)
+        return self._averaged or (coarse if self.gridder.accuracy < COARSE else None)

@@ -183,7 +183,8 @@ class Problem:
         return self.convolution
 
     def _cycles(self, gridder: Gridder) -> Operator:
-        return MajorCycles(gridder, self.convolution)
+        coarser = self.operator if isinstance(self.operator, MajorCycles) else None
+        return MajorCycles(gridder, self.convolution, coarser)
 
     def _regridded(self) -> Self:
         return replace(self, dirty=self.solver_gridder.dirty())
