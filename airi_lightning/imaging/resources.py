@@ -11,7 +11,7 @@ import torch
 
 from airi_lightning.errors import AiriError, AiriWarning
 
-_FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 550
+_FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 700
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
