@@ -11,6 +11,7 @@ from typing import Any
 
 from airi_lightning import progress
 from airi_lightning.cli.display import showing
+from airi_lightning.cli.heap import trimming
 from airi_lightning.cli.process import Terminated
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -92,7 +93,7 @@ def attended(arguments: Sequence[str]) -> Iterator[None]:
     """Show a command's progress, and let it be stopped. This starts before its parser exists."""
     watch = progress.Watch()
     quiet = {"-q", "--quiet", "-h", "--help"} & {*arguments}
-    with progress.watching(watch), ExitStack() as stack:
+    with progress.watching(watch), trimming(), ExitStack() as stack:
         if not quiet and os.environ.get(_QUIET, "0") in ("", "0"):
             stack.enter_context(showing(watch))
         if threading.current_thread() is threading.main_thread():
