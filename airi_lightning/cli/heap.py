@@ -4,11 +4,12 @@
 """
 
 import ctypes
-import mmap
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import psutil
 
 _HARMLESS_BYTES = 4e9
 _SPARE = 1.2  # The most that is held, over the most that has been seen in use.
@@ -24,8 +25,7 @@ def _watch(over: threading.Event, limit: float) -> None:
 
 
 def _resident_bytes() -> int:
-    with open("/proc/self/statm", encoding="ascii") as file:
-        return int(file.read().split()[1]) * mmap.PAGESIZE
+    return int(psutil.Process().memory_info().rss)
 
 
 @contextmanager

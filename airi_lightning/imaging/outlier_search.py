@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from airi_lightning.imaging.survey import projected_lengths
 from airi_lightning.io.rephasing import direction_at, path_difference, rotation
 from airi_lightning.physics.components import WIDTH_FACTOR, Component, fringes
 from airi_lightning.physics.wide_field import WideFieldOperator
@@ -38,10 +39,6 @@ def _octaves(lengths: Array) -> NDArray[np.int32]:
     return np.clip(np.frexp(lengths)[1], 0, _OCTAVES - 1)
 
 
-def _lengths(uvw: Array) -> Array:
-    return np.sqrt(uvw[:, 0] ** 2 + uvw[:, 1] ** 2)
-
-
 def sample_of(observation: Observation) -> Visibilities:
     """As many samples from each octave of baseline length, at random, sorted by length."""
     rng, counts, kept, keys = np.random.default_rng(0), np.zeros(_OCTAVES), [], []
@@ -51,13 +48,16 @@ def sample_of(observation: Observation) -> Visibilities:
         return np.flatnonzero(key < (quota / np.maximum(counts, 1)).astype(np.float32)[octaves])
 
     for chunk in observation.chunks():
-        octaves, key = _octaves(_lengths(chunk.uvw_wavelengths)), rng.random(len(chunk), np.float32)
+        octaves, key = (
+            _octaves(projected_lengths(chunk.uvw_wavelengths)),
+            rng.random(len(chunk), np.float32),
+        )
         counts += np.bincount(octaves, minlength=_OCTAVES)
         rows = wanted(octaves, key)
         kept.append(chunk[rows])
         keys.append(key[rows])
     data = Visibilities.concatenate(kept)
-    lengths = _lengths(data.uvw_wavelengths)
+    lengths = projected_lengths(data.uvw_wavelengths)
     rows = wanted(_octaves(lengths), np.concatenate(keys))
     return data[rows[np.argsort(lengths[rows])]]
 
@@ -73,7 +73,7 @@ class Unexplained:
 
     @cached_property
     def lengths(self) -> Array:
-        return _lengths(self.data.uvw_wavelengths)
+        return projected_lengths(self.data.uvw_wavelengths)
 
     @cached_property
     def weights(self) -> Array:
@@ -213,7 +213,10 @@ class Search:
 def _sized(sample: Unexplained, peak: Peak) -> Component:
     """The round Gaussian that explains most."""
     uvw, point = sample.about(peak.direction)
-    weighted, squares = (sample.left * point.conj()).real * sample.weights, _lengths(uvw) ** 2
+    weighted, squares = (
+        (sample.left * point.conj()).real * sample.weights,
+        projected_lengths(uvw) ** 2,
+    )
     trials = []
     for width in peak.cell_rad * np.array([0, 1, 2, 4, 8]):
         shape = np.exp(-WIDTH_FACTOR * width**2 * squares)

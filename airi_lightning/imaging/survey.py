@@ -84,8 +84,8 @@ def _round_side(pixels: float) -> int:
     return next(n * power for n in (4, 5, 6, 8) if n * power >= pixels * (1 - 1e-9))
 
 
-def _lengths(chunk: Visibilities) -> NDArray[np.float64]:
-    u, v, _ = chunk.uvw_wavelengths.T
+def projected_lengths(uvw: NDArray[np.float64]) -> NDArray[np.float64]:
+    u, v, _ = uvw.T
     return np.sqrt(u * u + v * v)
 
 
@@ -96,7 +96,7 @@ def _short(lengths: NDArray[np.float64]) -> float:
 def survey(observation: Observation) -> Survey:
     count, sampled = 0, []
     for chunk in filter(len, observation.chunks()):
-        count, lengths = count + len(chunk), _lengths(chunk)
+        count, lengths = count + len(chunk), projected_lengths(chunk.uvw_wavelengths)
         sampled += [lengths[:: 1 + len(chunk) // _SAMPLED], lengths.max(keepdims=True)]
         progress.advance(len(chunk))
     lengths = np.concatenate([np.zeros(1), *sampled])
@@ -115,13 +115,16 @@ def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGri
     Yet they can hold nearly all the weight, and would then set the beam and every step's length.
     """
     data = _sample(observation)
-    lengths, own = _lengths(data), weights(data)
+    lengths, own = projected_lengths(data.uvw_wavelengths), weights(data)
     reach = min(lengths.max() * _WITHIN_SITE, 0.25 / (grid.cell_rad * max(grid.shape)))
     inside = own[lengths < reach].sum()
     most = _SITE_SHARE * (own.sum() - inside)
     if inside <= most:
         return weights
-    return lambda chunk: weights(chunk) * np.where(_lengths(chunk) < reach, most / inside, 1)
+    return lambda chunk: (
+        weights(chunk)
+        * np.where(projected_lengths(chunk.uvw_wavelengths) < reach, most / inside, 1)
+    )
 
 
 def band_of(observation: Observation, weights: Weights) -> Band:
@@ -148,7 +151,7 @@ class ShortBaselines(NamedTuple):
 
 def short_baselines(observation: Observation) -> ShortBaselines:
     data = _sample(observation)
-    lengths = _lengths(data)
+    lengths = projected_lengths(data.uvw_wavelengths)
     # In groups of rising length, since amplitudes fall with it and single ones are noisy.
     order = np.argsort(lengths)[: max(len(data) // 10, 1)]
     groups = np.array_split(np.abs(data.values_jy[order]), min(1 + len(order) // 20, 20))

@@ -20,7 +20,7 @@ from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 _SAMPLES_PER_PIXEL = 0.35  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
 _WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
-_ROUGH = 2e-4  # The accuracy of gridding them, which is under the error of averaging.
+_ROUGH = 2e-4  # The accuracy of gridding averaged samples: under the error of averaging.
 _AVERAGED_SHARE, _COARSE_SHARE = 0.1, 1e-3
 _COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
 
@@ -87,7 +87,7 @@ class Gridder:
         return self._gridded(values)[0]
 
     def dirty(self) -> Tensor:
-        return self.backproject(lambda chunk, _: chunk.values_jy)
+        return self.left_by()[0]
 
     def left_by(self, x: Tensor | None = None) -> tuple[Tensor, float]:
         """The residual image and ‖Φx − y‖², by subtracting in the visibilities: a major cycle."""

@@ -17,7 +17,7 @@ from airi_lightning.physics.joint_operator import (
 )
 from airi_lightning.physics.joint_problem import JointProblem, w_phase_of
 from airi_lightning.physics.primary_beam import pixel_directions, reach_rad
-from airi_lightning.physics.problem import HARMFUL_W_PHASE, VISIBLE_W_PHASE, Problem
+from airi_lightning.physics.problem import Problem, w_term_matters
 from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.physics.spectra import Array, Band, shares
 from airi_lightning.physics.views import (
@@ -86,9 +86,7 @@ def build_joint_problem(
     # The spectra of each pair of nodes, the kernels that they come from, and the working planes.
     reserve(pixels * (16 * len(nodes) * (len(nodes) + 1) + 32 * len(fine) + 64 * len(nodes)))
     phase = w_phase_of(plain, views)
-    visible, harmful = (
-        phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
-    )
+    visible, harmful = w_term_matters(phase, w_term)
     gridder = replace(plain.gridder, w_term=visible, accuracy=COARSE if visible else FINE)
     joint_gridder = JointGridder(gridder, views, nodes)
     beams = [_beams(view, illumination, nodes, plain) for view in views]

@@ -252,6 +252,13 @@ class Problem:
         return problem._regridded()
 
 
+def w_term_matters(phase_rad: float, chosen: bool | None) -> tuple[bool, bool]:
+    """Whether it is visible, and whether it is harmful, unless the user has `chosen`."""
+    if chosen is not None:
+        return chosen, chosen
+    return phase_rad > VISIBLE_W_PHASE, phase_rad > HARMFUL_W_PHASE
+
+
 def _w_phase(sums: Sums, grid: ImageGrid) -> float:
     return 2 * math.pi * sums.w_rms * corner_depth(grid) if sums.w_rms else 0.0
 
@@ -290,9 +297,7 @@ def build_problem(
     if sums.data == 0:
         raise AiriError("every visibility is zero")
     phase = _w_phase(sums, grid)
-    visible, harmful = (
-        phase > limit if w_term is None else w_term for limit in (VISIBLE_W_PHASE, HARMFUL_W_PHASE)
-    )
+    visible, harmful = w_term_matters(phase, w_term)
     may_flatten = provisional and visible and not harmful
     harmful = harmful or may_flatten
     accuracy = COARSE if provisional and harmful else FINE
