@@ -7,7 +7,7 @@ from support import ROOT
 import airi_lightning
 
 LAYERS = [
-    {"errors", "__version__", "progress"},
+    {"errors", "__version__", "progress", "threads"},
     {"validation", "plugins"},
     {"records"},
     {"metrics", "operators", "fourier"},

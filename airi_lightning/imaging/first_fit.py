@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,6 +39,14 @@ def _threshold(planes: Tensor, _: float) -> Tensor:
     return torch.stack([(given.noisy - 1).relu_(), torch.zeros_like(given.noisy)])
 
 
+class _Change(NamedTuple):
+    """Of the points' signed image and of the pixels, and the approximation times their sum."""
+
+    signed: Tensor
+    pixels: Tensor
+    image: Tensor
+
+
 class _DataBesidePoints(DataStep):
     """Between major cycles, the points move as signed images that the approximation sees."""
 
@@ -49,17 +56,24 @@ class _DataBesidePoints(DataStep):
         )
         self.whole, self.points = whole, NO_POINTS
         self._signed = whole.dirty.new_zeros(())  # The points' change since the anchor.
+        self._known: tuple[Tensor, Tensor, Tensor] | None = None  # x, w's residual, and x's.
 
     def left_by(self, w: Tensor) -> tuple[Tensor, float]:
         return self.whole.left_by(w, self.points)
 
-    def move(self, points: Points, signed: Tensor, pixels: Tensor) -> None:
-        """Go on from these points, whose image changes by `signed` while w does by `pixels`."""
-        image = self.operator.approximation((signed + pixels).to(self.dtype))
-        self.points, self.w = points, self.w + pixels
-        self.residual = self.residual - image
-        self._anchor = self._anchor._replace(image=self._anchor.image - signed)
-        self._signed = self._signed + signed
+    def residual_at(self, x: Tensor) -> Tensor:
+        if not (self._known and self._known[0] is x and self._known[1] is self.residual):
+            self._known = x, self.residual, super().residual_at(x)
+        return self._known[2]
+
+    def move(self, x: Tensor, points: Points, change: _Change) -> Tensor:
+        """Go on from these points, and return x with its share of the change. w takes it too."""
+        left, moved = self.residual_at(x) - change.image, (x + change.pixels).float().relu_()
+        self.points, self.w = points, self.w + change.pixels
+        self.residual = self.residual - change.image
+        self._anchor = self._anchor._replace(image=self._anchor.image - change.signed)
+        self._signed, self._known = self._signed + change.signed, (moved, self.residual, left)
+        return moved
 
     def anchor_at(self, residual: Tensor, energy: Tensor | float) -> None:
         super().anchor_at(residual, energy)
@@ -155,32 +169,32 @@ class _Fit:
         energy = _FINEST**2 * self._energy + _FINEST**3 * self.whole.sums.data
         return math.sqrt(energy) / self.whole.claimed_noise_jy
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.residual)
+    def _change(self, points: Points, pixels: Tensor) -> _Change:
+        signed = (points - self.data.points).ringing_image(self.whole.grid.shape)
+        moved = torch.from_numpy(signed).to(pixels)
+        image = self.whole.operator.approximation((moved + pixels).to(self.data.dtype))
+        return _Change(moved, pixels, image.double())
 
     def fit_points(self, noise: float) -> bool:
         """Refine the points and look for more. Returns whether there are more."""
-        x, old, shape = self.solver.x, self.data.points, self.whole.grid.shape
+        x, old = self.solver.x, self.data.points
         level = noise * self.whole.dirty_noise
         new = self._point_fit.improve(old, x, self.residual, level)
         if not len(new):
             return False
         # Each point was fitted as if the others stood still, so together they may overshoot.
-        pixels = self._tensor(self._point_fit.image) - x
-        change = pixels + self._tensor(new.ringing_image(shape) - old.ringing_image(shape))
-        image = self.whole.operator.approximation(change.to(self.data.dtype)).double()
-        length = float(ratio(dot(change, self.residual), dot(change, image)).clamp(0, 1))
+        change = self._change(new, torch.from_numpy(self._point_fit.image).to(self.residual) - x)
+        step = change.signed + change.pixels
+        length = float(ratio(dot(step, self.residual), dot(step, change.image)).clamp(0, 1))
         if length < 0.7:
             fluxes, positions = new.fluxes_jy * length, new.positions.copy()
             fluxes[: len(old)] += (1 - length) * old.fluxes_jy
             positions[: len(old)] += (1 - length) * (old.positions - positions[: len(old)])
-            new, pixels = Points(positions, fluxes), length * pixels
+            new = Points(positions, fluxes)
+            change = self._change(new, length * change.pixels)
         kept = new.fluxes_jy > 0
         new = Points(new.positions[kept], new.fluxes_jy[kept])
-        self.data.move(
-            new, self._tensor(new.ringing_image(shape) - old.ringing_image(shape)), pixels
-        )
-        self.solver.x = (x + pixels).float().relu_()
+        self.solver.x = self.data.move(x, new, change)
         self.residual = self.data.residual_at(self.solver.x)
         return len(new) > len(old)
 

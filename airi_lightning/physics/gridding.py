@@ -1,7 +1,7 @@
 """Passes over the visibilities, a batch at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from airi_lightning.physics.weighting import Weights
 from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
 from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 
-_SAMPLES_PER_PIXEL = 0.35  # Of a batch. Each costs a whole set of FFTs, and memory of its own.
+_SAMPLES_PER_PIXEL, _SMALL_BATCH = 0.4, 1.2e6
 _WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
 _ROUGH = 2e-4  # The accuracy of gridding averaged samples: under the error of averaging.
@@ -30,6 +30,12 @@ def accuracy_for(signal_to_noise: float) -> float:
     if signal_to_noise < _COARSE_RANGE:
         return COARSE
     return min(max(0.01 / signal_to_noise**2, FINE), COARSE / 10)
+
+
+def overfills(pending: Sequence[Visibilities], more: Visibilities, grid: ImageGrid) -> bool:
+    """Whether `more` must start a new batch. Each costs a whole set of FFTs, but saves memory."""
+    room = max(_SAMPLES_PER_PIXEL * math.prod(grid.shape), _SMALL_BATCH)
+    return bool(pending) and sum(map(len, pending)) + len(more) > room
 
 
 @dataclass(frozen=True)
@@ -59,9 +65,9 @@ class Gridder:
             return joined
 
         for chunk in self.observation.chunks():
-            pending.append(chunk)
-            if sum(map(len, pending)) >= _SAMPLES_PER_PIXEL * math.prod(self.grid.shape):
+            if overfills(pending, chunk, self.grid):
                 yield batch()
+            pending.append(chunk)
         if pending:
             yield batch()
 

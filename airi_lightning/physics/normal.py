@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fft
 
-from airi_lightning.fourier import filtered
+from airi_lightning.fourier import Filter
 
 _PATCH = 64  # Pixels: about as far as a denoiser sees.
 _COARSEST, _FAR_BELOW = 128, 0.2  # Pixels, and a share of the largest gain.
@@ -67,12 +67,13 @@ class NormalOperator:
     def __init__(self, kernel: Tensor) -> None:
         self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel = kernel
-        self._gains: dict[torch.dtype, Tensor] = {}
+        self._filters: dict[torch.dtype, Filter] = {}
 
     def _convolve(self, x: Tensor) -> Tensor:
-        if x.dtype not in self._gains:
-            self._gains[x.dtype] = padded_spectrum(self.kernel).to(x.dtype).contiguous()
-        return filtered(x, self._gains[x.dtype], padded_shape(self.shape)[1])
+        if x.dtype not in self._filters:
+            gains = padded_spectrum(self.kernel).to(x.dtype)
+            self._filters[x.dtype] = Filter(gains, padded_shape(self.shape)[1])
+        return self._filters[x.dtype](x)
 
     def __call__(self, x: Tensor) -> Tensor:
         return _Symmetric.apply(x, self._convolve) if x.requires_grad else self._convolve(x)

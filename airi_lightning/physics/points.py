@@ -32,6 +32,11 @@ class Points:
     def __len__(self) -> int:
         return len(self.fluxes_jy)
 
+    def __sub__(self, other: "Points") -> "Points":
+        """These, and the others with their fluxes negated."""
+        positions = np.concatenate([self.positions, other.positions])
+        return Points(positions, np.concatenate([self.fluxes_jy, -other.fluxes_jy]))
+
     def corners(self, shape: tuple[int, int]) -> tuple[NDArray[np.int_], Array]:
         """(count, 4): the flat indices of each one's nearest pixels, and its shares of them."""
         last = np.array(shape) - 1

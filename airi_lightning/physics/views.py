@@ -4,7 +4,6 @@ A sample sees the sky at its own frequency. That is interpolated between `Planes
 pointing, the sky as it sees it at each of a few frequencies.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.physics.gridding import Gridder
+from airi_lightning.physics.gridding import Gridder, overfills
 from airi_lightning.physics.points import Points
 from airi_lightning.physics.spectra import Array, shares
 from airi_lightning.physics.wide_field import FINE, WideFieldOperator
@@ -22,8 +21,6 @@ from airi_lightning.records import ImageGrid, Observation, Pointing, Visibilitie
 
 Planes = list[Tensor]
 Complex = NDArray[np.complexfloating]
-
-_SAMPLES_PER_PIXEL = 0.5  # Of a batch. Each costs a whole set of FFTs.
 
 
 @dataclass(frozen=True)
@@ -108,10 +105,9 @@ class JointGridder:
             present = dict(by_pointing(chunk))
             yield from map(batch, [number for number in pending if number not in present])
             for number, rows in present.items():
-                pending.setdefault(number, []).append(chunk[rows])
-                pixels = math.prod(self.views[number].grid.shape)
-                if sum(map(len, pending[number])) >= _SAMPLES_PER_PIXEL * pixels:
+                if overfills(pending.get(number, []), own := chunk[rows], self.views[number].grid):
                     yield batch(number)
+                pending.setdefault(number, []).append(own)
         yield from map(batch, list(pending))
 
     def _t(self, samples: Visibilities) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from airi_lightning.fourier import filtered
+from airi_lightning.fourier import Filter
 from airi_lightning.operators import Operator, Shortcut
 from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
 
@@ -65,13 +65,14 @@ class DataStep:
         """(A + 1/γD)⁻¹·wanted, the approximation times it, and the steps taken."""
         near, stiffness = self.operator.approximation, (gamma * metric).reciprocal()
         typical = _PRECONDITIONED_SHARE * dot(metric, metric) / metric.sum() if metric.dim() else 1
-        inverse = ((1 + gamma * typical * near.circulant) * wanted.numel()).reciprocal()
+        gains = (gamma * typical * near.circulant).add_(1).mul_(wanted.numel()).reciprocal_()
+        inverse = Filter(gains, wanted.shape[1])
         root = metric.sqrt() if self.mask is None else metric.sqrt() * self.mask
         # At a scale of 1, since the squares of a faint sky's numbers underflow in single precision.
         scale = wanted.abs().max().clamp_min(1e-30)
         correction, left, steps = conjugate_gradient(
             lambda p: near(p).addcmul(stiffness, p),
-            lambda r: filtered(root * r, inverse, r.shape[1]).mul_(root),
+            lambda r: inverse(root * r).mul_(root),
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,

@@ -3,7 +3,7 @@ import pytest
 import torch
 from support import problem_of, relative_error
 
-from airi_lightning.fourier import filtered
+from airi_lightning.fourier import Filter
 from airi_lightning.physics.normal import largest_eigenvalue
 
 
@@ -13,7 +13,7 @@ def test_filtering_matches_numpy(rng, shape, padded, tracked):
     x, gains = rng.random(shape), np.fft.rfft2(rng.random(padded)).real
     exact = np.fft.irfft2(np.fft.rfft2(x, padded) * gains, padded, norm="forward")
     image = torch.tensor(x, requires_grad=tracked)
-    actual = filtered(image, torch.from_numpy(gains.copy()), padded[1])
+    actual = Filter(torch.from_numpy(gains.copy()), padded[1])(image)
     assert relative_error(actual.detach(), exact[: shape[0], : shape[1]]) < 1e-12
     assert (image.detach().numpy() == x).all()
 
