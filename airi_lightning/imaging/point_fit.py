@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from airi_lightning.imaging import lone_points
 from airi_lightning.physics.points import NO_POINTS, REACH, Array, Points, interpolator
 from airi_lightning.physics.problem import Problem
 
@@ -25,6 +27,7 @@ _NEAR = np.flatnonzero(np.abs(_OFFSETS).max(0) <= _FREE)
 _MOVES = np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
 _MOST_CANDIDATES = 200
 _LEAST_FLUX = 20.0  # In units of the noise. The pixels hold a fainter point to well within it.
+_STRAY_FLUX = 8.0  # In the same units. Pixels that hold less around a point are not fitted with it.
 # Of the flux within two fringes. With less in the middle one, the rest can carry a point's ringing.
 _LEAST_SHARE = 0.6
 _ABOVE_RESIDUAL = 3.0  # Fainter peaks may only be the errors of a fit that has not settled.
@@ -92,7 +95,7 @@ class PointFit:
         mask = problem.mask
         allowed = np.ones(problem.grid.shape, bool) if mask is None else mask.cpu().numpy()
         self._allowed = np.pad(allowed, REACH)
-        self._image = self._residual = np.zeros(self._allowed.shape)
+        self._image, self._residual = np.zeros((2, *self._allowed.shape))
         half_fringe = problem.grid.max_uv_wavelengths / problem.sums.longest
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
@@ -129,16 +132,18 @@ class PointFit:
         # Pixels pay a little for their flux, so a point takes all that the data let it.
         brightness = max(float(target[_WIDTH**2 // 2]), self.noise)
         price = 0 if start is None else _PREFERENCE * self.noise**2 / brightness
+        pattern = _MOVES[: 0 if start is None else None]
+        gram = np.zeros((len(free) + len(pattern),) * 2)  # Only its upper triangle is read.
+        gram[: len(free), : len(free)] = self.gram.take(free, 0).take(free, 1)
         for _ in range(1 if start is None else 6):
-            moves = reach * _MOVES[: 0 if start is None else None]
+            moves = reach * pattern
             taps = interpolator(point.offset + moves)
             stencils = (taps[:, 0, :, None] * taps[:, 1, None]).reshape(len(moves), _WIDTH**2).T
-            seen = self.gram @ stencils
-            gram = np.block(
-                [[self.gram[np.ix_(free, free)], seen[free]], [seen[free].T, stencils.T @ seen]]
-            )
-            slope = np.r_[target[free] - price, stencils.T @ target]
-            root = linalg.cholesky(gram + 1e-12 * np.eye(len(gram)), check_finite=False)
+            seen = (stencils.T @ self.gram).T
+            gram[: len(free), len(free) :] = seen[free]
+            gram[len(free) :, len(free) :] = stencils.T @ seen + 1e-12 * np.eye(len(moves))
+            slope = np.concatenate([target[free] - price, target @ stencils])
+            root = linalg.cholesky(gram, check_finite=False)
             wanted = linalg.solve_triangular(root, slope, trans="T", check_finite=False)
             values = optimize.nnls(root, wanted, maxiter=100 * len(gram))[0]
             pixels, blend = values[: len(free)], values[len(free) :]
@@ -182,6 +187,8 @@ class PointFit:
 
     def _choice(self, centre: Pixel, old: _Point, with_point: _Fit) -> _Fit:
         """The fit with the point if the source needs it, or else that of the pixels alone."""
+        if not with_point.point.flux:
+            return with_point
         nearest = tuple(REACH + np.rint(with_point.point.offset).astype(int))
         allowed = self._around(self._allowed, centre)[nearest]
         alone = self._stands_alone(centre, with_point)
@@ -191,15 +198,33 @@ class PointFit:
         least = (_LEAST_GAIN if alone else _LEAST_CROWDED_GAIN) * self.noise**2
         return with_point if allowed and with_point.gain - without.gain > least else without
 
-    def _refined(self, position: Array, flux: float) -> list[float]:
-        centre = np.clip(np.rint(position), 0, np.array(self.image.shape) - 1).astype(int)
-        old = _Point(flux, position - centre)
-        unexplained = np.abs(self._around(self._residual, centre)).max() + self.noise
-        alone = not self._around(self._image, centre).flat[_NEAR].any()
-        if alone and np.abs(self._around(self._residual, centre).flat[_NEAR]).max() < self._quiet:
-            return [*position, flux]
-        fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / flux))
-        return self._keep(centre, self._choice(centre, old, fit))
+    def _windows(self, padded: NDArray, centres: Pixel) -> NDArray:
+        return sliding_window_view(padded, (_WIDTH, _WIDTH))[*centres.T].reshape(-1, _WIDTH**2)
+
+    def _refined(self, points: Points) -> Array:
+        """Rows of position and flux. Points with nothing else to fit around them go together."""
+        table = np.column_stack([points.positions, points.fluxes_jy])
+        centres = np.clip(np.rint(table[:, :2]), 0, np.array(self.image.shape) - 1).astype(int)
+        residuals = self._windows(self._residual, centres)
+        beside = self._windows(self._image, centres)[:, _NEAR].sum(1)
+        due = (beside > 0) | (np.abs(residuals[:, _NEAR]).max(1) >= self._quiet)
+        lone = due & (beside < _STRAY_FLUX * self.noise)
+        lone &= self._windows(self._allowed, centres)[:, _NEAR].all(1)
+        lone[lone] = [(np.abs(centres - own).max(1) <= REACH).sum() == 1 for own in centres[lone]]
+        if len(chosen := np.flatnonzero(lone)):
+            start = residuals[chosen], table[chosen, :2] - centres[chosen], table[chosen, 2]
+            found = lone_points.refined(self.gram, *start)
+            for k, offset, flux, left, sound in zip(chosen, *found, strict=True):
+                if sound:
+                    change = (left - residuals[k]).reshape(_WIDTH, _WIDTH)
+                    self._around(self._residual, centres[k])[:] += change
+                    table[k], due[k] = [*(centres[k] + offset), flux], False
+        for k in np.flatnonzero(due):
+            centre, old = centres[k], _Point(table[k, 2], table[k, :2] - centres[k])
+            unexplained = np.abs(self._around(self._residual, centre)).max() + self.noise
+            fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / old.flux))
+            table[k] = self._keep(centre, self._choice(centre, old, fit))
+        return table
 
     def _new(self, corner: Pixel) -> list[float] | None:
         window, block = self._around(self._image, corner), np.zeros((_WIDTH, _WIDTH))
@@ -224,7 +249,7 @@ class PointFit:
         if dirty.max() ** 2 < data / 2:
             return NO_POINTS
         per_misfit = math.sqrt(problem.sums.dirty_variance / problem.sums.noise)
-        self._residual, self.noise = np.pad(dirty, REACH), per_misfit * math.sqrt(data)
+        self._residual[REACH:-REACH, REACH:-REACH], self.noise = dirty, per_misfit * math.sqrt(data)
         fit = self._fit(centre, _NOTHING, np.zeros(2), 0.2)
         if not self._is_unresolved(fit, per_misfit * math.sqrt(max(data - fit.gain, 0))):
             return NO_POINTS
@@ -237,15 +262,13 @@ class PointFit:
         """
         self._quiet = _ABOVE_RESIDUAL * float(residual.square().mean().sqrt())
         least = max(_LEAST_FLUX * noise, self._quiet)
-        self._image, self._residual = (
-            np.pad(x.double().cpu().numpy(), REACH) for x in (image, residual)
-        )
+        for padded, given in ((self._image, image), (self._residual, residual)):
+            padded[:REACH] = padded[-REACH:] = padded[:, :REACH] = padded[:, -REACH:] = 0
+            torch.from_numpy(padded)[REACH:-REACH, REACH:-REACH] = given
         self.noise, self._others = noise, points
-        rows = list(map(self._refined, points.positions, points.fluxes_jy))
+        table = self._refined(points)
         for corner in _candidates(image, least):
-            taken = np.reshape(rows, (-1, 3))[:, :2]
-            apart = (np.abs(taken - corner - 0.5).max(1) > 1 + self._radius).all()
+            apart = (np.abs(table[:, :2] - corner - 0.5).max(1) > 1 + self._radius).all()
             if apart and (row := self._new(corner)):
-                rows.append(row)
-        table = np.reshape(rows, (-1, 3))
+                table = np.vstack([table, row])
         return Points(table[:, :2], table[:, 2])
