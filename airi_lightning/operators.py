@@ -6,8 +6,16 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 
+class BroadModes(NamedTuple):
+    """Orthonormal profiles along each axis, one to a row, and A between all their products."""
+
+    down: Tensor
+    across: Tensor
+    gram: Tensor
+
+
 class Approximation(Protocol):
-    """A cheap, symmetric stand-in for A."""
+    """A cheap, symmetric stand-in for A. It may also have `broad_modes`."""
 
     def __call__(self, x: Tensor) -> Tensor: ...
 

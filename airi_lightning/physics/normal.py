@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, fft
 
 from airi_lightning.fourier import Filter
+from airi_lightning.operators import BroadModes
 
 _PATCH = 64  # Pixels: about as far as a denoiser sees.
 _COARSEST, _FAR_BELOW = 128, 0.2  # Pixels, and a share of the largest gain.
+_BROAD_MODES = 12  # Along each axis.
 _BEST_SHARE = 0.02  # Of a patch's Fourier modes.
 
 
@@ -131,6 +133,19 @@ class NormalOperator:
         rows, columns = (torch.hann_window(n, False).to(self.circulant) for n in self.shape)
         broad = rows[:, None] * columns
         return max(float((broad * self(broad)).sum() / broad.square().sum()), 0.0)
+
+    @cached_property
+    def broad_modes(self) -> BroadModes:
+        """The lowest cosines. A between them is the kernel summed over their cross-correlations."""
+        profiles, overlaps = [], []
+        for n in self.shape:
+            orders = torch.arange(min(_BROAD_MODES, n)).to(self.kernel)
+            cosines = (orders[:, None] * (torch.arange(n).to(orders) + 0.5) * torch.pi / n).cos()
+            profiles.append(cosines / cosines.norm(dim=1, keepdim=True))
+            spectra = fft.rfft(profiles[-1], 2 * n)
+            overlaps.append(fft.fftshift(fft.irfft(spectra[:, None] * spectra.conj()), -1))
+        gram = torch.einsum("aci,ij,bdj->abcd", overlaps[0], self.kernel, overlaps[1])
+        return BroadModes(profiles[0], profiles[1], gram.flatten(0, 1).flatten(1))
 
     @cached_property
     def norm(self) -> float:

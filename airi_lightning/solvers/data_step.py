@@ -6,13 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from airi_lightning.fourier import Filter
 from airi_lightning.operators import Operator, Shortcut
 from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
+from airi_lightning.solvers.preconditioner import preconditioner
 
 _REFRESH_EVERY = 16
-# A circulant cannot follow the metric. This share of its typical value preconditions best.
-_PRECONDITIONED_SHARE = 0.2
 _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
 _SAFE_STEP = 0.5  # Of the longest step under which the errors still shrink.
 _WORST_OVER_TYPICAL = 3.0  # Of the gains that it misses. A solver seeks out the worst.
@@ -64,15 +62,11 @@ class DataStep:
     ) -> tuple[Tensor, Tensor, int]:
         """(A + 1/γD)⁻¹·wanted, the approximation times it, and the steps taken."""
         near, stiffness = self.operator.approximation, (gamma * metric).reciprocal()
-        typical = _PRECONDITIONED_SHARE * dot(metric, metric) / metric.sum() if metric.dim() else 1
-        gains = (gamma * typical * near.circulant).add_(1).mul_(wanted.numel()).reciprocal_()
-        inverse = Filter(gains, wanted.shape[1])
-        root = metric.sqrt() if self.mask is None else metric.sqrt() * self.mask
         # At a scale of 1, since the squares of a faint sky's numbers underflow in single precision.
         scale = wanted.abs().max().clamp_min(1e-30)
         correction, left, steps = conjugate_gradient(
             lambda p: near(p).addcmul(stiffness, p),
-            lambda r: inverse(root * r).mul_(root),
+            preconditioner(near, gamma, metric, self.mask, wanted),
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,
