@@ -29,10 +29,14 @@ class Approximation(Protocol):
 
 
 class Shortcut(NamedTuple):
-    """A cheaper major cycle, whose error is `error_share` of the approximation's."""
+    """A cheaper major cycle.
+
+    It errs by `error_share` of the approximation's error, and by `accuracy` of its own result.
+    """
 
     apply: Callable[[Tensor], Tensor]
     error_share: float
+    accuracy: float = 0.0
 
 
 class Operator(Protocol):

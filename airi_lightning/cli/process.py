@@ -82,6 +82,11 @@ def running_a_command(debug: bool) -> Iterator[None]:
 
 def prepare_process() -> None:
     warnings.showwarning = _show_warning
+    # The idle threads of one library would spin on the cores that the next needs. Both settings
+    # are read on import. NumPy's matrices here are too small for threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "20000")
     # glibc returns each freed tensor to the system, and faulting it back in can cost as much as
     # the arithmetic on it.
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None

@@ -16,6 +16,7 @@ from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_l
 from airi_lightning.imaging.point_fit import PointFit
 from airi_lightning.imaging.spectrum_fit import Residuals, SpectrumFit
 from airi_lightning.methods.fast import precision_of, scales_of
+from airi_lightning.operators import Shortcut
 from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.points import NO_POINTS, Points
 from airi_lightning.physics.problem import Noise, Problem
@@ -27,10 +28,11 @@ from airi_lightning.solvers.schedule import Schedule
 _SCHEDULE = Schedule(
     sidelobes=0.2, first_step=100, last_step=15, last_sigma=4, last_cap=300, knee=2, memory=0.9
 )
-_FALL = 0.65  # Of the threshold, at each stage.
-_EXPECTED_STAGES, _MOST_STAGES = 16, 80
+_FALL = 0.55  # Of the threshold, at each stage.
+_EXPECTED_STAGES, _MOST_STAGES = 14, 80
 _SAME_MISFIT = 0.01
 _SETTLED, _PATIENCE = 0.96, 6  # A misfit that keeps this share for so long has stopped improving.
+_STENCIL_ERROR = 5e-3  # Of a signed image, which a shortcut takes in place of its points.
 _FINEST = 3e-7  # Of the signal: a few times single precision's rounding.
 
 
@@ -49,6 +51,8 @@ class _Change(NamedTuple):
 
 class _DataBesidePoints(DataStep):
     """Between major cycles, the points move as signed images that the approximation sees."""
+
+    peak_over_rms = math.inf  # Bright sources get a fit of their own.
 
     def __init__(self, whole: Problem) -> None:
         super().__init__(
@@ -74,6 +78,10 @@ class _DataBesidePoints(DataStep):
         self._anchor = self._anchor._replace(image=self._anchor.image - change.signed)
         self._signed, self._known = self._signed + change.signed, (moved, self.residual, left)
         return moved
+
+    def _shortcut_error(self, short: Shortcut, guess: Tensor, missed: float) -> float:
+        own = _STENCIL_ERROR * float(self._signed.abs().max())
+        return max(super()._shortcut_error(short, guess, missed), own)
 
     def anchor_at(self, residual: Tensor, energy: Tensor | float) -> None:
         super().anchor_at(residual, energy)

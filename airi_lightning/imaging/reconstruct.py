@@ -112,6 +112,9 @@ def solve(
     if isinstance(problem, JointProblem):
         left, energy = problem.residual_planes(image)
         residual, misfit = problem.response.gather(left), math.sqrt(max(energy, 0))
+    elif problem.has_major_cycles:
+        residual, energy = problem.gridder.left_by(image, rough=True)
+        misfit = math.sqrt(energy)
     else:
         misfit = problem.misfit(image, residual := problem.residual(image))
     short = short_baselines(problem.whole.gridder.observation)

@@ -20,8 +20,8 @@ from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 _SAMPLES_PER_PIXEL, _SMALL_BATCH = 0.4, 1.2e6
 _WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
-_ROUGH = 2e-4  # The accuracy of gridding averaged samples: under the error of averaging.
-_AVERAGED_SHARE, _COARSE_SHARE = 0.1, 1e-3
+_ROUGH = 1e-3  # Enough for a residual, or for a change that is small beside the sky.
+_AVERAGED_SHARE, _ROUGH_AVERAGED = 0.1, 2e-4  # The error of averaging, and one that it hides.
 _COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
 
 
@@ -72,13 +72,14 @@ class Gridder:
             yield batch()
 
     def _gridded(
-        self, values: Callable[[Visibilities, WideFieldOperator], NDArray]
+        self, values: Callable[[Visibilities, WideFieldOperator], NDArray], rough: bool = False
     ) -> tuple[Tensor, float]:
-        """Re{Φ†W·values} in double precision, and Σ w·|values|²."""
+        """Re{Φ†W·values} in double precision, and Σ w·|values|². `rough` applies to Φ† alone."""
         image, energy = np.zeros(self.grid.shape), 0.0
         for batch, weights in self._batches():
             operator = self.operator(batch.uvw_wavelengths)
             samples = np.broadcast_to(values(batch, operator), len(batch))
+            operator = operator.coarsened(_ROUGH) if rough else operator
             weighted = np.empty(len(batch), np.complex64 if operator.single else np.complex128)
             for part in (slice(start, start + CHUNK) for start in range(0, len(batch), CHUNK)):
                 weighted[part] = product = weights[part] * samples[part]
@@ -95,12 +96,15 @@ class Gridder:
     def dirty(self) -> Tensor:
         return self.left_by()[0]
 
-    def left_by(self, x: Tensor | None = None) -> tuple[Tensor, float]:
-        """The residual image and ‖Φx − y‖², by subtracting in the visibilities: a major cycle."""
+    def left_by(self, x: Tensor | None = None, rough: bool = False) -> tuple[Tensor, float]:
+        """The residual image and ‖Φx − y‖², by subtracting in the visibilities: a major cycle.
+
+        A `rough` one subtracts as accurately, but grids what is left to a thousandth of itself.
+        """
         if x is None:
             return self._gridded(lambda chunk, _: chunk.values_jy)
         image = x.cpu().numpy()
-        return self._gridded(lambda chunk, operator: chunk.values_jy - operator.forward(image))
+        return self._gridded(lambda part, operator: part.values_jy - operator.forward(image), rough)
 
     def normal(self, x: Tensor) -> Tensor:
         """Re{Φ†WΦ}x through the visibilities."""
@@ -157,16 +161,17 @@ class MajorCycles:
         parts = ((c.uvw_wavelengths, gridder.weights(c)) for c in gridder.observation.chunks())
         if not (fewer := averaged(parts, grid, min(count / 3, _MOST_AVERAGED))):
             return None
-        operator, weights = WideFieldOperator(fewer[0], grid, _ROUGH), fewer[1].astype(np.float32)
+        operator = WideFieldOperator(fewer[0], grid, _ROUGH_AVERAGED)
+        weights = fewer[1].astype(np.float32)
 
         def apply(x: Tensor) -> Tensor:
             image = operator.adjoint(weights * operator.forward(x.cpu().numpy()))
             return torch.from_numpy(image).to(x)
 
-        return Shortcut(apply, _AVERAGED_SHARE)
+        return Shortcut(apply, _AVERAGED_SHARE, _ROUGH_AVERAGED)
 
     @cached_property
     def shortcut(self) -> Shortcut | None:
-        """Averaged samples if that leaves far fewer, or else single precision."""
-        coarse = Shortcut(replace(self.gridder, accuracy=COARSE).normal, _COARSE_SHARE)
-        return self._averaged or (coarse if self.gridder.accuracy < COARSE else None)
+        """Averaged samples if that leaves far fewer, or else the next lower accuracy."""
+        lower = COARSE if self.gridder.accuracy < COARSE else _ROUGH
+        return self._averaged or Shortcut(replace(self.gridder, accuracy=lower).normal, 0.0, lower)

@@ -222,7 +222,7 @@ class Problem:
         whole = self.whole
         gridder = replace(self._subtractor, observation=self._subtracting(points))
         if self.has_major_cycles:
-            return gridder.left_by(image)
+            return gridder.left_by(image, rough=True)
         dirty, energy = gridder.left_by() if len(points) else (whole.dirty, whole.sums.data)
         residual = dirty - self.operator(image.double())
         return residual, energy - float((image * (dirty + residual)).sum())

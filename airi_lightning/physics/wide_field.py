@@ -1,7 +1,8 @@
 """Φ for real images, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
 
 import math
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -53,6 +54,12 @@ class WideFieldOperator:
             "sigma_max": 2.6 if w_term or math.prod(grid.shape) < _LARGE else _LEAN_PADDING,
             "nthreads": torch.get_num_threads(),
         }
+
+    def coarsened(self, accuracy: float) -> Self:
+        """The same operator at a lower accuracy."""
+        other = copy(self)
+        other.single, other.settings = accuracy >= COARSE, self.settings | {"epsilon": accuracy}
+        return other
 
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder

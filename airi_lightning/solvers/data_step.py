@@ -31,13 +31,15 @@ class DataStep:
     ∇f(w) = Aw − `dirty`, 2f(0) = `energy`, and w is held at 0 outside `mask`. Conjugate gradients
     solve for a correction in `dtype`, while w and its residual are kept in double precision, so
     rounding scales with the correction and not with the brightest source. They stop before `steps`
-    once what they still change in w has an rms under `error`·√D.
+    once what they still change in w has an rms under `error`·√D, and no peak far above that.
 
     They work on the operator's approximation, whose errors gather in the residual. A itself is
     applied, in a major cycle, once these may exceed `slack`. It is applied to the prior's `model`,
     since w is full of sidelobes, on which the approximation is worst. If the errors grow from one
     cycle to the next, A also finds each step's best length, which keeps it from diverging.
     """
+
+    peak_over_rms = 6.0  # The rms alone would not notice one unsolved source in an empty field.
 
     def __init__(
         self,
@@ -70,6 +72,7 @@ class DataStep:
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,
+            metric.sqrt() * (self.peak_over_rms * error / scale) if error else None,
         )
         correction *= scale
         return correction, wanted - scale * left - stiffness * correction, steps
@@ -154,16 +157,21 @@ class DataStep:
         image, before, _ = self._anchor
         return max(float((x - image).norm()), float((residual - before).abs().max()))
 
+    def _shortcut_error(self, short: Shortcut, guess: Tensor, missed: float) -> float:
+        """What it would leave in a residual near `guess`, where the approximation left `missed`."""
+        change = float((guess - self._anchor.residual).abs().max())
+        return short.error_share * missed + short.accuracy * change
+
     def _major_cycle(
-        self, x: Tensor, expected: float, slack: float
-    ) -> tuple[Tensor, Tensor | float, float]:
-        """x's residual and squared misfit, and the share of the approximation's error left."""
+        self, x: Tensor, guess: Tensor, expected: float, slack: float
+    ) -> tuple[Tensor, Tensor | float, Shortcut | None]:
+        """x's residual and squared misfit, and the shortcut that gave them, if one could."""
         short: Shortcut | None = getattr(self.operator, "shortcut", None) if slack else None
-        if not short or self._owed + short.error_share * expected > slack / 2:
-            return *self.left_by(x), 0.0
+        if not short or self._owed + self._shortcut_error(short, guess, expected) > slack / 2:
+            return *self.left_by(x), None
         image, before, energy = self._anchor
         residual = before - short.apply(x - image)
-        return residual, energy - dot(x - image, before + residual), short.error_share
+        return residual, energy - dot(x - image, before + residual), short
 
     def keep_within(self, slack: float, model: Tensor | None = None) -> bool:
         """Take a major cycle if the residual may be wrong by `slack`, and say whether it did."""
@@ -173,7 +181,7 @@ class DataStep:
         expected = self._error_share * (drift := self.drift(x, guess))
         if not drift or expected + self._owed <= slack:
             return False
-        residual, energy, stays = self._major_cycle(x, expected, slack)
+        residual, energy, short = self._major_cycle(x, guess, expected, slack)
         missed = residual - guess
         error = float(missed.abs().max())
         if not exact:
@@ -182,7 +190,7 @@ class DataStep:
         self._error_share = max(error / drift, self._error_share / 2)
         self._failing = error > _GROWTH * self._least_error
         self._least_error = min(error, self._least_error)
-        self._owed = self._owed + stays * error if stays else 0.0
+        self._owed = self._owed + self._shortcut_error(short, guess, error) if short else 0.0
         self.anchor_at(self.residual + missed, energy)
         self._anchor = _Anchor(x, residual, energy)
         return True

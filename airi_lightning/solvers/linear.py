@@ -23,13 +23,19 @@ def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
 
 
 def conjugate_gradient(
-    matrix: Map, precondition: Map, residual: Tensor, steps: int, enough: float | Tensor = 0.0
+    matrix: Map,
+    precondition: Map,
+    residual: Tensor,
+    steps: int,
+    enough: float | Tensor = 0.0,
+    slight: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, int]:
     """Approach M⁻¹·residual from zero: the correction, the residual left, and the steps taken.
 
-    From the third step on, it stops once two in a row lower the error's squared M-norm by less
-    than `enough`. Each direction is made conjugate to the earlier ones explicitly. The usual
-    recurrence loses that in single precision, which slows it and makes its result chaotic.
+    It stops once two steps in a row lower the error's squared M-norm by less than `enough`, and
+    the last moves no element by more than `slight`. Each direction is made conjugate to the earlier
+    ones explicitly. The usual recurrence loses that in single precision, which slows it and makes
+    its result chaotic.
     """
     kept = min(steps, max(_KEPT_NUMBERS // residual.numel(), 1))
     directions, images = (residual.new_empty(kept, residual.numel()) for _ in range(2))
@@ -47,7 +53,10 @@ def conjugate_gradient(
         correction.addcmul_(direction, length)
         residual = residual.addcmul(image, -length)
         before, gained = gained, length * slope
-        if step == steps or (step > 2 and enough and before + gained < enough):
+        flat = enough and before + gained < enough
+        if flat and slight is not None:
+            flat = (direction / slight).abs_().max() * length.abs() < 1
+        if step == steps or flat:
             break
         directions[(step - 1) % kept] = direction.flatten()
         torch.mul(image.flatten(), ratio(1, curvature), out=images[(step - 1) % kept])

@@ -15,6 +15,7 @@ from airi_lightning.solvers.linear import Map, dot, ratio
 # The circulant smooths over gaps in the coverage, and too small an inverse slows conjugate
 # gradients more than too large a one. So the first filter takes a shorter step, of at most this.
 _SHORTER, _LONGEST = 6.0, 1.0
+_TYPICAL_SHARE = 0.3  # Of the typical large D, which the second filter takes for them all.
 
 
 def _on_broad_modes(modes: BroadModes, stiffness: Tensor) -> Map:
@@ -39,7 +40,7 @@ def preconditioner(
     short = 1 / (_SHORTER / gamma + gains.mean() / _LONGEST)
     common = (short * gains).add_(1).reciprocal_().mul_(gamma / pixels)
     excess = (metric - 1).clamp_min(0)
-    typical = 1 + ratio(dot(excess, excess), excess.sum())
+    typical = _TYPICAL_SHARE * (1 + ratio(dot(excess, excess), excess.sum()))
     everywhere, root = Filter(common, width), excess.sqrt()
     where_bright = Filter(common / (gamma * typical * gains).add_(1), width)
     modes = getattr(near, "broad_modes", None) if mask is None else None
