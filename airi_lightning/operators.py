@@ -28,6 +28,22 @@ class Approximation(Protocol):
         """Itself."""
 
 
+class Anchor(NamedTuple):
+    """An image whose residual and squared misfit are known, and not only approximately."""
+
+    image: Tensor
+    residual: Tensor
+    energy: Tensor | float
+
+
+class Handover(NamedTuple):
+    """What one fit's major cycles have found, for the next fit of the same data."""
+
+    anchor: Anchor
+    error: float  # The most by which the anchor's residual may be wrong.
+    error_share: float  # Of the approximation, on a change of the image.
+
+
 class Shortcut(NamedTuple):
     """A cheaper major cycle.
 

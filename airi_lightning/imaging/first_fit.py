@@ -15,11 +15,12 @@ from airi_lightning import progress
 from airi_lightning.imaging.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
 from airi_lightning.imaging.point_fit import PointFit
 from airi_lightning.imaging.spectrum_fit import Residuals, SpectrumFit
-from airi_lightning.methods.fast import precision_of, scales_of
+from airi_lightning.methods.fast import effort_for, precision_of, scales_of
 from airi_lightning.operators import Shortcut
 from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.points import NO_POINTS, Points
-from airi_lightning.physics.problem import Noise, Problem
+from airi_lightning.physics.problem import Fitted, Noise, Problem
+from airi_lightning.physics.wide_field import COARSE
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.linear import dot, ratio
 from airi_lightning.solvers.metric_admm import MetricAdmm, PriorInput
@@ -133,7 +134,8 @@ class _Fit:
             self.data.residual,
             self.data.misfit(self.data.w, self.data.residual) ** 2,
         )
-        self.solver = MetricAdmm(self.data, _threshold, _SCHEDULE, scales_of(whole))
+        schedule = replace(_SCHEDULE, cg_error=_SCHEDULE.cg_error / min(effort_for(whole), 1) ** 2)
+        self.solver = MetricAdmm(self.data, _threshold, schedule, scales_of(whole))
         gain = whole.convolution.circulant * (30 * _SCHEDULE.last_step / self.solver.scales.gain)
         self._scatter: Scatter | None = None
         self._scattered_at = math.inf
@@ -206,12 +208,22 @@ class _Fit:
         self.residual = self.data.residual_at(self.solver.x)
         return len(new) > len(old)
 
-    def settle_points(self, noise: float) -> None:
-        """No method can move them later, so they end on a residual that is right to the noise."""
+    def settle(self, noise: float) -> None:
+        """End on a residual that is right to the noise, since no method can move the points."""
         slack = noise * self.whole.dirty_noise
-        if len(self.data.points) and self.data.keep_within(slack, self.solver.x):
+        matters = len(self.data.points) or self.whole.has_major_cycles
+        if matters and self.data.keep_within(slack, self.solver.x):
             self.residual = self.data.residual_at(self.solver.x)
             self.fit_points(noise)
+
+    def handed_to(self, rest: Problem) -> Problem:
+        """The problem without the points, with what spares its solver most major cycles."""
+        if isinstance(rest, JointProblem) or not rest.has_major_cycles:
+            return rest
+        gridded, summed = (float(problem.dirty.abs().max()) for problem in (rest, self.whole))
+        rounding = COARSE * gridded + _FINEST * summed
+        handover = self.data.handover(self.solver.x, self.residual, rounding)
+        return replace(rest, fitted=Fitted(rest.dirty, handover))
 
 
 class FirstFit(NamedTuple):
@@ -247,9 +259,9 @@ def first_fit(problem: Problem) -> FirstFit:
         done = stalled or misfits[-1] < NO_EXCESS * found.scale
         if done and not grown and level * _FALL < found.scale:
             break
-    fit.settle_points(misfits[-1] / unit)
+    fit.settle(misfits[-1] / unit)
     noise = noise_levels(found, min(misfits[-_PATIENCE:]))
     rest = replace(fit.whole, noise=noise, missed_gain=fit.data.missed_gain).without(
         fit.data.points
     )
-    return FirstFit(rest, fit.solver.x, fit.residual)
+    return FirstFit(fit.handed_to(rest), fit.solver.x, fit.residual)

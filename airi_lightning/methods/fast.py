@@ -39,10 +39,17 @@ def precision_of(problem: Problem) -> torch.dtype:
     return torch.float64 if problem.convolution.far_sidelobes > _WIDE_GAPS else torch.float32
 
 
+def effort_for(problem: Problem) -> float:
+    """Gaps in the coverage are filled slowly, and a dense array gains nothing from more effort."""
+    return _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
+
+
 def data_step_of(problem: Problem) -> DataStep:
     precision, energy = precision_of(problem), problem.sums.data
     data = DataStep(problem.operator, problem.dirty, problem.mask, precision, energy)
     data.missed_gain = problem.missed_gain if problem.has_major_cycles else 0.0
+    if (fitted := problem.fitted) and fitted.dirty is problem.dirty:
+        data.take_over(fitted.handover)
     return data
 
 
@@ -58,8 +65,7 @@ def start(
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = lambda planes, _: where_occupied(network, planes), Schedule(**learned)
-    # Gaps in the coverage are filled slowly, and a dense array gains nothing from more effort.
-    effort = _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
+    effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
     )

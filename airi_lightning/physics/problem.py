@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
-from airi_lightning.operators import Operator
+from airi_lightning.operators import Handover, Operator
 from airi_lightning.physics.caching import cached
 from airi_lightning.physics.components import Component
 from airi_lightning.physics.gridding import Gridder, MajorCycles, accuracy_for
@@ -55,6 +55,13 @@ class Noise(NamedTuple):
     measured: float = 1.0
 
 
+class Fitted(NamedTuple):
+    """What the first fit's major cycles found. It holds only for the data that gave `dirty`."""
+
+    dirty: Tensor
+    handover: Handover
+
+
 @dataclass(frozen=True)
 class Problem:
     """The data term of an image x in Jy/pixel, and its noise: ∇f(x) = Ax − `dirty`.
@@ -77,6 +84,7 @@ class Problem:
     points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
     outliers: tuple[Component, ...] = ()  # Sources beyond the image, which the data no longer hold.
     missed_gain: float = 0.0  # The worst gain of A less its approximation, once it is known.
+    fitted: Fitted | None = None
     may_flatten: bool = False  # Whether major cycles can be dropped if they change nothing.
     illumination: Illumination | None = None
     _whole: Any = None

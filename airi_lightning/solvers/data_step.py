@@ -1,12 +1,11 @@
 """The data's turn in a splitting method: a proximal step on f, in a diagonal metric."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from airi_lightning.operators import Operator, Shortcut
+from airi_lightning.operators import Anchor, Handover, Operator, Shortcut
 from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
 from airi_lightning.solvers.preconditioner import preconditioner
 
@@ -15,14 +14,6 @@ _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measu
 _SAFE_STEP = 0.5  # Of the longest step under which the errors still shrink.
 _WORST_OVER_TYPICAL = 3.0  # Of the gains that it misses. A solver seeks out the worst.
 _GROWTH = 2.0  # Of its error over the least so far, at which it is no longer trusted.
-
-
-class _Anchor(NamedTuple):
-    """The last image whose residual and squared misfit are known exactly."""
-
-    image: Tensor
-    residual: Tensor
-    energy: Tensor | float
 
 
 class DataStep:
@@ -52,7 +43,7 @@ class DataStep:
         self.operator, self.dirty, self.mask = operator, dirty, mask
         self.dtype, self.energy = dtype, energy
         self.w, self.residual = torch.zeros_like(dirty), dirty
-        self._anchor = _Anchor(self.w, dirty, energy)
+        self._anchor = Anchor(self.w, dirty, energy)
         self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
         self._owed = 0.0  # The error that shortcuts have left in the anchor.
         # ‖(A − Ã)Δ‖/‖Δ‖, as foreseen for the worst change Δ of w, and as found for recent ones.
@@ -130,7 +121,7 @@ class DataStep:
         missed = max(self.missed_gain, self._recent_gain)
         return min(gamma, _SAFE_STEP / missed) if missed else gamma
 
-    def _search_line(self, start: _Anchor, wanted: Tensor, stiffness: Tensor) -> None:
+    def _search_line(self, start: Anchor, wanted: Tensor, stiffness: Tensor) -> None:
         """Rescale the step from `start` to the present anchor, between which all is linear."""
         step, image = self.w - start.image, start.residual - self.residual
         length = ratio(dot(wanted, step), dot(step, image + stiffness * step))
@@ -145,7 +136,20 @@ class DataStep:
     def anchor_at(self, residual: Tensor, energy: Tensor | float) -> None:
         """Take these as w's exact residual and squared misfit."""
         self.residual = residual
-        self._anchor = _Anchor(self.w, residual, energy)
+        self._anchor = Anchor(self.w, residual, energy)
+
+    def handover(self, x: Tensor, residual: Tensor, rounding: float) -> Handover:
+        """`rounding` is the error of this fit's own major cycles."""
+        error = rounding + self._owed + self._error_share * self.drift(x, residual)
+        return Handover(
+            Anchor(x, residual, self.misfit(x, residual) ** 2), error, self._error_share
+        )
+
+    def take_over(self, handover: Handover) -> None:
+        """Count from an earlier fit's image. The answer lies near it, so needs few major cycles."""
+        self._anchor, self._owed, self._error_share = handover
+        change = (self._anchor.image - self.w).to(self.dtype)
+        self.residual = self._anchor.residual + self.operator.approximation(change)
 
     def drift(self, x: Tensor, residual: Tensor) -> float:
         """The size of x's change since the anchor, if its effect is known only approximately.
@@ -192,7 +196,7 @@ class DataStep:
         self._least_error = min(error, self._least_error)
         self._owed = self._owed + self._shortcut_error(short, guess, error) if short else 0.0
         self.anchor_at(self.residual + missed, energy)
-        self._anchor = _Anchor(x, residual, energy)
+        self._anchor = Anchor(x, residual, energy)
         return True
 
     def residual_at(self, x: Tensor) -> Tensor:
