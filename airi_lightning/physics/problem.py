@@ -84,10 +84,10 @@ class Problem:
     points: Points = NO_POINTS  # Sources between pixels, which these data no longer hold.
     outliers: tuple[Component, ...] = ()  # Sources beyond the image, which the data no longer hold.
     missed_gain: float = 0.0  # The worst gain of A less its approximation, once it is known.
-    fitted: Fitted | None = None
     may_flatten: bool = False  # Whether major cycles can be dropped if they change nothing.
     illumination: Illumination | None = None
     _whole: Any = None
+    fitted: Fitted | None = None
 
     @property
     def grid(self) -> ImageGrid:

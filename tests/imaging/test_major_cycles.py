@@ -7,9 +7,10 @@ import torch
 from astropy.io import fits
 from support import blob, fourier_matrix, relative_error
 
-from airi_lightning import ImagingSettings, Observation, Visibilities, read_antennas, set_up
+from airi_lightning import ImagingSettings, Observation, Visibilities, read_antennas, set_up, solve
 from airi_lightning.io.ms_writer import write_ms
-from airi_lightning.physics import gridding
+from airi_lightning.methods.fast import data_step_of
+from airi_lightning.physics import gridding, wide_field
 from airi_lightning.physics.problem import build_problem
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
 from airi_lightning.records import ImageGrid
@@ -105,3 +106,39 @@ def test_averaged_samples_err_a_tenth_as_much_as_the_convolution(rng, monkeypatc
     by_convolution = relative_error(problem.convolution(x), exact)
     assert shortcut.error_share == 0.1
     assert 1e-6 < relative_error(shortcut.apply(x), exact) < 0.1 * by_convolution
+
+
+def test_sorted_samples_come_back_in_the_order_given(rng, monkeypatch):
+    monkeypatch.setattr(wide_field, "_WORTH_SORTING", 0)
+    problem, matrix, values = dense_problem(rng, 500, 1)
+    operator = problem.gridder.operator(problem.gridder.observation.load().uvw_wavelengths)
+    x = rng.random(problem.grid.shape)
+    assert relative_error(operator.forward(x), matrix @ x.ravel()) < 1e-4
+    assert relative_error(operator.adjoint(values).ravel(), (matrix.conj().T @ values).real) < 1e-4
+
+
+def test_a_rough_cycle_errs_by_a_share_of_the_residual_and_not_of_the_sky(rng):
+    problem, matrix, values = dense_problem(rng, 3000, 1)
+    gridder = replace(problem.gridder, accuracy=wide_field.FINE)
+    sky = np.linalg.lstsq(matrix, values, rcond=None)[0].real
+    x = sky + 1e-5 * rng.standard_normal(len(sky))
+    left = values - matrix @ x
+    residual, energy = gridder.left_by(torch.from_numpy(x).view(problem.grid.shape), rough=True)
+    assert relative_error(residual.flatten(), (matrix.conj().T @ left).real / len(left)) < 3e-3
+    assert energy == pytest.approx(np.mean(np.abs(left) ** 2), rel=3e-3)
+
+
+@pytest.mark.slow
+def test_the_solver_counts_on_from_the_first_fit_unless_the_data_have_changed(rng, monkeypatch):
+    problem = set_up(field(rng, 2.0)[0], ImagingSettings(outliers=False))
+    passes, gridded = [], gridding.Gridder._gridded
+    monkeypatch.setattr(gridding.Gridder, "_gridded", lambda *a: passes.append(1) or gridded(*a))
+    handed = solve(problem, Airi())
+    with_handover = len(passes)
+    afresh = solve(replace(problem, fitted=None), Airi())
+    assert with_handover < len(passes) - with_handover
+    assert handed.residual.std() == pytest.approx(afresh.residual.std(), rel=0.02)
+    assert relative_error(handed.model, afresh.model) < 1e-3
+
+    other = replace(problem, dirty=2 * problem.dirty)
+    assert torch.equal(data_step_of(other).residual, other.dirty)

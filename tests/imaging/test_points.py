@@ -12,7 +12,8 @@ from airi_lightning import (
     read_antennas,
     reconstruct,
 )
-from airi_lightning.physics.points import Points
+from airi_lightning.imaging import lone_points
+from airi_lightning.physics.points import REACH, Points
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
 from airi_lightning.records import ImageGrid
 
@@ -83,3 +84,26 @@ def test_a_point_at_the_edge_of_the_mask_stays_inside_it(rng):
     model = reconstruct(observation, settings=replace(settings, mask=mask)).model
     assert model[~mask].max() == 0
     assert model[19:23, 50:52].sum() == pytest.approx(1, rel=0.01)
+
+
+def test_lone_points_are_refined_together_and_one_far_from_its_source_is_left_alone():
+    width = 2 * REACH + 1
+    uvw = uvw_tracks(read_antennas()[::4], 4, -40, samples_per_hour=4).reshape(-1, 3)
+    grid = ImageGrid((width, width), 2 * nyquist_cell(uvw) / 3)
+    matrix = fourier_matrix(uvw, grid)
+
+    def seen(offsets, fluxes):
+        north, west = (offsets * grid.cell_rad).T
+        phases = np.outer(north, uvw[:, 1]) - np.outer(west, uvw[:, 0])
+        return fluxes[:, None] * np.exp(2j * np.pi * phases)
+
+    true = np.array([[0.3, -0.4], [-0.1, 0.2], [0.45, 0.0]]), np.array([1, 1e-3, 0.1])
+    start = true[0] + [[0.05, -0.08], [-0.1, 0.02], [-0.8, 0]], true[1] * [0.9, 1.2, 1]
+    residuals = ((seen(*true) - seen(*start)) @ matrix.conj()).real / len(uvw)
+    gram = (matrix.conj().T @ matrix).real / len(uvw)
+    offsets, fluxes, left, sound = lone_points.refined(gram, residuals, *start)
+    assert sound.tolist() == [True, True, False]
+    assert offsets[:2] == pytest.approx(true[0][:2], abs=1e-3)
+    assert fluxes[:2] == pytest.approx(true[1][:2], rel=1e-3)
+    assert (np.abs(left[:2]).max(1) < 1e-3 * true[1][:2]).all()
+    assert offsets[2].tolist() == start[0][2].tolist()
