@@ -23,7 +23,10 @@ Pixel = NDArray[np.int_]
 _WIDTH = 2 * REACH + 1
 _FREE = 4  # Pixels on each side of a point that are fitted with it.
 _OFFSETS = np.indices((_WIDTH, _WIDTH)).reshape(2, -1) - REACH
-_NEAR = np.flatnonzero(np.abs(_OFFSETS).max(0) <= _FREE)
+_DISTANCES = np.abs(_OFFSETS).max(0)
+_NEAR = np.flatnonzero(_DISTANCES <= _FREE)
+# A window follows its point from pixel to pixel, so what earlier fits put there may lie this far.
+_OWN = np.flatnonzero(_DISTANCES <= _FREE + 1)
 _MOVES = np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
 _MOST_CANDIDATES = 200
 _LEAST_FLUX = 20.0  # In units of the noise. The pixels hold a fainter point to well within it.
@@ -124,9 +127,10 @@ class PointFit:
         """
         from scipy import linalg, optimize  # Slow to import, and most images never come here.
 
-        free = _NEAR[self._around(self._allowed, centre).ravel()[_NEAR]]
-        before = old.image
-        before[free] += self._around(self._image, centre).ravel()[free]
+        held, before = self._around(self._image, centre).ravel(), old.image
+        movable = self._around(self._allowed, centre).ravel() & ((_DISTANCES <= _FREE) | (held > 0))
+        free = _OWN[movable[_OWN]]
+        before[free] += held[free]
         target = self._around(self._residual, centre).ravel() + self.gram @ before
         point = _NOTHING if start is None else _Point(0.0, start)
         # Pixels pay a little for their flux, so a point takes all that the data let it.
@@ -162,7 +166,7 @@ class PointFit:
         return _Fit(self._gain(centre, change), image, point, change)
 
     def _keep(self, centre: Pixel, fit: _Fit) -> list[float]:
-        self._around(self._image, centre).flat[_NEAR] = fit.pixels[_NEAR]
+        self._around(self._image, centre).flat[_OWN] = fit.pixels[_OWN]
         self._around(self._residual, centre)[:] -= (self.gram @ fit.change).reshape(_WIDTH, _WIDTH)
         return [*(centre + fit.point.offset), fit.point.flux]
 
@@ -178,7 +182,7 @@ class PointFit:
     def _stands_alone(self, centre: Pixel, fit: _Fit) -> bool:
         """Least squares breaks a bright jet into spikes too, but each has others close by."""
         window = self._around(self._image, centre).copy()
-        window.flat[_NEAR] = fit.pixels[_NEAR]
+        window.flat[_OWN] = fit.pixels[_OWN]
         near = window[self._block(2 * self._radius)]
         background = np.median(window[self._block(REACH)]) * near.size
         distances = np.abs(self._others.positions - centre - fit.point.offset).max(1)
@@ -206,7 +210,7 @@ class PointFit:
         table = np.column_stack([points.positions, points.fluxes_jy])
         centres = np.clip(np.rint(table[:, :2]), 0, np.array(self.image.shape) - 1).astype(int)
         residuals = self._windows(self._residual, centres)
-        beside = self._windows(self._image, centres)[:, _NEAR].sum(1)
+        beside = self._windows(self._image, centres)[:, _OWN].sum(1)
         due = (beside > 0) | (np.abs(residuals[:, _NEAR]).max(1) >= self._quiet)
         lone = due & (beside < _STRAY_FLUX * self.noise)
         lone &= self._windows(self._allowed, centres)[:, _NEAR].all(1)

@@ -7,7 +7,15 @@ import torch
 from astropy.io import fits
 from support import blob, fourier_matrix, relative_error
 
-from airi_lightning import ImagingSettings, Observation, Visibilities, read_antennas, set_up, solve
+from airi_lightning import (
+    Airi,
+    ImagingSettings,
+    Observation,
+    Visibilities,
+    read_antennas,
+    set_up,
+    solve,
+)
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.fast import data_step_of
 from airi_lightning.physics import gridding, wide_field

@@ -38,7 +38,7 @@ def observed(dynamic_range, pixels_per_fringe, rng, extended=0.0):
 
 
 @pytest.mark.parametrize(
-    ("dynamic_range", "pixels_per_fringe"), [(3e4, 3), (1e6, 2), (1e6, 3), (1e6, 5)]
+    ("dynamic_range", "pixels_per_fringe"), [(3e4, 3), (1e6, 2), (1e6, 3), (1e6, 5), (1e6, 7)]
 )
 def test_points_between_pixels_leave_noise_and_no_ringing(dynamic_range, pixels_per_fringe, rng):
     observation, settings = observed(dynamic_range, pixels_per_fringe, rng)
