@@ -185,11 +185,11 @@ class _Fit:
         image = self.whole.operator.approximation((moved + pixels).to(self.data.dtype))
         return _Change(moved, pixels, image.double())
 
-    def fit_points(self, noise: float) -> bool:
+    def fit_points(self, noise: float, last: bool = False) -> bool:
         """Refine the points and look for more. Returns whether there are more."""
         x, old = self.solver.x, self.data.points
         level = noise * self.whole.dirty_noise
-        new = self._point_fit.improve(old, x, self.residual, level)
+        new = self._point_fit.improve(old, x, self.residual, level, last)
         if not len(new):
             return False
         # Each point was fitted as if the others stood still, so together they may overshoot.
@@ -211,10 +211,10 @@ class _Fit:
     def settle(self, noise: float) -> None:
         """End on a residual that is right to the noise, since no method can move the points."""
         slack = noise * self.whole.dirty_noise
-        matters = len(self.data.points) or self.whole.has_major_cycles
-        if matters and self.data.keep_within(slack, self.solver.x):
+        if len(self.data.points) or self.whole.has_major_cycles:
+            self.data.keep_within(slack, self.solver.x)
             self.residual = self.data.residual_at(self.solver.x)
-            self.fit_points(noise)
+            self.fit_points(noise, last=True)
 
     def handed_to(self, rest: Problem) -> Problem:
         """The problem without the points, with what spares its solver most major cycles."""

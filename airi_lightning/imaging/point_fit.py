@@ -205,14 +205,20 @@ class PointFit:
     def _windows(self, padded: NDArray, centres: Pixel) -> NDArray:
         return sliding_window_view(padded, (_WIDTH, _WIDTH))[*centres.T].reshape(-1, _WIDTH**2)
 
-    def _refined(self, points: Points) -> Array:
-        """Rows of position and flux. Points with nothing else to fit around them go together."""
+    def _refined(self, points: Points, last: bool) -> Array:
+        """Rows of position and flux. Points with nothing else to fit around them go together.
+
+        So fitted, a point also takes the residual of unmodelled emission, and no pixel can give
+        flux back. So the `last` fit has pixels wherever the residual is not noise.
+        """
         table = np.column_stack([points.positions, points.fluxes_jy])
         centres = np.clip(np.rint(table[:, :2]), 0, np.array(self.image.shape) - 1).astype(int)
         residuals = self._windows(self._residual, centres)
         beside = self._windows(self._image, centres)[:, _OWN].sum(1)
-        due = (beside > 0) | (np.abs(residuals[:, _NEAR]).max(1) >= self._quiet)
-        lone = due & (beside < _STRAY_FLUX * self.noise)
+        unfitted = np.abs(residuals[:, _NEAR]).max(1)
+        wanting = last & (unfitted >= _ABOVE_RESIDUAL * self.noise)
+        due = wanting | (beside > 0) | (unfitted >= self._quiet)
+        lone = due & ~wanting & (beside < _STRAY_FLUX * self.noise)
         lone &= self._windows(self._allowed, centres)[:, _NEAR].all(1)
         lone[lone] = [(np.abs(centres - own).max(1) <= REACH).sum() == 1 for own in centres[lone]]
         if len(chosen := np.flatnonzero(lone)):
@@ -259,7 +265,9 @@ class PointFit:
             return NO_POINTS
         return Points((centre + fit.point.offset)[None], np.array([fit.point.flux]))
 
-    def improve(self, points: Points, image: Tensor, residual: Tensor, noise: float) -> Points:
+    def improve(
+        self, points: Points, image: Tensor, residual: Tensor, noise: float, last: bool
+    ) -> Points:
         """The same points refined, in order, and then the new ones. One may end with no flux.
 
         The pixels around them change too, and are left in `image`.
@@ -270,7 +278,7 @@ class PointFit:
             padded[:REACH] = padded[-REACH:] = padded[:, :REACH] = padded[:, -REACH:] = 0
             torch.from_numpy(padded)[REACH:-REACH, REACH:-REACH] = given
         self.noise, self._others = noise, points
-        table = self._refined(points)
+        table = self._refined(points, last)
         for corner in _candidates(image, least):
             apart = (np.abs(table[:, :2] - corner - 0.5).max(1) > 1 + self._radius).all()
             if apart and (row := self._new(corner)):

@@ -11,6 +11,7 @@ from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solutio
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
+from airi_lightning.solvers.preconditioner import one_filter
 from airi_lightning.solvers.primal_dual import SaraSplitting
 from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 from airi_lightning.solvers.stopping import relative_change
@@ -29,7 +30,8 @@ def _splitting(problem: Problem, multiple: float) -> SaraSplitting:
     """Its step sets the speed of convergence, not its end. A brighter sky wants a longer one."""
     dynamic_range = float(problem.dirty.abs().max()) / problem.lipschitz / problem.nu
     step = min(max(10 * dynamic_range**0.5, 10), 600)
-    data, calls = DataStep(problem.operator, problem.dirty, problem.mask), count()
+    data = DataStep(problem.operator, problem.dirty, problem.mask, precondition=one_filter)
+    calls = count()
 
     def data_step(v: Tensor, length: float) -> Tensor:
         # Early calls start far from their answer, and their errors would stay in the image.

@@ -1,12 +1,13 @@
 """The data's turn in a splitting method: a proximal step on f, in a diagonal metric."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from airi_lightning.operators import Anchor, Handover, Operator, Shortcut
-from airi_lightning.solvers.linear import conjugate_gradient, dot, ratio, with_gradient_of
+from airi_lightning.solvers.linear import Map, conjugate_gradient, dot, ratio, with_gradient_of
 from airi_lightning.solvers.preconditioner import preconditioner
 
 _REFRESH_EVERY = 16
@@ -39,9 +40,10 @@ class DataStep:
         mask: Tensor | None = None,
         dtype: torch.dtype = torch.float32,
         energy: float = 0.0,
+        precondition: Callable[..., Map] = preconditioner,
     ) -> None:
         self.operator, self.dirty, self.mask = operator, dirty, mask
-        self.dtype, self.energy = dtype, energy
+        self.dtype, self.energy, self._precondition = dtype, energy, precondition
         self.w, self.residual = torch.zeros_like(dirty), dirty
         self._anchor = Anchor(self.w, dirty, energy)
         self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
@@ -59,7 +61,7 @@ class DataStep:
         scale = wanted.abs().max().clamp_min(1e-30)
         correction, left, steps = conjugate_gradient(
             lambda p: near(p).addcmul(stiffness, p),
-            preconditioner(near, gamma, metric, self.mask, wanted),
+            self._precondition(near, gamma, metric, self.mask, wanted),
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,

@@ -57,3 +57,14 @@ def preconditioner(
         return z if mask is None else z.mul_(mask)
 
     return apply
+
+
+def one_filter(
+    near: Approximation, gamma: float, metric: Tensor, mask: Tensor | None, like: Tensor
+) -> Map:
+    """The circulant's own inverse, for a metric of 1.
+
+    It costs less, and a splitting that takes only two steps each time may not settle on the other.
+    """
+    inverse = Filter(((1 + gamma * near.circulant) * like.numel()).reciprocal(), like.shape[1])
+    return inverse if mask is None else lambda r: inverse(r * mask).mul_(mask)

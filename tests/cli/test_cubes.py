@@ -24,7 +24,8 @@ def dirty_peak(problem, on_step=None, fail_above=np.inf):
     """One CLEAN component, which is exact for these skies."""
     peak = problem.dirty.max()
     model = (problem.dirty * (problem.dirty == peak)).float()
-    return Solution(model, 1, "diverged" if peak > fail_above else "converged")
+    fails = problem.whole.dirty.max() > fail_above  # Whether or not the first fit took the point.
+    return Solution(model, 1, "diverged" if fails else "converged")
 
 
 @pytest.fixture

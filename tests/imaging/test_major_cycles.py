@@ -138,13 +138,13 @@ def test_a_rough_cycle_errs_by_a_share_of_the_residual_and_not_of_the_sky(rng):
 
 @pytest.mark.slow
 def test_the_solver_counts_on_from_the_first_fit_unless_the_data_have_changed(rng, monkeypatch):
-    problem = set_up(field(rng, 2.0)[0], ImagingSettings(outliers=False))
+    problem = set_up(field(rng, 0.5)[0], ImagingSettings(outliers=False))
     passes, gridded = [], gridding.Gridder._gridded
     monkeypatch.setattr(gridding.Gridder, "_gridded", lambda *a: passes.append(1) or gridded(*a))
     handed = solve(problem, Airi())
     with_handover = len(passes)
     afresh = solve(replace(problem, fitted=None), Airi())
-    assert with_handover < len(passes) - with_handover
+    assert with_handover == 1 < len(passes) - with_handover  # The one makes the residual image.
     assert handed.residual.std() == pytest.approx(afresh.residual.std(), rel=0.02)
     assert relative_error(handed.model, afresh.model) < 1e-3
 

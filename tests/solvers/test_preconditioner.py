@@ -4,7 +4,7 @@ import torch
 from support import blob, fourier_matrix, observe, problem_of, relative_error
 
 from airi_lightning.physics.problem import build_problem
-from airi_lightning.solvers.preconditioner import preconditioner
+from airi_lightning.solvers.preconditioner import one_filter, preconditioner
 
 SHAPE = (10, 15)
 
@@ -19,11 +19,12 @@ def test_the_gram_matrix_of_the_broad_modes_matches_the_direct_sum():
     assert relative_error(modes.gram, (seen.conj().T @ seen).real / len(uvw)) < 1e-5
 
 
+@pytest.mark.parametrize("make", [preconditioner, one_filter])
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_preconditioner_is_symmetric_and_positive(masked):
+def test_the_preconditioner_is_symmetric_and_positive(make, masked):
     problem, free = problem_of(blob(SHAPE, (3, 8), 1.2)), torch.rand(SHAPE) < (0.7 if masked else 1)
     metric = 1 + 300 * torch.rand(SHAPE).double() ** 8
-    apply = preconditioner(problem.convolution, 2.0, metric, free if masked else None, metric)
+    apply = make(problem.convolution, 2.0, metric, free if masked else None, metric)
     matrix = torch.stack([apply(e.view(SHAPE))[free] for e in torch.eye(150).double()])
     assert not matrix[~free.flatten()].any()
     matrix = matrix[free.flatten()]
