@@ -77,7 +77,7 @@ if TYPE_CHECKING:
     from airi_lightning.training.solver_data import SolverDataModule as SolverDataModule
     from airi_lightning.training.unrolled import UnrolledModule as UnrolledModule
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _EXPORTS = {
     "errors": ("AiriError", "AiriWarning"),

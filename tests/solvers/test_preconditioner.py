@@ -4,6 +4,7 @@ import torch
 from support import blob, fourier_matrix, observe, problem_of, relative_error
 
 from airi_lightning.physics.problem import build_problem
+from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.preconditioner import one_filter, preconditioner
 
 SHAPE = (10, 15)
@@ -30,3 +31,15 @@ def test_the_preconditioner_is_symmetric_and_positive(make, masked):
     matrix = matrix[free.flatten()]
     assert relative_error(matrix.T, matrix.numpy()) < 1e-10
     assert torch.linalg.eigvalsh(matrix).min() > 0
+
+
+def test_ten_steps_under_a_steep_metric_come_near_the_answer_and_its_flux():
+    shape = (96, 128)
+    problem = problem_of(blob(shape, (30, 80), 1.5))
+    metric = 1 + 300 * torch.from_numpy(blob(shape, (30, 80), 3))
+    gamma, start = 100 / problem.convolution.local_norm, problem.zeros()
+    exact = DataStep(problem.operator, problem.dirty, dtype=torch.float64, precondition=one_filter)
+    answer = exact(start, gamma, 400, metric).numpy()
+    w = DataStep(problem.operator, problem.dirty)(start, gamma, 10, metric)
+    assert relative_error(w, answer) < 0.04
+    assert w.sum() == pytest.approx(answer.sum(), rel=1e-3)
