@@ -240,7 +240,7 @@ def first_fit(problem: Problem) -> FirstFit:
     fit = _Fit(replace(problem, noise=Noise(unit, unit)))
     found, misfits, floored = fit.scatter(), [fit.misfit()], 0
     level = _SCHEDULE.sidelobes * max(fit.solver.peak * unit, misfits[0])
-    progress.begin("first fit", _EXPECTED_STAGES, then=4)
+    progress.begin("first fit", _EXPECTED_STAGES, then=1 if problem.has_major_cycles else 2)
     for _ in range(_MOST_STAGES):
         if misfits[-1] < NO_EXCESS * found.scale:  # Under a bright sky, the first was too high.
             found = fit.scatter()

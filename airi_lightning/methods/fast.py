@@ -7,13 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from airi_lightning.networks.bfloat16 import bfloat16_if_faster
 from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.occupied import where_occupied
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import with_random_flips
-from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Scales, uniform_prior
+from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Prior, Scales, uniform_prior
 from airi_lightning.solvers.schedule import Schedule
 
 AVERAGED = 3  # The last iterates differ by their flips, so their mean is a small ensemble.
@@ -53,6 +54,16 @@ def data_step_of(problem: Problem) -> DataStep:
     return data
 
 
+def _guided_prior(network: GuidedDenoiser) -> Prior:
+    def prior(planes: Tensor, _: float) -> Tensor:
+        if type(network) is not GuidedDenoiser:  # A subclass may not keep its image in float32.
+            return where_occupied(network, planes)
+        with bfloat16_if_faster(planes[0]):
+            return where_occupied(network, planes)
+
+    return prior
+
+
 def start(
     problem: Problem,
     denoise: Denoise,
@@ -64,7 +75,7 @@ def start(
     prior, own = uniform_prior(denoise), Schedule()
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
-        prior, own = lambda planes, _: where_occupied(network, planes), Schedule(**learned)
+        prior, own = _guided_prior(network), Schedule(**learned)
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
