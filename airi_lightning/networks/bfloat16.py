@@ -13,7 +13,7 @@ _LEAST_PIXELS = 100_000  # Below this, preparing the kernels costs more than the
 
 def has_native_bfloat16() -> bool:
     """Other processors emulate it, which is slower than float32. Older torch cannot tell."""
-    found = getattr(torch.cpu, "get_capabilities", dict)()
+    found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
 
 
