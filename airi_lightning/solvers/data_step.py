@@ -143,9 +143,8 @@ class DataStep:
     def handover(self, x: Tensor, residual: Tensor, rounding: float) -> Handover:
         """`rounding` is the error of this fit's own major cycles."""
         error = rounding + self._owed + self._error_share * self.drift(x, residual)
-        return Handover(
-            Anchor(x, residual, self.misfit(x, residual) ** 2), error, self._error_share
-        )
+        anchor = Anchor(x.double(), residual, self.misfit(x, residual) ** 2)
+        return Handover(anchor, error, self._error_share)
 
     def take_over(self, handover: Handover) -> None:
         """Count from an earlier fit's image. The answer lies near it, so needs few major cycles."""

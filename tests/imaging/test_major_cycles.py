@@ -150,3 +150,19 @@ def test_the_solver_counts_on_from_the_first_fit_unless_the_data_have_changed(rn
 
     other = replace(problem, dirty=2 * problem.dirty)
     assert torch.equal(data_step_of(other).residual, other.dirty)
+
+
+def test_a_wide_field_that_no_image_fits_is_imaged_with_a_warning(airi, rng):
+    observation, flux = field(rng, 0.5, 1)
+    offset = observation.mapped(lambda chunk: replace(chunk, values_jy=chunk.values_jy - 0.02))
+    write_ms("data.ms", offset)
+
+    done = airi("image", "data.ms", "-o", "out")
+
+    assert done.status == 0, done.err
+    with open("out/summary.json") as file:
+        summary = json.load(file)
+    assert summary["w_term"]
+    assert summary["effective_noise_jy"] > 2 * summary["noise_jy"]
+    assert "misfit" in [warning["kind"] for warning in summary["warnings"]]
+    assert summary["flux_jy"] == pytest.approx(flux, rel=0.05)
