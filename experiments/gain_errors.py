@@ -4,9 +4,9 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from timing import row
 
 import airi_lightning as airi
-from airi_lightning.evaluation.cases import Case
 
 ARRAYS = [("vlba-like", 8, 15, 2.5), ("vla-a", 1, 60, 1.5)]  # Hours, their samples, oversampling.
 GAIN_ERRORS = {"jet-0": 0.01, "jet-1": 0.04, "procedural-0": 0.02, "disc-0": 0.03}
@@ -14,7 +14,7 @@ MULTIPLES = 1, 3
 KNOTS = 5
 
 
-def drifting(case: Case, error: float, rng: np.random.Generator) -> airi.Observation:
+def drifting(case: airi.Case, error: float, rng: np.random.Generator) -> airi.Observation:
     """Each antenna's complex gain runs straight between a few random values."""
     observation, antennas = case.observation(), len(case.positions)
     first, second = np.triu_indices(antennas, 1)
@@ -26,7 +26,7 @@ def drifting(case: Case, error: float, rng: np.random.Generator) -> airi.Observa
     return observation.mapped(lambda chunk: replace(chunk, values_jy=values.ravel()))
 
 
-def scores(case: Case, observation: airi.Observation) -> list[tuple[float, float]]:
+def scores(case: airi.Case, observation: airi.Observation) -> list[tuple[float, float]]:
     problem = airi.set_up(observation, airi.ImagingSettings())
     models = [airi.solve(problem, airi.Airi(multiple=multiple)).model for multiple in MULTIPLES]
     return [(airi.snr(model, case.truth), airi.log_snr(model, case.truth)) for model in models]
@@ -37,11 +37,18 @@ if __name__ == "__main__":
     slow, fast, rng = [], [], np.random.default_rng(0)
     for array, hours, rate, oversampling in ARRAYS:
         for sky, error in GAIN_ERRORS.items():
-            case = Case(sky=sky, size=128, array=array, isnr_db=45, oversampling=oversampling)
-            case = replace(case, hours=hours, samples_per_hour=rate)
+            case = airi.Case(
+                sky=sky,
+                size=128,
+                array=array,
+                hours=hours,
+                samples_per_hour=rate,
+                oversampling=oversampling,
+                isnr_db=45,
+            )
             slow.append(scores(case, drifting(case, error, rng)))
             fast.append(scores(case, replace(case, gain_error=error).observation()))
-    print("| Gains |", *(f"`--multiple {multiple}` |" for multiple in MULTIPLES))
+    print(row("Gains", *(f"`--multiple {multiple}`" for multiple in MULTIPLES)))
     print("|---|---|---|")
     for name, found in (("Drift over the whole track", slow), ("New at each sample", fast)):
-        print(f"| {name} |", *("{:.1f} / {:.1f} |".format(*mean) for mean in np.mean(found, 0)))
+        print(row(name, *(f"{snr:.1f} / {log_snr:.1f}" for snr, log_snr in np.mean(found, 0))))
