@@ -39,13 +39,17 @@ class Layer(NamedTuple):
 
 
 class Model(NamedTuple):
-    """It reaches `radius_rad` from `centre`. `spectral_frame` is that of a cube."""
+    """It reaches `radius_rad` from `centre`. `spectral_frame` is that of a cube.
+
+    `pointings` are those of the data that were imaged, where they are known.
+    """
 
     layers: list[Layer]
     centre: PhaseCentre
     radius_rad: float
     cell_rad: float
     spectral_frame: str | None = None
+    pointings: tuple[PhaseCentre, ...] = ()
 
 
 def folder_sky(folder: Path) -> Sky:
