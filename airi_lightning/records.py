@@ -226,6 +226,7 @@ class Reconstruction:
     `estimate` is what gets scored: the model, or for CLEAN the restored image in Jy/pixel.
     `status` is "converged", "completed" (a fixed schedule), "iteration limit", "bound not met",
     "interrupted" or "diverged". `centre` is the image's, if it is not the data's phase centre.
+    `frequency_hz` and `provenance` are those of the samples that were used.
 
     The images show the sky times `primary_beam`, but a mosaic's model is the true sky. Over a
     wide band, `spectrum` has the model's maps of α and perhaps β, in (f/f₀)^(α + β·ln(f/f₀)), and
@@ -250,6 +251,8 @@ class Reconstruction:
     spectral_index: NDArray[np.float32] | None = None
     primary_beam: NDArray[np.float32] | None = None
     beam_image: BeamImage | None = None
+    frequency_hz: float | None = None
+    provenance: Provenance | None = None
 
     @property
     def corrected(self) -> NDArray[np.float32] | None:

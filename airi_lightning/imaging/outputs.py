@@ -67,6 +67,16 @@ def scores(result: Reconstruction, truth: NDArray[np.floating]) -> dict[str, flo
     return {"snr": snr(result.estimate, truth), "log_snr": log_snr(result.estimate, truth)}
 
 
+def as_imaged(observation: Observation, result: Reconstruction) -> Observation:
+    """With the centre, frequency and band that the images belong to."""
+    return replace(
+        observation,
+        phase_centre=result.centre or observation.phase_centre,
+        frequency_hz=result.frequency_hz or observation.frequency_hz,
+        provenance=result.provenance or observation.provenance,
+    )
+
+
 def preview(
     result: Reconstruction,
     truth: NDArray[np.floating] | None = None,
@@ -84,8 +94,7 @@ def preview(
         panels = [model._replace(title="truth", pixels=truth), dirty, model]
     if result.status == "interrupted":
         panels = [p._replace(title="model (interrupted)") if p is model else p for p in panels]
-    if observation and result.centre:
-        observation = replace(observation, phase_centre=result.centre)
+    observation = observation and as_imaged(observation, result)
     return sky_sheet([*panels, residual], result.grid, result.beam, observation)
 
 
@@ -125,7 +134,8 @@ def write_images(
 
     Only airi's own earlier output is replaced, and never one of the files in `inputs`.
     """
-    beam, centre = result.beam, result.centre or observation.phase_centre
+    observation = as_imaged(observation, result)
+    beam, centre = result.beam, observation.phase_centre
     summary = {
         "format": FORMAT,
         "version": VERSION,

@@ -126,6 +126,8 @@ def solve(
         seconds=seconds,
         details={},
         centre=problem.gridder.observation.phase_centre,
+        frequency_hz=problem.gridder.observation.frequency_hz,
+        provenance=problem.gridder.observation.provenance,
     )
     if uncertainty_draws and solution.status not in ("diverged", "interrupted"):
         with progress.dispensable() as outcome:
