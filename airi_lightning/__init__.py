@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from airi_lightning.io.visibilities import read_visibilities as read_visibilities
     from airi_lightning.methods.airi import Airi as Airi
     from airi_lightning.methods.airi import AiriForwardBackward as AiriForwardBackward
-    from airi_lightning.methods.airi import ConstrainedAiri as ConstrainedAiri
+    from airi_lightning.methods.constrained import ConstrainedAiri as ConstrainedAiri
     from airi_lightning.methods.protocol import Method as Method
     from airi_lightning.methods.protocol import Solution as Solution
     from airi_lightning.methods.protocol import iterate as iterate
@@ -92,7 +92,8 @@ _EXPORTS = {
     "io.pictures": ("read_sky",),
     "io.selection": ("Selection",),
     "io.visibilities": ("read_visibilities",),
-    "methods.airi": ("Airi", "AiriForwardBackward", "ConstrainedAiri"),
+    "methods.airi": ("Airi", "AiriForwardBackward"),
+    "methods.constrained": ("ConstrainedAiri",),
     "methods.protocol": ("Method", "Solution", "iterate"),
     "methods.sara": ("Sara", "Usara"),
     "methods.unet": ("UNet",),

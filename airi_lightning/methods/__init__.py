@@ -1,6 +1,7 @@
 """Imaging methods. A built-in one is a frozen dataclass of settings, called on a problem."""
 
-from airi_lightning.methods.airi import Airi, AiriForwardBackward, ConstrainedAiri
+from airi_lightning.methods.airi import Airi, AiriForwardBackward
+from airi_lightning.methods.constrained import ConstrainedAiri
 from airi_lightning.methods.registry import (
     METHODS,
     find_method,

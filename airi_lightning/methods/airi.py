@@ -1,17 +1,15 @@
-"""AIRI: a denoiser in place of the prior, in three solvers."""
+"""AIRI: a denoiser in place of the prior, in two solvers."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain, count, repeat
+from itertools import chain, repeat
 from typing import Any
 
 from torch import Tensor
 
 from airi_lightning.io.files import PathLike
 from airi_lightning.methods import fast
-from airi_lightning.methods.bound import BoundSearch
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
@@ -23,15 +21,14 @@ from airi_lightning.solvers.forward_backward import (
 )
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.schedule import Schedule
-from airi_lightning.solvers.stopping import SettledMean, relative_change
+from airi_lightning.solvers.stopping import SettledMean
 from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instance, optional
 
 _DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
-_SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
-_FLIPS, _AT_REST = 8, 0.02
+SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
 
 
-def _loaded(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
+def with_hash(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
     loaded = denoiser if callable(denoiser) else load_denoiser(denoiser)
     return loaded, {"weights_sha256": getattr(loaded, "sha256", None)}
 
@@ -56,10 +53,10 @@ class Airi:
         schedule = optional(instance(Schedule | Mapping, "a Schedule, or a mapping of its fields"))
         if isinstance(self.schedule, Mapping):
             Schedule().changed(self.schedule)
-        checked(self, **_SHARED, iterations=optional(ITERATIONS), schedule=schedule)
+        checked(self, **SHARED, iterations=optional(ITERATIONS), schedule=schedule)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        denoise, details = _loaded(self.denoiser)
+        denoise, details = with_hash(self.denoiser)
         solver = fast.start(problem, denoise, self.schedule, self.multiple, self.seed)
         if self.iterations:
             stages = self.iterations - min(fast.AVERAGED - 1, self.iterations // 6)
@@ -92,13 +89,13 @@ class AiriForwardBackward:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
+        checked(self, **SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
 
     def _starter(self) -> Airi:
         return Airi(multiple=self.multiple, seed=self.seed)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        denoise, details = _loaded(self.denoiser)
+        denoise, details = with_hash(self.denoiser)
         start = problem.zeros() if self.from_zero else self._starter()(problem).model
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
         flux_weight = FLUX_WEIGHT * fast.scales_of(problem).blindness * problem.dirty_noise
@@ -111,50 +108,3 @@ class AiriForwardBackward:
         )
         solution = iterate(problem, iterates, self.iterations, on_step, SettledMean(self.tolerance))
         return replace(solution, details=details)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ConstrainedAiri:
-    """cAIRI: SARA's constraint ‖Φx − y‖ ≤ ε, with the denoiser as the prior."""
-
-    denoiser: PathLike | Denoise = "guided"
-    iterations: int = 600
-    multiple: float = 1.0
-    tolerance: float = 5e-3
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE)
-
-    def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        denoise, details = _loaded(self.denoiser)
-        solver = fast.start(problem, denoise, None, self.multiple, self.seed)
-        stages = solver.schedule.length(solver.peak)
-        search = BoundSearch(problem, patience=1, period=1, jitter=0.25)
-
-        def on_the_bound() -> Iterator[Tensor]:
-            while True:
-                solver.data_weight = search.weight
-                yield (x := solver.advance(1))
-                search.update(x)
-
-        # Over one round of flips, which would otherwise jitter the misfit.
-        iterates = fast.averaged(
-            chain(fast.falling(solver, stages), on_the_bound()), stages, _FLIPS
-        )
-        recent: deque[Tensor] = deque(maxlen=2)
-
-        def settled(x: Tensor) -> bool:
-            recent.append(x)
-            change = relative_change(x, recent[0])
-            if next(counted) < stages + _FLIPS or change >= self.tolerance:
-                return False
-            # At its limit the weight may still bring the image to the bound, but slowly.
-            return search.is_on_bound(x) or (
-                change < _AT_REST * self.tolerance and search.is_over(x)
-            )
-
-        counted = count(1)
-        solution = iterate(problem, iterates, self.iterations, on_step, settled)
-        status = search.status(solution.model, solution.status)
-        return replace(solution, status=status, details=details)

@@ -12,7 +12,8 @@ import numpy as np
 
 from airi_lightning import plugins
 from airi_lightning.errors import AiriError
-from airi_lightning.methods.airi import Airi, AiriForwardBackward, ConstrainedAiri
+from airi_lightning.methods.airi import Airi, AiriForwardBackward
+from airi_lightning.methods.constrained import ConstrainedAiri
 from airi_lightning.methods.protocol import Method
 from airi_lightning.methods.sara import Sara, Usara
 from airi_lightning.methods.unet import UNet
