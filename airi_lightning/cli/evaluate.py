@@ -1,7 +1,7 @@
 """`airi evaluate`."""
 
 import argparse
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -43,9 +43,9 @@ class _Runner:
     def is_due(self, trial: Trial) -> bool:
         return self.force or not self.store.finished(trial.key)
 
-    def __call__(self, trials: Sequence[Trial]) -> None:
-        """Run the trials of one case, which under any launcher then share its set-up."""
-        bench = Bench(trials[0].case, self.device)
+    def __call__(self, trials: Sequence[Trial]) -> dict[str, Record]:
+        """Run the trials of one case, which share its set-up, and return those that failed."""
+        bench, failed = Bench(trials[0].case, self.device), {}
         for trial in trials:
             record = self.store.run(trial, bench, self.metrics, self.force)
             if scores := record.get("scores"):
@@ -57,6 +57,9 @@ class _Runner:
                 self.tracking.log_result(
                     self.store.folder, name, record, self.store.panel(trial.key)
                 )
+            else:
+                failed[trial.key] = record
+        return failed
 
     def pending(self, trials: Sequence[Trial]) -> list[list[Trial]]:
         """Those that are due, by case."""
@@ -90,11 +93,10 @@ def _score(jobs: list[sweeps.Job], runner: _Runner) -> float:
     """The mean objective over the cases of one trial of a search."""
     trials = trials_of(jobs, [override for job in jobs for override in job.label])
     Plan(runner.store.folder).add_apart(trials)
-    for group in runner.pending(trials):
-        runner(group)
+    failures = ChainMap(*map(runner, runner.pending(trials)))
     values = []
     for trial in trials:
-        record = runner.record(trial)
+        record = failures.get(trial.key) or runner.record(trial)
         if errors := [record["error"]] if "error" in record else record.get("metric_errors"):
             raise AiriError(f"{describe(trial.entry)}: {errors[0]}")
         numbers = {k: v for k, v in record["scores"].items() if isinstance(v, int | float)}
@@ -121,8 +123,8 @@ def _sweep(request: sweeps.Request, runner: _Runner, jobs: Sequence[sweeps.Job])
     Plan(output).add(trials, reference)
     tasks, unique = runner.pending(trials), {trial.key: trial for trial in trials}
     print(f"{sum(map(len, tasks))} of {len(unique)} cases to run", flush=True)
-    launching.launch(runner, tasks, request, output)
-    records = [(describe(trial.entry), runner.record(trial)) for trial in unique.values()]
+    failures = ChainMap(*launching.launch(runner, tasks, request, output))
+    records = [(describe(t.entry), failures.get(k) or runner.record(t)) for k, t in unique.items()]
     # Earlier sweeps into this folder get the new metrics too.
     report.write_report(output, metrics={m.name: m.function for m in runner.metrics})
     failed = all("error" in record for _, record in records)

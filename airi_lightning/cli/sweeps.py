@@ -49,6 +49,7 @@ class Job:
     config: Config
     label: tuple[str, ...]
     referred_to: frozenset[str] = frozenset()
+    recipe: str | None = None
 
 
 def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
@@ -147,7 +148,7 @@ def _job(config: DictConfig, label: tuple[str, ...], adjust: Callable[[DictConfi
     finally:
         HydraConfig.instance().cfg = None
     plain = {key: value for key, value in plain.items() if key not in ("sweep", "grids")}
-    return Job(plain, label, frozenset(references))
+    return Job(plain, label, frozenset(references), config.hydra.runtime.choices.get("recipe"))
 
 
 class _OwnFolder(SearchPathPlugin):

@@ -1,7 +1,6 @@
 """`airi train`."""
 
 import argparse
-import os
 import re
 import warnings
 from collections import defaultdict
@@ -65,6 +64,10 @@ def _folder_name(label: Sequence[str]) -> str:
     return name if name == plain else f"{name}-{fingerprint(label)[:8]}"
 
 
+def _run_of(job: sweeps.Job, output: Path) -> Run:
+    return Run(job.config, output / _folder_name(job.label), job.recipe)
+
+
 def _module(settings: Any) -> NetworkModule:
     settings = dict(_MAPPING("model", settings))
     for key in ("optimizer", "scheduler"):  # Their first argument comes later.
@@ -104,8 +107,7 @@ def _train(run: Run, group: str, force: bool) -> None:
     # The user named these classes, so the run may read them back from its own files.
     named = [plugins.name_of(plugins.resolve(t)) for t in targets_in(run.config.get("network"))]
     with plugins.allowing(named):
-        # A requeued job must go on, not start afresh once more.
-        fit(_parts(run.config), run, group, force and "SLURM_RESTART_COUNT" not in os.environ)
+        fit(_parts(run.config), run, group, force)
 
 
 def _succeeds(run: Run, group: str, force: bool) -> bool:
@@ -123,7 +125,7 @@ def _score(jobs: list[sweeps.Job], output: Path, force: bool) -> float:
     """The mean objective of one trial of a search."""
     values = []
     for job in jobs:
-        run, objective = Run(job.config, output / _folder_name(job.label)), job.config["objective"]
+        run, objective = _run_of(job, output), job.config["objective"]
         _train(run, output.name, force)
         scores = (run.stored() or {}).get("scores", {})
         values.append(scores[check.choice(scores)("objective", objective)])
@@ -166,7 +168,7 @@ def run(arguments: argparse.Namespace) -> int:
             score = partial(_score, output=output, force=arguments.force)
             launching.search(score, objective, request, output)
         return 0
-    runs = [Run(job.config, output / _folder_name(job.label)) for job in jobs]
+    runs = [_run_of(job, output) for job in jobs]
     # Each run claims its own folder, in whichever process trains it.
     with claiming(output) if len(runs) > 1 and is_first_process() else nullcontext():
         train = partial(_succeeds, group=output.name, force=arguments.force)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -41,14 +42,13 @@ def require_new_columns(metrics: Sequence[Metric]) -> None:
 
 def _write_image(path: Path, kind: str, outcome: Outcome, bench: Bench) -> None:
     pixels, result = outcome.images[kind], outcome.result
-    with replacing(path) as partial:
-        if result is None:  # Without a telescope there are no coordinates.
-            fits.writeto(partial, pixels, fits.Header({"ORIGIN": CREATOR}))
-            return
-        observation = bench.problem.gridder.observation
-        unit, beam = ("JY/BEAM", result.beam) if kind == "residual" else ("JY/PIXEL", None)
-        where = result.grid, observation.phase_centre, observation.frequency_hz
-        write_fits_image(partial, pixels, unit, *where, beam)
+    if result is None:  # Without a telescope there are no coordinates.
+        fits.writeto(path, pixels, fits.Header({"ORIGIN": CREATOR}))
+        return
+    observation = bench.problem.gridder.observation
+    unit, beam = ("JY/BEAM", result.beam) if kind == "residual" else ("JY/PIXEL", None)
+    where = result.grid, observation.phase_centre, observation.frequency_hz
+    write_fits_image(path, pixels, unit, *where, beam)
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,15 @@ class ResultStore:
     def panel(self, key: str) -> Path:
         return self.folder / "results" / f"{key}.png"
 
+    def _record_file(self, key: str) -> Path:
+        return self.panel(key).with_suffix(".json")
+
     def read_panel(self, key: str) -> Image.Image:
         with reading(self.panel(key), "a picture"), Image.open(self.panel(key)) as panel:
             return panel.convert("RGB")
 
     def read(self, key: str) -> Record | None:
-        path = self.panel(key).with_suffix(".json")
+        path = self._record_file(key)
         if not path.exists():
             return None
         record = read_json(path, FORMAT, VERSION, config=dict)
@@ -91,27 +94,31 @@ class ResultStore:
             pass
         return None
 
-    def _keep(self, key: str, outcome: Outcome, bench: Bench) -> dict[str, str]:
-        """Write the images, and return their paths in the folder. Trials share their truth."""
-        images = outcome.images
-        names: dict[str, str] = {}
-        for kind in ("model", "residual", "estimate"):
-            alike = kind == "estimate" and np.array_equal(images[kind], images["model"])
-            names[kind] = names["model"] if alike else f"results/{key}-{kind}.fits"
-            if not alike:
-                _write_image(self.folder / names[kind], kind, outcome, bench)
+    def _keep(self, key: str, record: Record, outcome: Outcome, bench: Bench) -> Record:
+        """Write the record and its images, and replace no file until all are written."""
         case = repr(sorted(bench.case.identity().items())).encode()
-        names["truth"] = f"results/truth-{hashlib.sha256(case).hexdigest()[:20]}.fits"
-        _write_image(self.folder / names["truth"], "truth", outcome, bench)
-        with replacing(self.panel(key)) as partial:
-            write_png(partial, outcome.panel)
-        return names
+        names = {kind: f"results/{key}-{kind}.fits" for kind in ("model", "residual", "estimate")}
+        names["truth"] = f"results/truth-{hashlib.sha256(case).hexdigest()[:20]}.fits"  # Shared.
+        if np.array_equal(outcome.images["estimate"], outcome.images["model"]):
+            names["estimate"] = names["model"]
+        record = record | {"scores": outcome.scores, "images": names}
+        with ExitStack() as files:  # The record goes in first, and so moves last.
+            write_json(files.enter_context(replacing(self._record_file(key))), record)
+            write_png(files.enter_context(replacing(self.panel(key))), outcome.panel)
+            for name, kind in {name: kind for kind, name in names.items()}.items():
+                partial = files.enter_context(replacing(self.folder / name))
+                _write_image(partial, kind, outcome, bench)
+        return record
 
     def run(
         self, trial: Trial, bench: Bench, metrics: Sequence[Metric] = (), force: bool = False
     ) -> Record:
-        """The trial's record, made now unless it is there. A failure is recorded, not raised."""
-        if not force and (done := self.finished(trial.key)):
+        """The trial's record, made now unless it is there.
+
+        A failure is returned, not raised, and is stored unless it would replace a result.
+        """
+        done = self.finished(trial.key)
+        if done and not force:
             return self.measure(trial.key, done, metrics)
         record = {"format": FORMAT, "version": VERSION, "config": trial.config}
         record |= {"noise_seed": trial.case.noise_seed, "versions": versions()}
@@ -123,10 +130,10 @@ class ResultStore:
             known = isinstance(error, AiriError)
             record["error"] = str(error) if known else f"{type(error).__name__}: {error}"
             record["unavailable"] = isinstance(error, MissingProgram)
-        else:
-            record |= {"scores": outcome.scores, "images": self._keep(trial.key, outcome, bench)}
-        write_json(self.panel(trial.key).with_suffix(".json"), record)
-        return self.measure(trial.key, record, metrics)
+            if not done:
+                write_json(self._record_file(trial.key), record)
+            return record
+        return self.measure(trial.key, self._keep(trial.key, record, outcome, bench), metrics)
 
     def measure(self, key: str, record: Record, metrics: Sequence[Metric]) -> Record:
         """Add the metrics that are new or edited, from the stored images.
@@ -147,5 +154,5 @@ class ResultStore:
             except AiriError as error:
                 errors.append(str(error))
         record["metrics"] = known
-        write_json(self.panel(key).with_suffix(".json"), record)
+        write_json(self._record_file(key), record)
         return record | {"metric_errors": errors}

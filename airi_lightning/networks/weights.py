@@ -33,7 +33,8 @@ class StoredNetwork(NamedTuple):
 def stamped(card: Mapping[str, Any]) -> dict[str, Any]:
     """Version 2 adds `_target_` and `positive`. A file without them stays open to older readers."""
     novel = "_target_" in card["architecture"] or not card.get("positive", True)
-    return {**card, "format": FORMAT, "version": VERSION if novel else 1}
+    stamp = {"format": FORMAT, "version": VERSION if novel else 1}
+    return {**stamp, **card, **stamp}  # It comes first, where a glance at the file finds it.
 
 
 def require_storable(architecture: Mapping[str, Any]) -> None:

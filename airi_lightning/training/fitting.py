@@ -4,7 +4,9 @@ Checkpoints are written at the ends of epochs only, and samples are seeded by ep
 repeats at most one epoch and ends with the weights of an uninterrupted run.
 """
 
+import os
 import random
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -44,11 +46,31 @@ class Parts:
 
 
 class _RunKeeper(pl.Callback):
-    """Keeps the run's folder current, and writes the weights at the end."""
+    """Keeps the run's folder current, and writes the weights at the end.
 
-    def __init__(self, run: Run, afresh: bool) -> None:
-        self.run, self.afresh = run, afresh
+    They go to `home`, which is `run` or else the run that it replaces.
+    """
+
+    def __init__(self, run: Run, home: Run, afresh: bool, earlier: list[Any]) -> None:
+        self.run, self.home, self.afresh, self.earlier = run, home, afresh, earlier
         self.scores: dict[str, float] = {}
+        self.seconds_before: float | None = 0.0
+
+    def on_load_checkpoint(self, _: pl.Trainer, __: Any, checkpoint: dict[str, Any]) -> None:
+        self.seconds_before = (checkpoint["airi"].get("history") or [{}])[-1].get(
+            "training_seconds"
+        )
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, _: dict[str, Any]) -> None:
+        before, steps = self.seconds_before, trainer.global_step
+        seconds = None if before is None else round(before + time.monotonic() - self.started, 3)
+        effort = {"training_seconds": seconds, "epochs": whole_epochs(trainer, steps)}
+        effort |= {"steps": steps, "device": module.device.type, "ranks": trainer.world_size}
+        effort["threads"] = torch.get_num_threads()
+        module.card["history"] = [*self.earlier, self.run.description() | effort]
+
+    def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.started = time.monotonic()
 
     def state_dict(self) -> dict[str, Any]:
         return self.scores
@@ -97,10 +119,12 @@ class _RunKeeper(pl.Callback):
         kept = torch.load(chosen, "cpu", weights_only=True)["callbacks"].get(self.state_key, {})
         epochs = whole_epochs(trainer, steps)
         run.record(epochs, steps, weights_sha256=file_hash(run.weights), scores=kept)
-        log_weights(trainer, run.weights, card)
+        if run != self.home:
+            self.home.give_way()
+        log_weights(trainer, self.home.weights, card)
         if trainer.should_stop and epochs != trainer.max_epochs and steps != trainer.max_steps:
             print(f"Stopped after {epochs} epochs; the same command goes on from there")
-        print(f"Weights: {run.weights}")
+        print(f"Weights: {self.home.weights}")
 
 
 def _trainer(parts: Parts, callbacks: Sequence[pl.Callback], **fixed: Any) -> pl.Trainer:
@@ -132,7 +156,10 @@ def _try_out(parts: Parts) -> None:
 
 
 def fit(parts: Parts, run: Run, group: str, force: bool = False) -> None:
-    """Train into the run's folder, from its last checkpoint unless `force` starts afresh."""
+    """Train into the run's folder, from its last checkpoint unless `force` starts afresh.
+
+    An earlier run stays whole until a fresh one has finished.
+    """
     processes.quieten()
     module, config = parts.module, run.config
     if UNKNOWN in module.card["architecture"]:
@@ -140,23 +167,31 @@ def fit(parts: Parts, run: Run, group: str, force: bool = False) -> None:
         require_storable(module.card["architecture"])
     if parts.trainer.get("fast_dev_run"):
         return _try_out(parts)
-    saving = checkpointers(run.folder, config["keep_best"], config.get("keep_best_mode"))
+    if "SLURM_RESTART_COUNT" in os.environ:  # A requeued job must not start afresh once more.
+        force = force and run.replacement.folder.exists()
     first = processes.is_first_process()
     with claiming(run.folder, FILES, run.inputs.values()) if first else nullcontext():
+        if first:
+            run.finish_giving_way()
         if not force:
             run.require_resumable()
             if run.is_finished():
                 print(f"Already trained: {run.weights}")
                 return
-        resumed = run.checkpoint.exists() and not force
+        home, resumed = run, run.checkpoint.exists() and not force
+        if not resumed and (run.checkpoint.exists() or run.weights.exists()):
+            run = home.replacement
+            resumed = run.was_begun_alike()
+        saving = checkpointers(run.folder, config["keep_best"], config.get("keep_best_mode"))
+        keeper = _RunKeeper(run, home, not resumed, module.card.get("history", []))
         if resumed:
             read_weights(run.checkpoint)
         _ = run.origins  # Hashed once, as they are now, and before any rank is spawned.
         trainer = _trainer(
             parts,
-            [*parts.callbacks, _RunKeeper(run, afresh=not resumed), *saving],
+            [*parts.callbacks, keeper, *saving],
             default_root_dir=run.folder,
-            logger=make_loggers(parts.logger, config, run.folder, group, resumed),
+            logger=make_loggers(parts.logger, run, home.folder, group, resumed),
         )
         with processes.supervising(trainer):
             start = run.checkpoint if resumed else None

@@ -14,6 +14,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, Wand
 
 from airi_lightning.io.writing import replacing
 from airi_lightning.training.processes import is_first_process
+from airi_lightning.training.runs import Run
 from airi_lightning.training.tracking import Tracking
 
 
@@ -45,8 +46,9 @@ def _online_id(folder: Path, resumed: bool) -> str:
 
 
 def make_loggers(
-    chosen: Tracking | Logger, config: Mapping[str, Any], folder: Path, group: str, resumed: bool
+    chosen: Tracking | Logger, run: Run, folder: Path, group: str, resumed: bool
 ) -> list[Logger]:
+    """They add to what `folder` holds, and replace nothing there."""
     loggers: list[Logger] = [CSVLogger(folder, "logs")]
     if isinstance(chosen, Logger):
         return [*loggers, chosen]
@@ -54,10 +56,10 @@ def make_loggers(
         loggers.append(TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False))
     if chosen.mode != "disabled":
         arguments = chosen.wandb_arguments(folder, folder.name, group)
-        arguments |= {"save_dir": folder, "config": dict(config)}
+        arguments |= {"save_dir": folder, "config": dict(run.config)}
         named = "WANDB_RUN_ID" in os.environ  # By the user, or by a sweep's agent.
         if chosen.mode == "online" and is_first_process() and not named:
-            arguments["id"] = _online_id(folder, resumed)
+            arguments["id"] = _online_id(run.folder, resumed)
         loggers.append(_JobWandbLogger(chosen.log_weights, **arguments))
     return loggers
 

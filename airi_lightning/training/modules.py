@@ -61,9 +61,12 @@ def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Modul
     return bare(network), describe(bare(network), arguments)
 
 
-def _start_from(network: nn.Module, source: PathLike) -> None:
-    """A gentle network may start from the one that it wraps, and a compact from a guided one."""
-    _, tensors = weights.read_weights(source)
+def _start_from(network: nn.Module, source: PathLike) -> list[Any]:
+    """Load the weights, and return their history.
+
+    A gentle network may start from the one that it wraps, and a compact from a guided one.
+    """
+    card, tensors = weights.read_weights(source)
     if isinstance(network, Gentle) and "log_numbers" not in tensors:
         network = network.inner
     if type(network) is CompactDenoiser:
@@ -71,6 +74,7 @@ def _start_from(network: nn.Module, source: PathLike) -> None:
         tensors = {name: t for name, t in tensors.items() if not name.startswith(guidance)}
     optional = ("shares.", *getattr(network, "optional_weights", ()))
     weights.fill(network, tensors, source, optional)
+    return list(card.get("history", []))
 
 
 class NetworkModule(pl.LightningModule):
@@ -121,7 +125,8 @@ class NetworkModule(pl.LightningModule):
         self.card["loss"] = plugins.name_of(loss) if callable(loss) else loss
         self.card["positive"] = check.BOOLEAN("positive", positive)
         if initial_weights:
-            _start_from(self.network, check.PATH("initial_weights", initial_weights))
+            source = check.PATH("initial_weights", initial_weights)
+            self.card["history"] = _start_from(self.network, source)
         self.averaged = copy.deepcopy(self.network).requires_grad_(False) if averaging else None
         self._sums: list[np.ndarray] = []
         self.save_hyperparameters(ignore=_OBJECTS, logger=False)
@@ -277,8 +282,8 @@ class NetworkModule(pl.LightningModule):
         checkpoint["hyper_parameters"] = hyperparameters.plain(self.hparams)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if trained_on := checkpoint.get("airi", {}).get("trained_on"):
-            self.card["trained_on"] = trained_on
+        stored = checkpoint.get("airi", {})
+        self.card |= {key: stored[key] for key in ("trained_on", "history") if stored.get(key)}
         # What only training needs, such as a loss with weights, may have been left out.
         lacking = tuple(
             f"{part}." for part in ("criterion", "starter") if part not in self._modules

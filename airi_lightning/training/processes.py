@@ -139,7 +139,7 @@ def _in_a_spawned_rank() -> StopTogether:
 
 @contextmanager
 def supervising(trainer: pl.Trainer) -> Iterator[None]:
-    """Pass SIGTERM on to spawned ranks, and end as they did."""
+    """Pass SIGTERM on to spawned ranks, and end as they did, or as Ctrl-C should."""
 
     def pass_on(number: int, _: Any) -> None:
         ranks = getattr(trainer.strategy.launcher, "procs", [])
@@ -149,8 +149,13 @@ def supervising(trainer: pl.Trainer) -> Iterator[None]:
             os.kill(rank.pid, number)
 
     previous = signal.signal(signal.SIGTERM, pass_on)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):  # Lightning exits with 1, in silence.
+            raise KeyboardInterrupt from None
+        raise
     except ProcessRaisedException as error:
         last = str(error).strip().splitlines()[-1]
         if "find_unused_parameters" in str(error):
@@ -164,3 +169,4 @@ def supervising(trainer: pl.Trainer) -> Iterator[None]:
         raise
     finally:
         signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGINT, on_interrupt)

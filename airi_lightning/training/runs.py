@@ -1,20 +1,22 @@
 """`run.json`: what a folder's run was trained from, and how far it has come."""
 
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.files import existing, read_json, write_json
+from airi_lightning.io.files import existing, fingerprint, read_json, write_json
 from airi_lightning.networks.architectures import targets_in
 from airi_lightning.networks.weights import file_hash, read_checkpoint, read_weights, weights_file
 
 FORMAT, VERSION = "airi-training-run", 1
 FILES = ("run.json", "last.ckpt", "best.ckpt", "weights.safetensors")
+_UNDER_WAY, _WHOLE = ".replacement", ".replacement-whole"
 _FREE_TO_CHANGE = {
     *("output", "logger", "objective", "data.workers", "trainer.enable_progress_bar"),
     *("trainer.accelerator", "trainer.max_epochs", "trainer.max_steps", "trainer.max_time"),
@@ -58,10 +60,17 @@ def _is_file(text: str) -> bool:
         return False
 
 
+def _without_folders(config: Any, files: Mapping[str, Path], path: str = "") -> Any:
+    if isinstance(config, Mapping):
+        return {k: _without_folders(v, files, f"{path}{k}.") for k, v in config.items()}
+    return Path(config).name if path[:-1] in files else config
+
+
 @dataclass(frozen=True)
 class Run:
     config: Mapping[str, Any]
     folder: Path
+    recipe: str | None = None
 
     @property
     def weights(self) -> Path:
@@ -90,6 +99,48 @@ class Run:
             "inputs_sha256": {key: file_hash(path) for key, path in self.inputs.items()},
             "code_sha256": {name: sha256 for name, sha256 in code.items() if sha256},
         }
+
+    def description(self) -> dict[str, Any]:
+        """What its weights record of it. They get shared, so files go by name and hash alone."""
+        hashes = self.origins["inputs_sha256"]
+        settings = {key: self.config[key] for key in ("model", "data", "trainer", "keep_best")}
+        return {
+            "recipe": self.recipe,
+            "seed": self.config["seed"],
+            "database_sha256": hashes.get("data.skies.database"),
+            **self.origins,
+            "settings": _without_folders(settings, self.inputs),
+        }
+
+    @cached_property
+    def replacement(self) -> "Run":
+        """Where a fresh start trains while this folder still holds an earlier run."""
+        return replace(self, folder=self.folder / _UNDER_WAY)
+
+    def was_begun_alike(self) -> bool:
+        """Whether the checkpoint comes from these very settings, inputs and code."""
+        stored = self.stored() if self.checkpoint.exists() else None
+        same = {**self.origins, "config": self.config}
+        return stored is not None and fingerprint(same) == fingerprint({k: stored[k] for k in same})
+
+    def give_way(self) -> None:
+        """To the finished replacement. One rename decides it, so a kill leaves no mixture."""
+        whole = self.folder / _WHOLE
+        (self.replacement.folder / "best.ckpt").touch()  # If it is empty, the old one must go.
+        self.replacement.folder.rename(whole)
+        self.finish_giving_way()
+
+    def finish_giving_way(self) -> None:
+        if not (whole := self.folder / _WHOLE).exists():
+            return
+        for file in sorted(filter(Path.is_file, whole.rglob("*"))):
+            target = self.folder / file.relative_to(whole)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if file.stat().st_size:
+                file.replace(target)
+            else:
+                target.unlink(missing_ok=True)
+        shutil.rmtree(whole)
 
     def stored(self) -> dict[str, Any] | None:
         path = self.folder / "run.json"
