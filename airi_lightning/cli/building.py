@@ -49,6 +49,10 @@ def built(config: Any, **extra: Any) -> Any:
         made = target(*positional, **named)
     except TypeError as error:
         raise AiriError(f"bad setting for {name}: {error}") from error
+    except RuntimeError as error:
+        if "allocate" not in str(error):
+            raise
+        raise AiriError(f"{name} does not fit in memory with these settings") from error
     remember(made, config)
     return made
 

@@ -1,12 +1,15 @@
 """Hydra overrides to a list of plain job configs."""
 
 import argparse
+import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cache
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,7 +19,7 @@ from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.plugins.search_path_plugin import SearchPathPlugin
@@ -24,9 +27,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from airi_lightning.cli.config_files import reading_own_files, require_resolvable, require_shallow
 from airi_lightning.errors import AiriError
 
 CONFIG_MODULE = "airi_lightning.conf"
+MAX_JOBS = 10_000
 # Their values are the user's paths or names, which Hydra's grammar would refuse or reinterpret.
 TEXT_KEYS = {
     *("output", "database", "skies", "sky", "array", "denoiser", "weights", "initial_weights"),
@@ -37,6 +42,8 @@ _CHOOSING = ("experiment", "grid", "recipe")
 _ALWAYS_READ = r"hydra[./](launcher|sweeper|searchpath|mode|run\.dir|sweep\.dir)"
 
 Config = dict[str, Any]
+Label = tuple[str, ...]
+Adjust = Callable[[DictConfig, str | None], None]  # Of a config and its recipe's name.
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Job:
     """
 
     config: Config
-    label: tuple[str, ...]
+    label: Label
     referred_to: frozenset[str] = frozenset()
     recipe: str | None = None
 
@@ -96,6 +103,8 @@ def plain_errors() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "provider=hydra.searchpath.* is not available")
             yield
+    except RecursionError:
+        raise AiriError("bad setting: a config includes or interpolates itself") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UserWarning) as error:
         cause = error.__cause__
         if isinstance(cause, AiriError | OSError):
@@ -105,8 +114,25 @@ def plain_errors() -> Iterator[None]:
 
 
 def _parsed(overrides: Sequence[str]) -> list[Override]:
+    for override in overrides:
+        require_shallow(override)
     loader = GlobalHydra.instance().config_loader()
     return OverridesParser.create(loader).parse_overrides(list(overrides))
+
+
+def _require_few(count: int, cause: str) -> None:
+    if count > MAX_JOBS:
+        raise AiriError(f"{cause[:200]} gives more than a sweep's limit of {MAX_JOBS:,} jobs")
+
+
+def _values(override: Override) -> list[str]:
+    value = override.value()
+    # A range is measured before it is listed, which shuffling would do in full.
+    listed = value.range() if isinstance(value, RangeSweep) else override.sweep_iterator()
+    _require_few(len(list(islice(listed, MAX_JOBS + 1))), str(override.input_line))
+    if not (values := list(override.sweep_string_iterator())):
+        raise AiriError(f"{override.input_line} gives no value")
+    return values
 
 
 def _combinations(overrides: Sequence[str]) -> list[list[str]]:
@@ -117,9 +143,11 @@ def _combinations(overrides: Sequence[str]) -> list[list[str]]:
             whole = f"{key}={override.get_value_element_as_str()}"
             choices[key] = [str(override.input_line) if override.is_delete() else whole]
         elif override.is_discrete_sweep():
-            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+            choices[key] = [f"{key}={value}" for value in _values(override)]
         else:
             raise AiriError(f"{override.input_line} needs a sweeper, such as hydra/sweeper=optuna")
+    swept = " × ".join(key for key, values in choices.items() if len(values) > 1)
+    _require_few(math.prod(map(len, choices.values())), swept)
     return [list(combination) for combination in product(*choices.values())]
 
 
@@ -137,18 +165,50 @@ def _chosen_folder(settings: DictConfig) -> str | None:
     return None
 
 
-def _job(config: DictConfig, label: tuple[str, ...], adjust: Callable[[DictConfig], None]) -> Job:
+def _unresolved(config: DictConfig) -> Any:
+    return {k: v for k, v in OmegaConf.to_container(config).items() if k != "hydra"}  # type: ignore[union-attr]
+
+
+def _own_sweep(config: DictConfig) -> list[str]:
+    """The overrides that a config's `sweep` list and `hydra.sweeper.params` add."""
+    sweeper, own = config.hydra.sweeper, config.get("sweep") or []
+    params = (sweeper.params or {}) if is_basic(sweeper) else {}
+    if not OmegaConf.is_list(own) and own or not all(isinstance(item, str) for item in own):
+        raise AiriError("sweep must be a list of overrides, such as ['seed=0,1']")
+    return [*own, *(f"{key}={value}" for key, value in params.items())]
+
+
+def _jobs(
+    config: DictConfig, changes: Mapping[Label, Config], adjust: Adjust
+) -> Iterator[tuple[Label, Job]]:
+    """A job for each label, from the composed config with that label's values in it."""
     HydraConfig.instance().set_config(config)  # For ${hydra:...}.
     try:
-        adjust(config)
-        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        references = re.findall(r"\$\{(?:[\w.]+:)?\.*(\w+)", str(OmegaConf.to_container(own)))
-        plain: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
-        plain["output"] = plain.get("output") or _chosen_folder(config.hydra)
+        raw, recipe = _unresolved(config), config.hydra.runtime.choices.get("recipe")
+        raw = {key: value for key, value in raw.items() if key not in ("sweep", "grids")}
+        for label, values in changes.items():
+            own = OmegaConf.create(raw)
+            for key, value in values.items():
+                OmegaConf.update(own, key, value, merge=False)
+            adjust(own, recipe)
+            references = re.findall(r"\$\{(?:[\w.]+:)?\.*(\w+)", str(OmegaConf.to_container(own)))
+            plain: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+            plain["output"] = plain.get("output") or _chosen_folder(config.hydra)
+            yield label, Job(plain, label, frozenset(references), recipe)
     finally:
         HydraConfig.instance().cfg = None
-    plain = {key: value for key, value in plain.items() if key not in ("sweep", "grids")}
-    return Job(plain, label, frozenset(references), config.hydra.runtime.choices.get("recipe"))
+
+
+def _plain_values(overrides: Collection[str]) -> dict[str, tuple[str, Any]]:
+    """The key and value of each override that only sets a number or a word."""
+    loader, found = GlobalHydra.instance().config_loader(), {}
+    is_group = cache(lambda key: bool(loader.get_group_options(key)))
+    for text, override in zip(overrides, _parsed(list(overrides)), strict=True):
+        key, value = override.get_key_element().lstrip("+"), override.value()
+        simple = isinstance(value, int | float | str) and "${" not in text
+        if simple and re.fullmatch(r"[\w.]+", key) and not is_group(key):
+            found[text] = key, value
+    return found
 
 
 class _OwnFolder(SearchPathPlugin):
@@ -161,7 +221,7 @@ class _OwnFolder(SearchPathPlugin):
             search_path.prepend("--config-dir", f"file://{self.folder}", SearchPathQuery("main"))
 
 
-def _unchanged(config: DictConfig) -> None:
+def _unchanged(config: DictConfig, recipe: str | None) -> None:
     pass
 
 
@@ -172,12 +232,14 @@ class Request:
     config_name: str
     overrides: Sequence[str]
     multirun: bool = False
-    adjust: Callable[[DictConfig], None] = _unchanged
+    adjust: Adjust = _unchanged
     folder: Path | None = None
 
     @staticmethod
     def of(arguments: argparse.Namespace, default_name: str, **settings: Any) -> "Request":
         folder = arguments.config_dir and arguments.config_dir.expanduser().absolute()
+        for override in filter(_is_hydras, arguments.overrides):
+            require_shallow(override)
         if folder and not folder.is_dir():
             raise AiriError(f"--config-dir {arguments.config_dir}: no such folder")
         name = arguments.config_name or default_name
@@ -192,7 +254,10 @@ class Request:
             _OwnFolder.folder = self.folder
             Plugins.instance().register(_OwnFolder)
             try:
-                with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+                with (
+                    reading_own_files(),
+                    hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"),
+                ):
                     yield
             finally:
                 _OwnFolder.folder = None
@@ -204,7 +269,9 @@ class Request:
             key = key_of(override)
             if override.endswith("=null") and loader.get_group_options(key):
                 raise AiriError(f"{key} must be one of {', '.join(loader.get_group_options(key))}")
-        return hydra.compose(self.config_name, [*settings, *overrides], return_hydra_config=True)
+        config = hydra.compose(self.config_name, [*settings, *overrides], return_hydra_config=True)
+        require_resolvable(_unresolved(config))
+        return config
 
     def task_overrides(self, multirun: bool = True) -> list[str]:
         return [_protected(o, multirun) for o in self.overrides if not _is_hydras(o)]
@@ -235,26 +302,40 @@ class Request:
             return self.with_task([text for text, o in pairs if not o.is_sweep_override()])
 
     def jobs(self) -> list[Job]:
-        """A config's `sweep` list and `hydra.sweeper.params` add overrides; the user's win."""
+        """A config's own sweep adds overrides, and the user's win."""
         with self.composing():
-            multirun = self.multirun or self.master().hydra.mode == RunMode.MULTIRUN
-            given = self.task_overrides(multirun)
-            if not multirun and len(_combinations(given)) > 1:
+            master = self.master()
+            multirun = self.multirun or master.hydra.mode == RunMode.MULTIRUN
+            given = self.task_overrides(multirun or bool(_own_sweep(master)))
+            if not (multirun or _own_sweep(master)) and len(_combinations(given)) > 1:
                 raise AiriError("a list of values needs -m")
             choosing = [o for o in given if key_of(o) in _CHOOSING]
             sweeps: list[list[str]] = []
             for choice in _combinations(choosing):
-                config = self.compose(choice)
-                sweeper, own = config.hydra.sweeper, list(config.get("sweep") or [])
-                if is_basic(sweeper):
-                    own += [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
+                own = _own_sweep(self.compose(choice))
                 kept = [_protected(o, True) for o in own if key_of(o) not in map(key_of, given)]
                 sweeps += _combinations(choice + kept + [o for o in given if o not in choosing])
-            common = set.intersection(*map(set, sweeps))
-            return [
-                _job(self.compose(each), tuple(o for o in each if o not in common), self.adjust)
-                for each in sweeps
-            ]
+                _require_few(len(sweeps), " ".join(choosing))
+            return self._composed(sweeps)
+
+    def _composed(self, sweeps: Sequence[Sequence[str]]) -> list[Job]:
+        """Composing is slow, so jobs that differ only in plain values share one composition."""
+        common = set.intersection(*map(set, sweeps))
+        labels = [tuple(o for o in each if o not in common) for each in sweeps]
+        plain = _plain_values({o for label in labels for o in label})
+        alike = defaultdict(list)
+        for label, each in zip(labels, sweeps, strict=True):
+            alike[tuple(key_of(o) if o in plain else o for o in each)].append((label, each))
+        jobs: dict[Label, Job] = {}
+        for group in alike.values():
+            config = self.compose(group[0][1])
+            changes = {label: dict(plain[o] for o in label if o in plain) for label, _ in group}
+            if not re.search(r"\$\{hydra:", str(_unresolved(config))):
+                jobs.update(_jobs(config, changes, self.adjust))
+                continue
+            for label, each in group:  # Hydra's own values differ from job to job.
+                jobs.update(_jobs(self.compose(each), {label: {}}, self.adjust))
+        return [jobs[label] for label in labels]
 
     def require_read(
         self, jobs: Sequence[Job], known: Collection[str], passed_on: Collection[str]

@@ -43,7 +43,7 @@ _RARE_COMPARISON = {"every_n_epochs": 1000}
 _MAPPING = check.instance(Mapping, "a mapping of settings")
 
 
-def _adjust(config: DictConfig) -> None:
+def _adjust(config: DictConfig, recipe: str | None) -> None:
     config.sigma = check.positive()("sigma", config.get("sigma"))
     config.sigma *= check.positive()("multiple", config.get("multiple"))
     # A built-in recipe's word on a part that the user has replaced.
@@ -51,8 +51,7 @@ def _adjust(config: DictConfig) -> None:
     with open_dict(config):
         if callbacks and OmegaConf.select(config, "callbacks.comparison") == _RARE_COMPARISON:
             del callbacks["comparison"]
-        smoke = config.hydra.runtime.choices.get("recipe") == "smoke"
-        own = smoke and isinstance(network, DictConfig) and network.get("_target_")
+        own = recipe == "smoke" and isinstance(network, DictConfig) and network.get("_target_")
         if own and network.get("width") == 8 and not takes(plugins.resolve(own), "width"):
             del network["width"]
 

@@ -21,6 +21,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from airi_lightning.networks.limits import LAYERS, require_size
+
 TAPS = 6
 BANDS = TAPS**2
 LEVELS = 3
@@ -154,6 +156,7 @@ class CompactDenoiser(nn.Module):
 
     def __init__(self, width: int = 32, blocks: int = 1, gentle: bool = False) -> None:
         super().__init__()
+        require_size(width, 250 * LAYERS("network.blocks", blocks))
         widths = [width, width * 3 // 2, width * 2]
         pairs = list(zip(widths, widths[1:], strict=False))
         self.frame = nn.ModuleList(_FrameLevel() for _ in range(LEVELS))

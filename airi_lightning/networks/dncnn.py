@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from airi_lightning.networks.limits import LAYERS, require_size
+
 
 class DnCNN(nn.Module):
     """`depth` 3×3 convolutions that predict the noise, then a ReLU for positivity.
@@ -13,6 +15,8 @@ class DnCNN(nn.Module):
 
     def __init__(self, depth: int = 20, width: int = 64, dilation: int = 1) -> None:
         super().__init__()
+        require_size(width, 9 * LAYERS("network.depth", depth))
+        LAYERS("network.dilation", dilation)
         channels = [1, *[width] * (depth - 1), 1]
         spreads = [max(dilation >> abs(layer - depth // 2), 1) for layer in range(depth)]
         convolutions = [

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from airi_lightning.networks.limits import LAYERS, require_size
+
 SCALES = 4
 
 
@@ -22,6 +24,7 @@ class ResidualUNet(nn.Module):
 
     def __init__(self, width: int = 64, blocks: int = 4) -> None:
         super().__init__()
+        require_size(width, 2000 * LAYERS("network.blocks", blocks))
         widths = [width * 2**scale for scale in range(SCALES)]
 
         def stack(channels: int) -> list[nn.Module]:

@@ -16,11 +16,12 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, random_spl
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.training.dirty_images import DirtyImages
+from airi_lightning.training.memory import MAX_BATCH, batch_pixels
 from airi_lightning.training.patches import NoisyPatches, Skies
 
 Draw = Callable[[str, np.random.Generator], Any]
 
-_POSITIVE, _WORKERS = check.integer(), check.integer(0, 1024)
+_BATCH, _WORKERS = check.integer(1, MAX_BATCH), check.integer(0, 256)
 _MAPPING = check.instance(Mapping, "a mapping of settings")
 
 
@@ -61,6 +62,8 @@ class SeededDataModule(pl.LightningDataModule):
     samples are fixed; both come from the validation split, with different seeds.
     """
 
+    batch_pixels = 0  # Where it is known, `airi train` checks that a batch fits in memory.
+
     def __init__(
         self,
         draw: Draw,
@@ -71,9 +74,9 @@ class SeededDataModule(pl.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.draw, self.batch_size = draw, _POSITIVE("batch_size", batch_size)
-        self.steps_per_epoch = _POSITIVE("steps_per_epoch", steps_per_epoch)
-        self.validation_samples = _POSITIVE("validation_samples", validation_samples)
+        self.draw, self.batch_size = draw, _BATCH("batch_size", batch_size)
+        self.steps_per_epoch = check.integer()("steps_per_epoch", steps_per_epoch)
+        self.validation_samples = check.integer(1, 10**6)("validation_samples", validation_samples)
         self.workers, self.seed = _WORKERS("workers", workers), check.SEED("seed", seed)
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -113,9 +116,10 @@ class DenoisingDataModule(SeededDataModule):
     def __init__(
         self, skies: Skies | Mapping[str, Any] | None = None, patch: int = 46, **loading: int
     ) -> None:
-        patches = NoisyPatches(_skies(skies), check.integer(1, 1 << 14)("patch", patch))
+        patches = NoisyPatches(_skies(skies), patch)
         super().__init__(patches, **loading)
         self.sigma = patches.skies.sigma
+        self.batch_pixels = batch_pixels(self.batch_size, patches.size)
 
 
 class DirtyImageDataModule(SeededDataModule):
@@ -133,6 +137,7 @@ class DirtyImageDataModule(SeededDataModule):
     ) -> None:
         self.images = DirtyImages(_skies(skies), **_MAPPING("observation", observation or {}))
         super().__init__(self.images, **loading)
+        self.batch_pixels = batch_pixels(self.batch_size, min(self.images.patch, self.images.size))
 
 
 class PairDataModule(pl.LightningDataModule):
@@ -153,7 +158,7 @@ class PairDataModule(pl.LightningDataModule):
         super().__init__()
         if not isinstance(dataset, Sized) or len(dataset) < 1 + (validation is None):
             raise AiriError("the dataset needs a length, and pairs to train and to validate on")
-        self.batch_size = _POSITIVE("batch_size", batch_size)
+        self.batch_size = _BATCH("batch_size", batch_size)
         self.workers, self.seed = _WORKERS("workers", workers), check.SEED("seed", seed)
         if validation is None:
             held, generator = -(-len(dataset) // 10), torch.Generator().manual_seed(self.seed)

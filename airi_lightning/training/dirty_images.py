@@ -16,7 +16,7 @@ from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
 from airi_lightning.records import ImageGrid
-from airi_lightning.training.patches import Pair, Skies
+from airi_lightning.training.patches import MAX_PATCH, Pair, Skies
 
 
 @lru_cache(maxsize=256)
@@ -51,7 +51,7 @@ class DirtyImages:
             hours=check.several(check.positive(24)),
             pointings=check.integer(),
             isnr_db=check.number(-100, 300),
-            size=check.integer(8, 1 << 14),
+            size=check.integer(8, MAX_PATCH),
             patch=check.integer(),
             flattening=check.optional(check.positive()),
         )

@@ -26,6 +26,7 @@ from airi_lightning.networks.weights import file_hash, read_weights, require_sto
 from airi_lightning.training import processes
 from airi_lightning.training.checkpoints import TimeLimit, WholeCheckpoints, checkpointers
 from airi_lightning.training.loggers import log_weights, make_loggers
+from airi_lightning.training.memory import require_room
 from airi_lightning.training.modules import NetworkModule
 from airi_lightning.training.optimising import whole_epochs
 from airi_lightning.training.runs import FILES, Run
@@ -136,8 +137,11 @@ def _trainer(parts: Parts, callbacks: Sequence[pl.Callback], **fixed: Any) -> pl
             settings[key] = check.integer()(f"trainer.{key}", settings[key])
     limit, own = settings.pop("max_time", None), settings.pop("plugins", None) or []
     settings["plugins"] = [WholeCheckpoints(), *(own if isinstance(own, list) else [own])]
+    processes.require_startable(settings)
     settings["accelerator"] = processes.accelerator_for(settings)
     settings["strategy"] = processes.strategy_for(settings)
+    if not processes.may_use_a_gpu(settings) and getattr(parts.data, "batch_pixels", 0):
+        require_room(parts.module.adapted(parts.module.network), parts.data.batch_pixels)  # type: ignore[attr-defined]
     always = processes.StopTogether(), processes.FullPrecision()
     return pl.Trainer(
         **{"num_sanity_val_steps": 0, "enable_model_summary": False, **settings},

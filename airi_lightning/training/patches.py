@@ -1,7 +1,7 @@
 """Clean and noisy patches for a denoiser, made on the fly. Each is a function of its seed alone."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from airi_lightning.training.transforms import (
 
 Range = tuple[float, float]
 
+MAX_PATCH = 4096
 PROCEDURAL_TILE = 256
 PROCEDURAL_EXPONENT = 1e3
 
@@ -38,7 +39,7 @@ class Pair(NamedTuple):
     seed: int
 
 
-@cache
+@lru_cache(maxsize=4096)  # A gigabyte.
 def _procedural_tile(split: str, index: int) -> Image:
     sky = procedural_sky(PROCEDURAL_TILE, (1 + SPLITS.index(split), index, 1))
     return flatten(sky, PROCEDURAL_EXPONENT)
@@ -94,7 +95,7 @@ class Skies:
             procedural_count=check.integer(),
             exponent=check.optional(span if ranged else check.positive()),
             zoom=span,
-            blur_pixels=check.optional(span),
+            blur_pixels=check.optional(check.several(check.positive(100), 2)),
             gain=span,
             keep_empty=share,
             point_share=share,
@@ -157,6 +158,9 @@ class NoisyPatches:
 
     skies: Skies
     size: int = 46
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", check.integer(1, MAX_PATCH)("patch", self.size))
 
     def __call__(self, split: str, rng: np.random.Generator) -> Pair:
         clean = self.skies.draw(split, self.size, rng)

@@ -22,8 +22,10 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.resources import choose_device, full_precision
+from airi_lightning.validation import integer
 
 TERMINATED = 128 + signal.SIGTERM
+_MAX_DEVICES = 64
 _NOISE = (
     "does not have many workers|exists and is not empty|LeafSpec|logging interval|"
     "module.s. in eval mode|Grad strides|`srun` command|AccumulateGrad|callbacks used to create"
@@ -51,6 +53,20 @@ def _is_several(devices: Any) -> bool:
     if isinstance(devices, list):
         return len(devices) > 1
     return torch.cuda.device_count() > 1 if devices in ("auto", -1) else devices != 1
+
+
+def require_startable(settings: Mapping[str, Any]) -> None:
+    """Lightning would start any number of ranks, and wait hours for nodes that never come."""
+    if isinstance(devices := settings.get("devices"), int) and devices != -1:
+        integer(1, _MAX_DEVICES)("trainer.devices", devices)
+    nodes = integer()("trainer.num_nodes", settings.get("num_nodes", 1))
+    if nodes > 1 and not _started_outside() and "MASTER_ADDR" not in os.environ:
+        raise AiriError(f"trainer.num_nodes={nodes} needs srun or torchrun to start each node")
+
+
+def may_use_a_gpu(settings: Mapping[str, Any]) -> bool:
+    name = settings["accelerator"]
+    return torch.cuda.is_available() if name == "auto" else name != "cpu"
 
 
 def accelerator_for(settings: Mapping[str, Any]) -> Any:
