@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Train every shipped network. Run it again after an interruption, and it resumes.
-# Usage: train_shipped.sh DATABASE.h5 OUTPUT_DIR   (data/README.md makes the database)
+# Usage: train_shipped.sh DATABASE.h5 OUTPUT_DIR   (`airi data database` makes the first)
 set -euo pipefail
 database=$1 output=$2
 

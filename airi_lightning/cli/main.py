@@ -26,6 +26,7 @@ COMMANDS = {
     "inspect": "summarise visibilities and suggest a size and cell",
     "image": "make an image from visibilities",
     "predict": "write a model's visibilities into a Measurement Set",
+    "data": "fetch the test skies, or build the shipped networks' training database",
     "prepare": "turn a folder of pictures into a training database",
     "train": "train a denoiser or the UNet (Hydra overrides)",
     "check": "measure a denoiser's stability",

@@ -18,10 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="of the split")
 
 
+def print_counts(output: object, counts: dict[str, int]) -> None:
+    print(f"Wrote {output}: {counts['train']} training and {counts['validation']} validation tiles")
+
+
 def run(arguments: argparse.Namespace) -> None:
     names = "output", "tile", "floor", "validation", "max_side", "subtract_sky", "seed"
     counts = prepare_database(arguments.pictures, **{n: getattr(arguments, n) for n in names})
-    print(
-        f"Wrote {arguments.output}: {counts['train']} training and "
-        f"{counts['validation']} validation tiles"
-    )
+    print_counts(arguments.output, counts)
