@@ -4,8 +4,6 @@ import argparse
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,6 @@ from airi_lightning.imaging.planes import Plane, PlaneImager, Report
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import ON_THE_AXIS, spectral_axes
 from airi_lightning.io.disk import scratch
-from airi_lightning.io.visibilities import read_visibilities
 from airi_lightning.io.writing import claiming
 from airi_lightning.methods import method_settings
 from airi_lightning.records import ARCSEC, Observation
@@ -120,29 +117,21 @@ def _describe(folder: Path, summary: Summary) -> None:
     print(f"Wrote {folder}")
 
 
-def _warn_of_uneven_channels(cubes: Sequence[Cube]) -> None:
+def _warn_of_uneven_channels(cubes: Sequence[Cube], summaries: Mapping[Path, Summary]) -> None:
     if len(cubes) > 1:
         print(f"The channels lie on no one even axis, so they make {len(cubes)} cubes")
-    if (offset := max(cube.axis.largest_offset() for cube in cubes)) > ON_THE_AXIS:
+    offset = max(
+        abs(summaries[plane.folder]["reference_hz"] - axis.frequency_hz(k)) / axis.step_hz
+        for axis, planes, _ in cubes
+        for k, plane in enumerate(planes)
+        if plane and plane.folder in summaries
+    )
+    if offset > ON_THE_AXIS:
         complain(
-            f"the channels do not fill the planes evenly, so a plane's data lie up to {offset:.2f} "
-            "of a step from its frequency; summary.json lists each plane's channels",
+            f"the samples do not fill the planes evenly, so a plane's data lie up to {offset:.2f} "
+            "of a step from its frequency; summary.json gives each plane's own as reference_hz",
             "warning",
         )
-
-
-def _with_rest_frequency(cube: Cube, arguments: argparse.Namespace, whole: Observation) -> Cube:
-    """An observation has that of its first window, so another window's is looked up."""
-    hertz, listed = arguments.rest_frequency, whole.provenance.channels
-    windows = sorted({channel.window for held in cube.axis.planes for channel in held})
-    if not hertz and listed and listed[0].window not in windows:
-        selection = replace(options.selection_of(arguments), windows=tuple(windows[:1]))
-        for path in arguments.visibilities:
-            with suppress(AiriError):  # Not every file need have that window.
-                hertz = hertz or read_visibilities(path, selection).provenance.rest_frequency_hz
-    elif not hertz:
-        hertz = whole.provenance.rest_frequency_hz
-    return cube._replace(rest_frequency_hz=hertz)
 
 
 def _finished(planes: Sequence[Plane]) -> dict[Path, Summary]:
@@ -183,14 +172,15 @@ def run(
         observation, settings = on_one_grid(observation, settings)
         imager = PlaneImager(method, settings, recorded, draws, arguments.absorption != "off")
         cubes = split(observation, axes, imager, root, temporary)
-        _warn_of_uneven_channels(cubes)
         planes = [plane for cube in cubes for plane in cube.planes if plane]
         summaries, reports = _image_planes(imager, planes, arguments, root)
         errors = {hertz: report.error for hertz, report in reports.items() if report.error}
         if not summaries:
             raise AiriError(next(iter(errors.values())))
+        _warn_of_uneven_channels(cubes, summaries)
         progress.begin("writing")
-        cubes = [_with_rest_frequency(cube, arguments, observation) for cube in cubes]
+        if arguments.rest_frequency:
+            cubes = [cube._replace(rest_frequency_hz=arguments.rest_frequency) for cube in cubes]
         earlier = subfolders_of(root)
         written = write_cubes(folder, cubes, summaries, observation, recorded, inputs)
         if not errors:

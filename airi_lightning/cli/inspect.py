@@ -14,7 +14,7 @@ from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
 from airi_lightning.io.writing import require_replaceable, writing
 from airi_lightning.physics.primary_beam import radius_rad
-from airi_lightning.records import Visibilities
+from airi_lightning.records import PhaseCentre, Visibilities
 
 _PLOTTED = 100_000
 _FORMAT = "airi-picture"
@@ -38,6 +38,11 @@ def _plot(sample: Visibilities, path: Path) -> None:
         figure.savefig(partial, format="png", dpi=110, metadata={"Software": CREATOR})
 
 
+def _position(direction: PhaseCentre) -> str:
+    ra, dec = math.degrees(direction.ra_rad) % 360, math.degrees(direction.dec_rad)
+    return f"RA {ra:.6f} deg, Dec {dec:.6f} deg ({direction.frame})"
+
+
 def run(arguments: argparse.Namespace) -> None:
     name = Path(arguments.visibilities[0]).absolute().name
     path = arguments.output or Path("outputs", f"{name}-coverage.png")
@@ -51,9 +56,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     centre = observation.phase_centre
     options.print_reading(observation, extent.count)
+    print(f"Phase centre: {_position(centre)}")
+    if _position(aim := observation.provenance.pointing or centre) != _position(centre):
+        print(f"Antennas pointed at: {_position(aim)}")
     print(
-        f"Phase centre: RA {math.degrees(centre.ra_rad) % 360:.6f} deg, "
-        f"Dec {math.degrees(centre.dec_rad):.6f} deg ({centre.frame})\n"
         f"Mean frequency: {observation.frequency_hz / 1e6:.6g} MHz\n"
         f"Baselines: up to {extent.longest:.4g} wavelengths, 1% under {extent.short:.4g}\n"
         f"Median amplitude: {np.median(np.abs(sample.values_jy)):.3g} Jy; "
@@ -64,9 +70,10 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             f"First sample: {start} {known.time_scale}, with {known.telescope or 'no named array'}"
         )
-    if beam := illumination.beam(observation.pointings[0]):
+    for beam in filter(None, dict.fromkeys(map(illumination.beam, observation.pointings))):
         width = quantities.format_angle(2 * radius_rad(beam, observation.frequency_hz, 0.5))
-        mosaic = "" if illumination.apparent else f", in {len(observation.pointings)} pointings"
+        aims = len({pointing.centre for pointing in observation.pointings})
+        mosaic = f", in {aims} pointings" * (aims > 1)
         print(f"Primary beam: {beam.name}, {width} wide at half power{mosaic}")
     cell = quantities.format_angle(grid.cell_rad)
     rows, columns = grid.shape

@@ -60,7 +60,7 @@ def _sky(path: str, channels: int) -> NDArray[np.floating]:
     if channels > 1 and is_fits(existing(path)):
         with open_planes(existing(path)) as planes:
             if len(planes) > 1:
-                return np.stack([planes.pixels(k) for k in range(len(planes))])
+                return np.stack([planes.pixels(k) for k in planes.by_rising_frequency()])
     return read_sky(path)
 
 

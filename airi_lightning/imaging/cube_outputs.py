@@ -37,7 +37,7 @@ _OF_ANY_RUN = [
 ]
 _OF_A_PLANE = (
     *("status", "visibilities", "flux_jy", "absorbed_jy", "residual_rms_jy", "thermal_rms_jy"),
-    *("beam_arcsec", "beam_angle_deg", "iterations", "seconds", "warnings"),
+    *("beam_arcsec", "beam_angle_deg", "iterations", "seconds", "warnings", "reference_hz"),
 )
 _OF_THE_GRID = "centre", "shape", "cell_arcsec"
 

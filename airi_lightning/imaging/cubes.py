@@ -17,6 +17,7 @@ from airi_lightning.imaging.preparation import prepare
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import SpectralAxis
 from airi_lightning.io.files import fingerprint
+from airi_lightning.io.samples import spectral_facts
 from airi_lightning.io.sorting import Bin, sort_into_bins
 from airi_lightning.methods import method_settings
 from airi_lightning.networks.shelves import load_denoiser
@@ -79,11 +80,8 @@ def _identity(imager: PlaneImager) -> dict[str, Any]:
 
 
 def _narrowed(observation: Observation, channels: tuple[Channel, ...], samples: Bin) -> Observation:
-    hertz = np.array([channel.frequency_hz for channel in channels])
-    half = np.abs([channel.width_hz for channel in channels]) / 2
-    band = float((hertz - half).min()), float((hertz + half).max())
-    provenance = replace(observation.provenance, channels=channels, band_hz=band)
-    mean = float(np.unique(hertz).mean())
+    provenance = replace(observation.provenance, **spectral_facts(channels))
+    mean = float(np.unique([channel.frequency_hz for channel in channels]).mean())
     return replace(
         observation, chunks=samples, frequency_hz=mean, provenance=provenance, dropped={}
     )
@@ -105,8 +103,7 @@ def split(
             "windows of unlike widths share a frequency; choose among them with --windows"
         )
     progress.begin("sorting channels")
-    if not (bins := sort_into_bins(observation, numbers, temporary)):
-        raise AiriError("every visibility is zero")
+    bins = sort_into_bins(observation, numbers, temporary)
 
     def plane(number: int) -> Plane | None:
         if number not in bins:
@@ -116,4 +113,6 @@ def split(
         return Plane(own, folder / PLANES / f"{own.frequency_hz / 1e6:.6f}MHz-{key}")
 
     planes = map(plane, range(len(held)))
-    return [Cube(axis, [next(planes) for _ in axis.planes]) for axis in axes]
+    return [
+        Cube(axis, [next(planes) for _ in axis.planes], axis.rest_frequency_hz) for axis in axes
+    ]

@@ -10,13 +10,20 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.io.beam_images import read_beam_image
 from airi_lightning.io.directions import offset
-from airi_lightning.physics.primary_beam import ImagedBeam, PrimaryBeam, radius_rad
+from airi_lightning.physics.primary_beam import (
+    ImagedBeam,
+    PrimaryBeam,
+    pixel_directions,
+    radius_rad,
+)
 from airi_lightning.physics.sky_model import Illumination
-from airi_lightning.records import ARCSEC, Observation, PhaseCentre, Pointing
+from airi_lightning.records import ARCSEC, ImageGrid, Observation, PhaseCentre, Pointing
 
 _EDGE_POWER = 0.01  # Where a beam's main lobe is taken to end.
 _SHARE_OF_A_FRINGE = 0.1  # Pointings closer than this are one, whatever their beams.
 _NEAR_THE_MIDDLE = 0.05  # Of a mosaic's width.
+_SAME_AIM = 1e-3  # Of a main lobe's radius.
+_SAME_POWER = 2e-3
 
 
 def pattern_of(
@@ -25,7 +32,8 @@ def pattern_of(
     """From the setting `primary_beam`."""
     if choice in ("auto", "off"):
         return "auto" if choice == "auto" else None
-    return ImagedBeam(read_beam_image(choice, pointings[0].centre if len(pointings) == 1 else None))
+    first, *others = dict.fromkeys(pointing.centre for pointing in pointings)
+    return ImagedBeam(read_beam_image(choice, None if others else first))
 
 
 def _offsets(observation: Observation) -> np.ndarray:
@@ -39,6 +47,8 @@ def _apart(first: Pointing, second: Pointing) -> float:
 
 def mosaic_centre(observation: Observation) -> PhaseCentre:
     """The middle of the pointings, or the one that lies there."""
+    if len({pointing.centre for pointing in observation.pointings}) == 1:
+        return observation.pointings[0].centre
     first, offsets = observation.phase_centre, _offsets(observation)[:, :2]
     east, north = middle = (offsets.min(0) + offsets.max(0)) / 2
     distances = np.hypot(*(offsets - middle).T)
@@ -92,13 +102,32 @@ def illumination_of(
     return replace(illumination, apparent=pointings[0])
 
 
+def is_one_field(observation: Observation, illumination: Illumination) -> bool:
+    """Whether the pointings differ in their dishes at most."""
+    if illumination.apparent or not (radii := _radii(observation, illumination)):
+        return True
+    first, *others = observation.pointings
+    return all(_apart(first, other) < _SAME_AIM * min(radii) for other in others)
+
+
+def has_one_beam(observation: Observation, illumination: Illumination, grid: ImageGrid) -> bool:
+    """Whether the pointings' beams agree over the image, as those of any dishes do in VLBI."""
+    if illumination.apparent or not is_one_field(observation, illumination):
+        return bool(illumination.apparent)
+    east, north = pixel_directions(grid)
+    where = np.linspace(east[0], east[-1], 9), np.linspace(north[0], north[-1], 9)
+    top = (observation.provenance.band_hz or (0, observation.frequency_hz))[1]
+    powers = [illumination.power(pointing, *where, top) for pointing in observation.pointings]
+    return bool(np.ptp(np.broadcast_arrays(*powers), axis=0).max() < _SAME_POWER)
+
+
 def field_rad(observation: Observation, illumination: Illumination) -> tuple[float, float] | None:
     """The height and width of the image that ends where the beams do, if they are known."""
     radii = _radii(observation, illumination)
     if radii is None:
         return None
-    if illumination.apparent:
-        return 2 * radii[0], 2 * radii[0]
+    if is_one_field(observation, illumination):
+        return 2 * max(radii), 2 * max(radii)
     reach = np.abs(_offsets(observation)[:, :2]) + np.reshape(radii, (-1, 1))
     width, height = 2 * reach.max(0)
     return float(height), float(width)

@@ -109,7 +109,8 @@ def with_beam(result: Reconstruction, problem: Problem) -> Reconstruction:
         "from_file": isinstance(beam, ImagedBeam),
         "mosaic": mosaic,
         "pointings": [
-            direction_entry(p.centre) | {"dish_m": p.dish_m, "telescope": p.telescope}
+            direction_entry(p.centre)
+            | {"dish_m": p.dish_m, "other_dish_m": p.other_dish_m, "telescope": p.telescope}
             for p in pointings
         ],
     }

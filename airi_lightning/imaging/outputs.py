@@ -59,7 +59,7 @@ def settings_of(settings: Any) -> dict[str, Any]:
 
 
 def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
-    ra, dec = math.degrees(centre.ra_rad), math.degrees(centre.dec_rad)
+    ra, dec = math.degrees(centre.ra_rad % math.tau), math.degrees(centre.dec_rad)
     return {"ra_deg": ra, "dec_deg": dec, "frame": centre.frame}
 
 

@@ -45,16 +45,18 @@ def _apart(one: PhaseCentre, other: PhaseCentre) -> float:
 def _in_models_frame(fields: dict[int, Field], centre: PhaseCentre) -> dict[int, Field]:
     """ICRS positions go by either name, so equal numbers are one position, as in reading."""
     if not any(
-        {f.pointing.centre.frame, centre.frame} == {"J2000", "ICRS"}
-        and _apart(f.pointing.centre, centre) < 1e-3 * ARCSEC
+        {f.centre.frame, centre.frame} == {"J2000", "ICRS"}
+        and _apart(f.centre, centre) < 1e-3 * ARCSEC
         for f in fields.values()
     ):
         return fields
 
+    def renamed(own: PhaseCentre) -> PhaseCentre:
+        return replace(own, frame=centre.frame) if own.frame in ("J2000", "ICRS") else own
+
     def relabelled(field: Field) -> Field:
-        own = field.pointing.centre
-        own = replace(own, frame=centre.frame) if own.frame in ("J2000", "ICRS") else own
-        return field._replace(pointing=replace(field.pointing, centre=own))
+        aims = tuple(replace(aim, centre=renamed(aim.centre)) for aim in field.pointings)
+        return field._replace(centre=renamed(field.centre), pointings=aims)
 
     return {number: relabelled(field) for number, field in fields.items()}
 
@@ -62,7 +64,8 @@ def _in_models_frame(fields: dict[int, Field], centre: PhaseCentre) -> dict[int,
 def _near(path: Path, model: Model, fields: Mapping[int, Field], lowest_hz: float) -> list[int]:
     """A calibrator's field elsewhere on the sky must keep its own model."""
     near, distances = [], []
-    for number, (_, pointing, _) in fields.items():
+    for number, field in fields.items():
+        pointing = field.pointings[0]
         distances.append(_apart(converted(pointing.centre, model.centre.frame)[0], model.centre))
         reach = _REACH * SPEED_OF_LIGHT / lowest_hz / pointing.dish_m if pointing.dish_m else 0
         if distances[-1] <= model.radius_rad + (reach or _REACH_WITHOUT_DISH_RAD):
@@ -95,7 +98,7 @@ class _Predictor:
     def __call__(self, block: Block, uvw_m: NDArray[np.float64]) -> NDArray[np.complex64] | None:
         if block.field not in self.fields:
             return None
-        pointing, values = self.fields[block.field].pointing, np.zeros(block.shape, np.complex64)
+        field, values = self.fields[block.field], np.zeros(block.shape, np.complex64)
         placed = np.isfinite(uvw_m.sum(1))
         uvw_m = np.where(placed[:, None], uvw_m, 0)
         shares = np.array([_SHARES[code] for code in block.correlations], np.complex64).T
@@ -103,13 +106,15 @@ class _Predictor:
         for owner in np.unique(owners[owners >= 0]).tolist():
             channels = np.flatnonzero(owners == owner)
             hertz = block.frequencies_hz[channels]
-            uvw = (uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
+            uvw = uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]
             top = np.abs(uvw_m[:, :2]).max() * hertz.max() / SPEED_OF_LIGHT
             self.longest = max(self.longest, top)
             for stokes, sky in self.model.layers[owner].load().items():
-                seen = sky(uvw, np.tile(hertz, len(uvw_m)), pointing.centre, pointing)
-                seen = seen.astype(np.complex64).reshape(len(uvw_m), -1, 1)
-                values[:, channels] += seen * shares[stokes - 1]
+                for pointing, rows in field.by_pointing(block.rows):
+                    samples = uvw[rows].reshape(-1, 3), np.tile(hertz, len(rows))
+                    seen = sky(*samples, field.centre, pointing).astype(np.complex64)
+                    seen = seen.reshape(len(rows), -1, 1) * shares[stokes - 1]
+                    values[np.ix_(rows, channels)] += seen
         values[~placed] = 0
         return values
 

@@ -10,20 +10,27 @@ from numpy.typing import NDArray
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.imaging.field import field_rad, illumination_of, mosaic_centre, pattern_of
+from airi_lightning.imaging.field import (
+    field_rad,
+    has_one_beam,
+    illumination_of,
+    is_one_field,
+    mosaic_centre,
+    pattern_of,
+)
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.survey import Survey, survey, within
+from airi_lightning.imaging.survey import Survey, survey, tuned, within
 from airi_lightning.io.masks import Mask
-from airi_lightning.io.rephasing import rephased
+from airi_lightning.io.rephasing import in_frame, rephased
 from airi_lightning.physics.caching import cached
 from airi_lightning.physics.sky_model import Illumination
-from airi_lightning.physics.weighting import Weights, imaging_weights, tapered
-from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing
+from airi_lightning.physics.weighting import Weights, imaging_weights, natural, tapered
+from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
 
 
 class Layout(NamedTuple):
-    """`observation` is phased to the centre of `grid`."""
+    """`observation` is phased to the centre of `grid`, and has its own samples' frequency."""
 
     observation: Observation
     extent: Survey
@@ -64,9 +71,24 @@ def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
 def _centred(observation: Observation, centre: PhaseCentre | None) -> Observation:
     pointings = observation.pointings or (Pointing(observation.phase_centre),)
     observation = replace(observation, pointings=pointings)
-    if centre is None and len(pointings) > 1 and observation.grid is None:
-        centre = mosaic_centre(observation)
-    return rephased(observation, centre)
+    if observation.phase_centre.frame.startswith("B1950"):  # Images are given in J2000.
+        observation = in_frame(observation, "J2000")
+    middle = mosaic_centre(observation)
+    if centre is None and len({p.centre for p in pointings}) > 1 and observation.grid is None:
+        centre = middle
+    known = replace(observation.provenance, pointing=middle)
+    return rephased(replace(observation, provenance=known), centre)
+
+
+def _renumbered(numbers: NDArray[np.int32] | None, chunk: Visibilities) -> Visibilities:
+    return replace(chunk, pointing=None if numbers is None else numbers[chunk.pointing])
+
+
+def _with_pointings(observation: Observation, kept: tuple[int, ...]) -> Observation:
+    """If only one is kept, every sample belongs to it."""
+    numbers = np.searchsorted(kept, range(len(observation.pointings))).astype(np.int32)
+    renumbered = observation.mapped(partial(_renumbered, numbers if len(kept) > 1 else None))
+    return replace(renumbered, pointings=tuple(observation.pointings[n] for n in kept))
 
 
 def _grid(
@@ -80,20 +102,26 @@ def _grid(
     by_coverage = extent.grid(observation.grid, size, cell_rad)
     if size or observation.grid or not (field := field_rad(observation, illumination)):
         return by_coverage
-    return extent.grid_over(field, cell_rad, illumination.apparent is None) or by_coverage
+    is_mosaic = not is_one_field(observation, illumination)
+    return extent.grid_over(field, cell_rad, is_mosaic) or by_coverage
 
 
-def lay_out(observation: Observation, settings: ImagingSettings) -> Layout:
+def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
     """The first pass over the data."""
-    observation = cached(_centred(observation, settings.centre))
+    observation = cached(_centred(given, settings.centre))
     pattern = pattern_of(settings.primary_beam, observation.pointings)
     progress.begin("reading")
     extent = survey(observation)
+    # A cube's planes are given their centre, and keep the pointings that they all share.
+    if len(extent.pointings) < len(observation.pointings) and settings.centre is None:
+        del observation
+        return lay_out(_with_pointings(given, extent.pointings), settings)
+    observation = tuned(observation, natural)
     illumination = illumination_of(observation, pattern, extent.longest)
-    if illumination.apparent and len(observation.pointings) > 1:
-        as_one = observation.mapped(lambda chunk: replace(chunk, pointing=None))
-        observation = replace(as_one, pointings=(illumination.apparent,))
     grid = _grid(observation, extent, illumination, settings.size, settings.cell_rad)
+    if len(observation.pointings) > 1 and has_one_beam(observation, illumination, grid):
+        observation = _with_pointings(observation, (0,))
+        illumination = replace(illumination, apparent=observation.pointings[0])
     return Layout(observation, extent, illumination, grid)
 
 
@@ -102,6 +130,7 @@ def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     if mask and not mask.wcs and not settings.size:
         settings = replace(settings, size=mask.pixels.shape)
     observation, extent, illumination, grid = lay_out(observation, settings)
+    whole = observation
     require_memory(grid.shape)
     allowed = mask.on(grid, observation.phase_centre) if mask else None
     if settings.beam:
@@ -111,4 +140,7 @@ def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     weights = imaging_weights(observation, grid, settings.weighting, settings.robust)
     if isinstance(settings.taper, Beam):
         weights = tapered(weights, observation, settings.taper)
+    if weights is not natural or observation is not whole:
+        observation = tuned(observation, weights)
+        illumination = replace(illumination, reference_hz=observation.frequency_hz)
     return Prepared(observation, grid, weights, allowed, illumination)

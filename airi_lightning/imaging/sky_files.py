@@ -32,7 +32,9 @@ def _illumination(folder: Path, summary: Mapping[str, Any]) -> Illumination:
     if beam["from_file"]:
         pattern = ImagedBeam(read_beam_image(folder / BEAM_FILE))
     first = beam["pointings"][0]
-    pointing = Pointing(_direction(first), first["dish_m"], first["telescope"])
+    pointing = Pointing(
+        _direction(first), first["dish_m"], first["telescope"], first.get("other_dish_m")
+    )
     return Illumination(centre, reference, pattern, None if beam["mosaic"] else pointing)
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,14 +28,11 @@ class SpectralAxis:
     def frequency_hz(self, plane: float) -> float:
         return self.first_hz + plane * self.step_hz
 
-    def largest_offset(self) -> float:
-        """Between a plane's frequency and the mean of its channels', in steps."""
-        return max(
-            abs(float(np.mean([c.frequency_hz for c in held])) - self.frequency_hz(k))
-            / self.step_hz
-            for k, held in enumerate(self.planes)
-            if held
-        )
+    @property
+    def rest_frequency_hz(self) -> float | None:
+        """That of the first of its channels that has one."""
+        lines = (channel.rest_frequency_hz for held in self.planes for channel in held)
+        return next(filter(None, lines), None)
 
 
 def _even_step(frequencies: Array, width: float) -> float | None:
@@ -77,12 +73,20 @@ def _width(window: list[Channel]) -> float:
     return float(gaps.min()) if len(gaps) else NOMINAL_BANDWIDTH_HZ
 
 
+def _windows(channels: Sequence[Channel]) -> list[list[Channel]]:
+    """Several files, or fields, may each list a window of one number."""
+    windows: list[list[Channel]] = []
+    for last, channel in zip([None, *channels], channels, strict=False):
+        if not last or channel.window != last.window or channel.number <= last.number:
+            windows.append([])
+        windows[-1].append(channel)
+    return windows
+
+
 def _by_width(channels: Sequence[Channel]) -> Iterator[tuple[list[Channel], float]]:
     """A coarse window often covers a fine one, and they must not be mixed."""
-    ordered = sorted(channels, key=lambda channel: channel.window)
-    windows = [list(window) for _, window in groupby(ordered, lambda channel: channel.window)]
     kinds: dict[float, list[Channel]] = {}
-    for window in sorted(windows, key=_width):
+    for window in sorted(_windows(channels), key=_width):
         width = _width(window)
         like = next((known for known in kinds if width < known * _SAME_WIDTH), width)
         kinds.setdefault(like, []).extend(window)
@@ -91,8 +95,11 @@ def _by_width(channels: Sequence[Channel]) -> Iterator[tuple[list[Channel], floa
 
 
 def _axis(channels: list[Channel], step: float, group: int, count: int | None) -> SpectralAxis:
-    first = channels[0].frequency_hz
-    slots = [round((channel.frequency_hz - first) / step) for channel in channels]
+    frequencies = np.array([channel.frequency_hz for channel in channels])
+    slots = np.rint((frequencies - frequencies[0]) / step).astype(int).tolist()
+    # Channels of several files may share a slot, which then lies at their mean.
+    first, last = (float(frequencies[np.equal(slots, end)].mean()) for end in (0, slots[-1]))
+    step = (last - first) / slots[-1] if slots[-1] else step
     if count and count > slots[-1] + 1:
         raise AiriError(f"{count} planes cannot be made of {slots[-1] + 1} channel(s)")
     size = (slots[-1] + 1) / count if count else min(group, slots[-1] + 1)
@@ -107,6 +114,11 @@ def spectral_axes(
     channels: Sequence[Channel], group: int = 1, count: int | None = None
 ) -> list[SpectralAxis]:
     """One for each cube, in rising frequency, with `count` planes or `group` channels to each."""
+    if len(frames := sorted({channel.frame for channel in channels})) > 1:
+        raise AiriError(
+            f"the channels are in different spectral frames ({', '.join(frames)}), so they make no "
+            "one cube; image them apart, or first regrid them to one, as with CASA's mstransform"
+        )
     runs = [run for members, width in _by_width(channels) for run in _runs(members, width)]
     axes = [_axis(members, step, group, count) for members, step in runs]
     return sorted(axes, key=lambda axis: axis.first_hz)

@@ -1,7 +1,8 @@
 """A first look at the data: how much there is, and which grid suits it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
+from airi_lightning.io.samples import spectral_facts
 from airi_lightning.physics.spectra import Band
 from airi_lightning.physics.views import log_frequencies
 from airi_lightning.physics.weighting import Weights
@@ -21,6 +23,7 @@ _PIXELS_PER_SAMPLE = 50
 # Of the longest baseline. Not even the largest default image spans a fringe of a shorter one.
 _WITHIN_SITE = _PIXELS_PER_FRINGE / _LARGEST
 _SITE_SHARE = 0.02  # The most weight that such baselines get, beside the rest.
+_ROUNDING = 1e-13
 _SAMPLED = 20_011  # From each chunk. A prime, so that it keeps no step with the baselines.
 
 
@@ -28,12 +31,14 @@ _SAMPLED = 20_011  # From each chunk. A prime, so that it keeps no step with the
 class Survey:
     """Projected baseline lengths in wavelengths.
 
-    `short` is the first percentile of those that are not within a site.
+    `short` is the first percentile of those that are not within a site. `pointings` has the
+    numbers of those that have samples.
     """
 
     count: int
     short: float
     longest: float
+    pointings: tuple[int, ...] = (0,)
 
     def grid_over(
         self, field_rad: tuple[float, float], cell_rad: float | None, whatever_its_size: bool
@@ -94,15 +99,40 @@ def _short(lengths: NDArray[np.float64]) -> float:
 
 
 def survey(observation: Observation) -> Survey:
-    count, sampled = 0, []
+    count, sampled, pointings = 0, [], set()
     for chunk in filter(len, observation.chunks()):
         count, lengths = count + len(chunk), projected_lengths(chunk.uvw_wavelengths)
         sampled += [lengths[:: 1 + len(chunk) // _SAMPLED], lengths.max(keepdims=True)]
+        own = (
+            [0] if chunk.pointing is None else np.flatnonzero(np.bincount(chunk.pointing)).tolist()
+        )
+        pointings.update(own)
         progress.advance(len(chunk))
     lengths = np.concatenate([np.zeros(1), *sampled])
     if not 0 < (longest := float(lengths.max())) < math.inf:
         raise AiriError("there is no baseline of finite, non-zero length")
-    return Survey(count, _short(lengths), longest)
+    return Survey(count, _short(lengths), longest, tuple(sorted(pointings)))
+
+
+def tuned(observation: Observation, weights: Weights) -> Observation:
+    """At the weighted mean of its samples' frequencies, and with the band that they span.
+
+    That is the frequency that an image's flux belongs to, whatever was flagged or selected.
+    """
+    listed, total, moment, low, high = observation.frequency_hz, 0.0, 0.0, math.inf, 0.0
+    for chunk in filter(len, observation.chunks()):
+        if (hertz := chunk.frequency_hz) is None:
+            return observation
+        own = weights(chunk)
+        total, moment = total + own.sum(), moment + own @ (hertz - listed)
+        low, high = min(low, float(hertz.min())), max(high, float(hertz.max()))
+    if not (total > 0 and math.isfinite(moment)):  # The problem refuses such samples by name.
+        return observation
+    shift, known = float(moment / total), observation.provenance
+    used = [channel for channel in known.channels if low <= channel.frequency_hz <= high]
+    known = replace(known, **(spectral_facts(used) or {"band_hz": (low, high)}))
+    mean = listed + shift if abs(shift) > _ROUNDING * listed else listed
+    return replace(observation, frequency_hz=mean, provenance=known)
 
 
 def _sample(observation: Observation) -> Visibilities:
@@ -121,10 +151,13 @@ def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGri
     most = _SITE_SHARE * (own.sum() - inside)
     if inside <= most:
         return weights
-    return lambda chunk: (
-        weights(chunk)
-        * np.where(projected_lengths(chunk.uvw_wavelengths) < reach, most / inside, 1)
-    )
+    return partial(_scaled_within, weights, reach, most / inside)
+
+
+def _scaled_within(
+    weights: Weights, reach: float, factor: float, chunk: Visibilities
+) -> NDArray[np.float64]:
+    return weights(chunk) * np.where(projected_lengths(chunk.uvw_wavelengths) < reach, factor, 1)
 
 
 def band_of(observation: Observation, weights: Weights) -> Band:

@@ -67,6 +67,10 @@ def _precedes_the_rows(line: str, fields: list[str], under_header: bool) -> bool
     return not _COORDINATE.search(line) and 2 * sum(map(_is_number, fields)) <= len(fields)
 
 
+def nominal_names(count: int) -> tuple[str, ...]:
+    return tuple(f"A{k:03}" for k in range(count))
+
+
 def read_antennas(array: PathLike = "meerkat") -> NDArray[np.float64]:
     """(antennas, 3) positions of a shipped array ("meerkat", "vla-a") or from a table."""
     if str(array).lower() in SHIPPED:

@@ -13,6 +13,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.directions import sky_coordinate
 from airi_lightning.io.files import PathLike, existing
 from airi_lightning.io.fits import is_fits, open_fits
+from airi_lightning.io.fits_planes import with_standard_units
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.records import BeamImage, PhaseCentre
 
@@ -29,7 +30,7 @@ def _planes(path: Path, pixels: NDArray[Any], header: Any) -> tuple[NDArray[Any]
         if name.startswith("FREQ"):
             steps = np.arange(1, count + 1) - header.get(f"CRPIX{axis}", 1)
             step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 0))
-            unit = str(header.get(f"CUNIT{axis}", "")).strip().replace("HZ", "Hz") or "Hz"
+            unit = str(header.get(f"CUNIT{axis}", "")).strip() or "Hz"
             frequencies = (header.get(f"CRVAL{axis}", 0) + steps * step) * Unit(unit).to("Hz")
         elif count > 1 and not (name == "STOKES" and header.get(f"CRVAL{axis}", 1) == 1):
             raise AiriError(f"{path}: its axis {axis} is {name or 'unnamed'}, not FREQ or Stokes I")
@@ -69,8 +70,9 @@ def read_beam_image(path: PathLike, pointing: PhaseCentre | None = None) -> Beam
         if unit is None or not unit.header["NAXIS1"]:
             raise AiriError(f"{path}: holds no image")
         pixels = np.nan_to_num(np.array(unit.data, np.float32), posinf=0, neginf=0)
-        planes, frequencies = _planes(path, pixels, unit.header)
-        axis, to_pixels = _geometry(path, unit.header, planes.shape, pointing)
+        header = with_standard_units(unit.header)
+        planes, frequencies = _planes(path, pixels, header)
+        axis, to_pixels = _geometry(path, header, planes.shape, pointing)
     if min(planes.shape[1:]) < 2:
         raise AiriError(f"{path}: has too few pixels for a beam")
     peaks = planes.max((1, 2))

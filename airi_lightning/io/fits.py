@@ -147,6 +147,9 @@ def write_fits_image(
     image = fits.PrimaryHDU(plane[None, None] if frequency_hz > 0 else plane)
     cards: dict[str, Any] = {"BUNIT": unit, "BTYPE": "Intensity", "ORIGIN": CREATOR}
     cards |= sky_cards(grid, centre) | _observation_cards(frequency_hz, provenance or Provenance())
+    if provenance and provenance.pointing and "OBSRA" in cards:
+        aimed = sky_cards(grid, provenance.pointing)
+        cards.update(OBSRA=aimed["OBSRA"], OBSDEC=aimed["OBSDEC"])
     if beam:
         angles = map(math.degrees, (beam.major_rad, beam.minor_rad, beam.angle_rad))
         cards.update(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))

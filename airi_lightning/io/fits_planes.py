@@ -1,6 +1,7 @@
 """A FITS image of any imager, a plane at a time, with the place and frequency of each pixel."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,7 +19,20 @@ from airi_lightning.records import PhaseCentre
 
 KIND = "a FITS image"
 _SPECTRAL = ("FREQ", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "WAVE")
+_UNITS = {
+    unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "m/s", "km/s", "m", "mm", "um")
+}
+_UNITS |= dict.fromkeys(("deg", "degree", "degrees"), "deg")
 _FRAMES = {("FK5", 2000.0): "J2000", ("FK4", 1950.0): "B1950"}
+
+
+def with_standard_units(header: Any) -> Any:
+    """A copy whose axes' units are spelled as the standard has them: M/S as m/s, GHZ as GHz."""
+    header = header.copy()
+    for key, unit in header["CUNIT*"].items():
+        plain = re.sub(r"[ .*]s\^?-1$|/sec$", "/s", str(unit).strip().lower())
+        header[key] = _UNITS.get(plain, unit)
+    return header
 
 
 class Projection(NamedTuple):
@@ -75,7 +89,7 @@ class Planes:
         from astropy.wcs import WCS
 
         with reading(self.path, KIND), warnings.catch_warnings(action="ignore"):
-            wcs = WCS(self.header)
+            wcs = WCS(with_standard_units(self.header))
             wcs.wcs.set()
         return wcs
 
@@ -90,6 +104,18 @@ class Planes:
             return np.asarray(axis.wcs_pix2world(np.arange(len(self)), 0)[0], np.float64)
         except ValueError:
             raise AiriError(f"{self.path}: its velocities need a rest frequency") from None
+
+    def by_rising_frequency(self) -> list[int]:
+        """The planes' numbers. Without a spectral axis they are in the file's order."""
+        numbers = list(range(len(self)))
+        if not self._is_spectral:
+            return numbers
+        axis = self._wcs().sub([self._spectral])
+        first, second = axis.wcs_pix2world([0, 1], 0)[0]
+        # Velocities and wavelengths fall as frequency rises.
+        return (
+            numbers if (second > first) == axis.wcs.ctype[0].startswith("FREQ") else numbers[::-1]
+        )
 
     def _frame(self, wcs: Any) -> str:
         if wcs.lngtyp == "GLON":
@@ -112,7 +138,9 @@ class Planes:
         found = Projection(
             PhaseCentre(ra, dec, self._frame(wcs.wcs)), wcs.wcs.crpix[1::-1] - 1, steps
         )
-        return found.turned(math.radians(wcs.wcs.lonpole - 180))
+        # At the pole itself the standard's default turns by 180°, which no imager means.
+        stated = "LONPOLE" in self.header or "PV1_3" in self.header
+        return found.turned(math.radians(wcs.wcs.lonpole - 180)) if stated else found
 
 
 @contextmanager

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from itertools import chain
+from functools import partial
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.io.disk import PatientFile
 from airi_lightning.io.files import reading, require_format
-from airi_lightning.io.samples import band_edges, chunk_reader, stokes_i
+from airi_lightning.io.samples import chunk_reader, spectral_facts, stokes_i
 from airi_lightning.io.selection import Selection, choose
 from airi_lightning.io.writing import Inputs, PathLike, writing
 from airi_lightning.records import (
     CHUNK,
+    DAY_SECONDS,
     Channel,
     ImageGrid,
     Observation,
@@ -28,10 +30,13 @@ from airi_lightning.records import (
     Visibilities,
 )
 
-FORMAT, VERSION = "airi-visibilities", 2  # Version 2 adds channels and pointings.
+FORMAT, VERSION = "airi-visibilities", 3
 KIND = "HDF5 visibilities"
 _COLUMNS = {"uvw_wavelengths": ("f8", (3,)), "values_jy": ("c16", ()), "noise_jy": ("f8", ())}
 _OPTIONAL_COLUMNS = {"frequency_hz": ("f8", ()), "pointing": ("i4", ())}
+_OPTIONAL_COLUMNS |= {"time_s": ("f8", ()), "antenna1": ("i2", ()), "antenna2": ("i2", ())}
+_OF_VERSION_2 = {"frequency_hz", "pointing", "channels", "pointings"}  # Any other is of version 3.
+_LINE = [("frame", "S16"), ("rest_frequency_hz", "f8")]
 _CHANNEL = [("window", "i4"), ("number", "i4"), ("frequency_hz", "f8"), ("width_hz", "f8")]
 _POINTING = [("ra_rad", "f8"), ("dec_rad", "f8"), ("dish_m", "f8"), ("telescope", "S64")]
 
@@ -41,7 +46,7 @@ def new_hdf5(
     path: PathLike, name: str, version: int, inputs: Inputs = ()
 ) -> Iterator[tuple[Any, Callable[[Any, Any], None]]]:
     """Yield a stamped file, and a function that appends rows to one of its datasets."""
-    with writing(path, name, inputs) as partial, PatientFile(partial, "w+") as raw:
+    with writing(path, name, inputs) as staged, PatientFile(staged, "w+") as raw:
 
         def append(dataset: Any, rows: Any) -> None:
             start = len(dataset)
@@ -63,19 +68,28 @@ def _tables(observation: Observation) -> dict[str, Any]:
         (p.centre.ra_rad, p.centre.dec_rad, p.dish_m or 0, p.telescope.encode())
         for p in observation.pointings
     ]
-    tables = {
-        "channels": np.array(list(observation.provenance.channels), _CHANNEL),
+    channels = observation.provenance.channels
+    tables: dict[str, Any] = {
+        "channels": np.array([channel[:4] for channel in channels], _CHANNEL),
         "pointings": np.array(pointings, _POINTING),
+        "antennas": np.array([name.encode() for name in observation.antennas]),
     }
+    if any(channel != Channel(*channel[:4]) for channel in channels):
+        lines = [(c.frame.encode(), c.rest_frequency_hz or 0) for c in channels]
+        tables["lines"] = np.array(lines, _LINE)
+    if any(others := [pointing.other_dish_m or 0.0 for pointing in observation.pointings]):
+        tables["other_dishes_m"] = np.array(others)
     return {name: rows for name, rows in tables.items() if len(rows)}
 
 
 def write_hdf5(path: PathLike, observation: Observation) -> None:
-    """As version 1 if that holds it all, so that earlier releases can read it."""
+    """As the earliest version that holds it all, so that earlier releases can read it."""
     chunks, tables = observation.chunks(), _tables(observation)
     first = next(chunks, None)
     present = {k: v for k, v in _OPTIONAL_COLUMNS.items() if getattr(first, k, None) is not None}
-    with new_hdf5(path, FORMAT, VERSION if tables or present else 1) as (file, append):
+    extras = {*tables, *present}
+    version = 1 + bool(extras) + bool(extras - _OF_VERSION_2)
+    with new_hdf5(path, FORMAT, version) as (file, append):
         file.attrs.update(frequency_hz=observation.frequency_hz)
         file.attrs.update(asdict(observation.phase_centre))
         if observation.grid:
@@ -92,19 +106,46 @@ def write_hdf5(path: PathLike, observation: Observation) -> None:
                 append(column, getattr(chunk, name))
 
 
+def _table(file: Any, name: str) -> list[Any]:
+    return file[name][:].tolist() if name in file else []
+
+
 def _pointings(file: Any, frame: str) -> tuple[Pointing, ...]:
-    rows = file["pointings"][:].tolist() if "pointings" in file else []
+    rows = zip_longest(_table(file, "pointings"), _table(file, "other_dishes_m"))
     return tuple(
-        Pointing(PhaseCentre(ra, dec, frame), dish or None, telescope.decode(errors="replace"))
-        for ra, dec, dish, telescope in rows
+        Pointing(
+            PhaseCentre(ra, dec, frame), dish or None, name.decode(errors="replace"), other or None
+        )
+        for (ra, dec, dish, name), other in rows
     )
 
 
-def _provenance(channels: list[Channel]) -> Provenance:
-    if not channels:
-        return Provenance()
-    frequencies, widths = np.array([(c.frequency_hz, c.width_hz) for c in channels]).T
-    return Provenance(band_hz=band_edges(frequencies, widths), channels=tuple(channels))
+def _channels(file: Any) -> list[Channel]:
+    lines = [(frame.decode(), rest or None) for frame, rest in _table(file, "lines")]
+    rows = zip_longest(_table(file, "channels"), lines, fillvalue=())
+    return [Channel(*row, *line) for row, line in rows]
+
+
+def _blocks(
+    path: Path, wanted_hz: list[float] | None, dropped: Counter[str]
+) -> Iterator[Visibilities]:
+    with h5py.File(path) as file:
+        pointings, antennas = (len(file.get(name, ())) for name in ("pointings", "antennas"))
+        listed = {"pointing": range(max(pointings, 1))}
+        listed |= dict.fromkeys(("antenna1", "antenna2") if antennas else (), range(-1, antennas))
+        for start in range(0, len(file["values_jy"]), CHUNK):
+            names = (name for name in _COLUMNS | _OPTIONAL_COLUMNS if name in file)
+            part = Visibilities(**{name: file[name][start : start + CHUNK] for name in names})
+            if wanted_hz and part.frequency_hz is not None:
+                part = part[np.isin(part.frequency_hz, wanted_hz)]
+            labels = part.columns()
+            for name in listed.keys() & labels:
+                if not np.isin(labels[name], listed[name]).all():
+                    raise AiriError(f"{path}: is damaged: a sample's {name} is not listed")
+            uvw, values, noise = map(labels.pop, _COLUMNS)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                weights = 2 / (noise * np.abs(noise))
+            yield stokes_i(uvw, values[:, None], weights[:, None], False, False, dropped, **labels)
 
 
 def read_hdf5(path: Path, selection: Selection) -> Observation:
@@ -116,8 +157,9 @@ def read_hdf5(path: Path, selection: Selection) -> Observation:
         if "shape" in stored:
             grid = ImageGrid(tuple(stored["shape"].tolist()), float(stored["cell_rad"]))
         pointings = _pointings(file, centre.frame)
-        rows = file["channels"][:].tolist() if "channels" in file else []
-        channels = [Channel(*row) for row in rows]
+        channels = _channels(file)
+        antennas = tuple(name.decode(errors="replace") for name in _table(file, "antennas"))
+        times = file["time_s"][:CHUNK] if "time_s" in file else []
     # Every pointing is read, which is what `--field all` asks for.
     offered = ["channels"] * bool(channels) + ["field"] * (selection.field == "all")
     selection.allow_only(path, *offered)
@@ -125,22 +167,9 @@ def read_hdf5(path: Path, selection: Selection) -> Observation:
         numbers = choose(path, "channel", selection.channels, (c.number for c in channels))
         channels = [channel for channel in channels if channel.number in numbers]
         frequency = float(np.mean([channel.frequency_hz for channel in channels]))
-
-    def blocks(dropped: Counter[str]) -> Iterator[Visibilities]:
-        with h5py.File(path) as file:
-            for start in range(0, len(file["values_jy"]), CHUNK):
-                names = (name for name in _COLUMNS | _OPTIONAL_COLUMNS if name in file)
-                part = Visibilities(**{name: file[name][start : start + CHUNK] for name in names})
-                if part.pointing is not None and not np.isin(part.pointing, numbered).all():
-                    raise AiriError(f"{path}: is damaged: a sample's pointing is not listed")
-                if selection.channels and part.frequency_hz is not None:
-                    part = part[np.isin(part.frequency_hz, [c.frequency_hz for c in channels])]
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    weights = 2 / (part.noise_jy * np.abs(part.noise_jy))
-                hands = part.uvw_wavelengths, part.values_jy[:, None], weights[:, None]
-                yield stokes_i(*hands, False, False, dropped, part.frequency_hz, part.pointing)
-
-    numbered = range(max(len(pointings), 1))
-    chunks, dropped = chunk_reader(path, KIND, blocks)
-    notes, known = (f"{path.name}: Stokes I",), _provenance(channels)
-    return Observation(chunks, frequency, centre, grid, notes, dropped, known, pointings)
+    wanted_hz = [channel.frequency_hz for channel in channels] if selection.channels else None
+    chunks, dropped = chunk_reader(path, KIND, partial(_blocks, path, wanted_hz))
+    start = float(np.min(times)) / DAY_SECONDS if len(times) else None
+    notes = (f"{path.name}: Stokes I",)
+    known = Provenance(start_mjd=start, **spectral_facts(channels))
+    return Observation(chunks, frequency, centre, grid, notes, dropped, known, pointings, antennas)

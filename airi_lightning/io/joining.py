@@ -3,12 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from airi_lightning.io.directions import converted, offset
-from airi_lightning.io.rephasing import shifted
+from airi_lightning.io.rephasing import shifted, turned
 from airi_lightning.io.samples import NothingLeft
 from airi_lightning.records import (
     ARCSEC,
@@ -37,7 +39,7 @@ def _same(one: Pointing, other: Pointing, frequency_hz: float) -> bool:
     east, north, outwards = offset(one.centre, other.centre)
     width = SPEED_OF_LIGHT / (frequency_hz or math.inf) / (one.dish_m or _LARGEST_DISH_M)
     near = math.atan2(math.hypot(east, north), outwards) <= _SAME_POINTING * width
-    return near and one.dish_m == other.dish_m
+    return near and (one.dish_m, one.other_dish_m) == (other.dish_m, other.other_dish_m)
 
 
 def _numbered(part: Observation, origin: PhaseCentre, known: list[Pointing]) -> list[int]:
@@ -52,25 +54,54 @@ def _numbered(part: Observation, origin: PhaseCentre, known: list[Pointing]) -> 
     return numbers
 
 
-def _aligned(
-    part: Observation, origin: PhaseCentre, numbers: list[int] | None, labelled: bool
-) -> Observation:
-    centre, angle = _in_frame_of(part.phase_centre, origin)
-    cosine, sine = math.cos(angle), math.sin(angle)
-    turn = np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
+def _places(names: Sequence[str], known: dict[tuple[str, int], int]) -> list[int]:
+    """The same for antennas, by name. Namesakes within one file stay apart."""
+    met: Counter[str] = Counter()
+    places = []
+    for name in names:
+        met[name] += 1
+        places.append(known.setdefault((name, met[name]), len(known)))
+    return places
 
-    def change(chunk: Visibilities) -> Visibilities:
-        hertz, pointing = chunk.frequency_hz, None
-        if labelled and hertz is None:
-            hertz = np.full(len(chunk), part.frequency_hz)
-        if numbers is not None:
+
+@dataclass(frozen=True)
+class _Alignment:
+    """Takes one part's chunks into the whole. Each has the columns that every part can have."""
+
+    part: Observation
+    origin: PhaseCentre
+    pointings: list[int] | None
+    antennas: list[int] | None
+    labelled: bool
+    timed: bool
+
+    def __call__(self, chunk: Visibilities) -> Visibilities:
+        columns: dict[str, Any] = dict.fromkeys(("pointing", "antenna1", "antenna2"))
+        if self.labelled and chunk.frequency_hz is None:
+            columns["frequency_hz"] = np.full(len(chunk), self.part.frequency_hz)
+        if self.pointings:
             own = np.zeros(len(chunk), np.int8) if chunk.pointing is None else chunk.pointing
-            pointing = np.array(numbers, np.int32)[own]
-        uvw = chunk.uvw_wavelengths @ turn if angle else chunk.uvw_wavelengths
-        chunk = replace(chunk, uvw_wavelengths=uvw, frequency_hz=hertz, pointing=pointing)
-        return shifted(chunk, centre, origin)
+            columns["pointing"] = np.array(self.pointings, np.int32)[own]
+        if self.antennas and chunk.antenna1 is not None:
+            places = np.array([*self.antennas, -1], np.int16)
+            columns |= {"antenna1": places[chunk.antenna1], "antenna2": places[chunk.antenna2]}
+        chunk = replace(chunk, time_s=chunk.time_s if self.timed else None, **columns)
+        centre, angle = _in_frame_of(self.part.phase_centre, self.origin)
+        return shifted(turned(chunk, angle), centre, self.origin)
 
-    return part.mapped(change)
+
+def _in_turn(parts: Sequence[Observation], dropped: Counter[str]) -> Iterator[Visibilities]:
+    empty = []
+    for part in parts:
+        try:
+            yield from part.chunks()
+        except NothingLeft as error:
+            empty.append(error)
+    dropped.clear()
+    for part in parts:
+        dropped.update(part.dropped)
+    if len(empty) == len(parts):
+        raise empty[0]
 
 
 def _merged(records: Sequence[Provenance]) -> Provenance:
@@ -89,33 +120,30 @@ def joined(named: Mapping[str, Observation]) -> Observation:
     """All are phased to the first's centre, in its frame, and keep their own pointings."""
     if len(named) == 1:
         return next(iter(named.values()))
-    first, frequencies = next(iter(named.values())), [p.frequency_hz for p in named.values()]
+    given = list(named.values())
+    first, frequencies = given[0], [part.frequency_hz for part in given]
     pointings: list[Pointing] = []
-    numbers = [_numbered(part, first.phase_centre, pointings) for part in named.values()]
-    labelled = all(frequencies) and len(set(frequencies)) > 1
-    parts = [
-        _aligned(part, first.phase_centre, own if len(pointings) > 1 else None, labelled)
-        for part, own in zip(named.values(), numbers, strict=True)
-    ]
+    antennas: dict[tuple[str, int], int] = {}
+    numbers = [_numbered(part, first.phase_centre, pointings) for part in given]
+    have_antennas = all(part.antennas for part in given)
+    places = [_places(part.antennas, antennas) if have_antennas else None for part in given]
+    provenance = _merged([part.provenance for part in given])
+    distinct = {*frequencies, *(channel.frequency_hz for channel in provenance.channels)}
+    labelled = all(frequencies) and len(distinct) > 1
+    timed = all(part.provenance.start_mjd is not None for part in given)
+    parts = []
+    for part, aims, ends in zip(given, numbers, places, strict=True):
+        own = aims if len(pointings) > 1 else None
+        parts.append(part.mapped(_Alignment(part, first.phase_centre, own, ends, labelled, timed)))
     dropped: Counter[str] = Counter()
-
-    def chunks() -> Iterator[Visibilities]:
-        empty = []
-        for part in parts:
-            try:
-                yield from part.chunks()
-            except NothingLeft as error:
-                empty.append(error)
-        dropped.clear()
-        for part in parts:
-            dropped.update(part.dropped)
-        if len(empty) == len(parts):
-            raise empty[0]
-
-    frequency = sum(frequencies) / len(parts) if all(frequencies) else 0.0
-    grid = first.grid if all(part.grid == first.grid for part in parts) else None
-    notes = tuple(note for part in parts for note in part.notes)
-    provenance = _merged([part.provenance for part in parts])
     return Observation(
-        chunks, frequency, first.phase_centre, grid, notes, dropped, provenance, tuple(pointings)
+        partial(_in_turn, parts, dropped),
+        sum(frequencies) / len(parts) if all(frequencies) else 0.0,
+        first.phase_centre,
+        first.grid if all(part.grid == first.grid for part in parts) else None,
+        tuple(note for part in parts for note in part.notes),
+        dropped,
+        provenance,
+        tuple(pointings),
+        tuple(name for name, _ in antennas),
     )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -12,19 +13,28 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.files import reading
 from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, stokes_i
 from airi_lightning.io.selection import Selection
-from airi_lightning.records import CHUNK, SPEED_OF_LIGHT, Observation, Provenance, Visibilities
+from airi_lightning.records import (
+    CHUNK,
+    DAY_SECONDS,
+    SPEED_OF_LIGHT,
+    Observation,
+    Provenance,
+    Visibilities,
+)
 
 KIND = "a MATLAB file"
 _NAMES = ("y", "u", "v", "w", "nW", "nWimag", "frequency", "flag", "unit", "y_I", "uvw", "weights")
+_LABELS = {"time_s": "time", "antenna1": "ant1", "antenna2": "ant2", "frequency_hz": "frequency"}
 
 
 def _variables(path: Path) -> dict[str, Array]:
+    names = sorted({*_NAMES, *_LABELS.values()})
     if matlab.matfile_version(str(path))[0] < 2:
-        found = matlab.loadmat(str(path), variable_names=_NAMES)
-        return {name: found[name] for name in _NAMES if name in found and found[name].size}
+        found = matlab.loadmat(str(path), variable_names=names)
+        return {name: found[name] for name in names if name in found and found[name].size}
     variables = {}
     with h5py.File(path) as file:  # Version 7.3 is HDF5, with its axes reversed.
-        for name in (n for n in _NAMES if n in file and not file[n].attrs.get("MATLAB_empty")):
+        for name in (n for n in names if n in file and not file[n].attrs.get("MATLAB_empty")):
             value = np.asarray(file[name]).T
             if value.dtype.names:
                 value = value["real"] + 1j * value["imag"]
@@ -41,6 +51,33 @@ def _uvw(path: Path, found: dict[str, Array], count: int) -> tuple[Array, bool]:
     if "uvw" in found:
         return found["uvw"] if found["uvw"].shape[-1] == 3 else found["uvw"].T, True
     raise AiriError(f"{path}: has no coordinates: neither u and v, nor uvw")
+
+
+def _labels(found: dict[str, Array], count: int) -> tuple[dict[str, Array], tuple[str, ...]]:
+    """The columns that have a number for every sample, and the names of the antennas."""
+    labels = {
+        column: found[name].ravel().astype(np.float64)
+        for column, name in _LABELS.items()
+        if name in found and found[name].size == count and found[name].dtype.kind in "iuf"
+    }
+    labels = {name: column for name, column in labels.items() if np.isfinite(column).all()}
+    if (hertz := labels.pop("frequency_hz", None)) is not None and 0 < hertz.min() < hertz.max():
+        labels["frequency_hz"] = hertz
+    ends = [labels.pop(name) for name in ("antenna1", "antenna2") if name in labels]
+    if len(ends) < 2:
+        return labels, ()
+    numbers, places = np.unique(np.concatenate(ends), return_inverse=True)
+    labels["antenna1"], labels["antenna2"] = places.astype(np.int16).reshape(2, -1)
+    return labels, tuple(f"{number:g}" for number in numbers)
+
+
+def _blocks(columns: dict[str, Array], dropped: Counter[str]) -> Iterator[Visibilities]:
+    for start in range(0, len(columns["values"]), CHUNK):
+        part = {name: column[start : start + CHUNK] for name, column in columns.items()}
+        uvw, values, root, flags = map(part.pop, ("uvw", "values", "inverse_noise", "flags"))
+        weights, own = 2 * root * np.abs(root, dtype=np.float64), ~uvw.any(1)
+        hands = values[:, None], weights[:, None], flags[:, None] != 0
+        yield stokes_i(uvw, *hands, own, dropped, **part)
 
 
 def read_mat(path: Path, selection: Selection) -> Observation:
@@ -65,18 +102,17 @@ def read_mat(path: Path, selection: Selection) -> Observation:
         )
         if len(uvw) != len(values):
             raise AiriError(f"{path}: has {len(values)} visibilities but {len(uvw)} coordinates")
-
-    def blocks(dropped: Counter[str]) -> Iterator[Visibilities]:
-        for part in (slice(i, i + CHUNK) for i in range(0, len(values), CHUNK)):
-            root = inverse_noise[part, None].astype(np.float64)
-            weights, flagged = 2 * root * np.abs(root), flags[part, None] != 0
-            own = np.count_nonzero(uvw[part], axis=1) == 0
-            yield stokes_i(uvw[part], values[part, None], weights, flagged, own, dropped)
-
-    chunks, dropped = chunk_reader(path, KIND, blocks)
+        labels, antennas = _labels(found, len(values))
+    if selection.frequency_hz:
+        labels.pop("frequency_hz", None)
+    columns = {"uvw": uvw, "values": values, "inverse_noise": inverse_noise, "flags": flags}
+    chunks, dropped = chunk_reader(path, KIND, partial(_blocks, columns | labels))
     note = f"{path.name}: no phase centre is recorded, so images are centred on RA 0, Dec 0"
     if "nWimag" in found:
         note += "; nWimag is not used (see --weighting)"
     band = (float(recorded.min()), float(recorded.max())) if len(recorded) > 1 else None
-    provenance = Provenance(band_hz=band)
-    return Observation(chunks, frequency, notes=(note,), dropped=dropped, provenance=provenance)
+    start = float(labels["time_s"].min()) / DAY_SECONDS if "time_s" in labels else None
+    known = Provenance(band_hz=band, start_mjd=start)
+    return Observation(
+        chunks, frequency, notes=(note,), dropped=dropped, provenance=known, antennas=antennas
+    )

@@ -11,28 +11,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airi_lightning.errors import AiriError
+from airi_lightning.io.dishes import Dishes
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.joining import joined
-from airi_lightning.io.ms_metadata import dish_of, names_in, phase_centre, provenance_of
+from airi_lightning.io.ms_metadata import (
+    antennas_of,
+    dishes_of,
+    line_of,
+    names_in,
+    phase_centre,
+    pointing_centre,
+    provenance_of,
+    require_central_feeds,
+)
 from airi_lightning.io.samples import (
     Array,
-    band_edges,
     chunk_reader,
     listed_channels,
     note_on_hands,
     parallel_hands,
     require_frequencies,
+    spectral_facts,
     stokes_i,
 )
 from airi_lightning.io.selection import RowFilter, Selection, choose, iso_time
-from airi_lightning.io.tables import open_table
+from airi_lightning.io.tables import open_subtable, open_table
 from airi_lightning.records import (
     CHUNK,
     DAY_SECONDS,
     SPEED_OF_LIGHT,
     ImageGrid,
     Observation,
-    Pointing,
     Visibilities,
 )
 
@@ -100,12 +109,15 @@ def _windows(
 ) -> dict[int, list[_Window]]:
     """By field. `ids` has each row's field, or −1 where the row is not wanted."""
     descriptions = table.getcol("DATA_DESC_ID")
-    with open_table(path / "DATA_DESCRIPTION") as lookup:
+    with open_subtable(path, "DATA_DESCRIPTION") as lookup:
         spectral, polarisation = map(lookup.getcol, ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
     used = np.unique(descriptions[ids >= 0])
     chosen = choose(shown, "window", selection.windows, spectral[used].tolist())
     windows: dict[int, list[_Window]] = {}
-    with open_table(path / "SPECTRAL_WINDOW") as bands, open_table(path / "POLARIZATION") as feeds:
+    with (
+        open_subtable(path, "SPECTRAL_WINDOW") as bands,
+        open_subtable(path, "POLARIZATION") as feeds,
+    ):
         grids = {n: bands.getcell("CHAN_FREQ", n) for n in chosen}
         wanted = choose(shown, "channel", selection.channels, range(max(map(len, grids.values()))))
         for description in (d for d in used if spectral[d] in chosen):
@@ -157,9 +169,16 @@ class _Reader:
     shown: Path
     column: str
     selection: Selection
+    antennas: tuple[str, ...]
+
+    def _labels(self, part: Any, dishes: Dishes) -> dict[str, Array]:
+        first, second = antennas_of(part, len(self.antennas))
+        labels = {"time_s": part.getcol("TIME"), "pointing": dishes.numbers(first, second)}
+        labels |= {"antenna1": first, "antenna2": second} if self.antennas else {}
+        return {name: rows[:, None] for name, rows in labels.items() if rows is not None}
 
     def _block(
-        self, part: Any, window: _Window, hands: list[int], labelled: bool, dropped: Counter[str]
+        self, part: Any, window: _Window, hands: list[int], dropped: Counter[str], **labels: Any
     ) -> Visibilities:
         def cube(name: str) -> Array:
             if name in ("WEIGHT", "SIGMA") and part.getcell(name, 0).ndim == 1:
@@ -179,11 +198,10 @@ class _Reader:
         flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
         own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
         weights = self.selection.hand_weights(weights)
-        hertz = window.frequencies_hz if labelled else None
-        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped, hertz)
+        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped, **labels)
 
     def _blocks(
-        self, windows: list[_Window], which: slice, dropped: Counter[str]
+        self, windows: list[_Window], dishes: Dishes, which: slice, dropped: Counter[str]
     ) -> Iterator[Visibilities]:
         labelled = bool(np.ptp(np.concatenate([window.frequencies_hz for window in windows])))
         with open_table(self.path) as table:
@@ -192,17 +210,18 @@ class _Reader:
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
                     with _selected(table, window.rows[start : start + step]) as part:
-                        yield self._block(part, window, hands, labelled, dropped)
+                        labels = self._labels(part, dishes)
+                        labels |= {"frequency_hz": window.frequencies_hz} if labelled else {}
+                        yield self._block(part, window, hands, dropped, **labels)
 
     def field(
         self, table: Any, number: int, name: str, windows: list[_Window], mjd: Array
     ) -> Observation:
-        both, *alone = (partial(self._blocks, windows, which) for which in np.s_[:, :1, -1:])
-        chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
         frequencies = np.concatenate([window.frequencies_hz for window in windows])
-        listed = (
-            listed_channels(w.number, w.channels, w.frequencies_hz, w.widths_hz) for w in windows
-        )
+        channels = []
+        for w in windows:
+            line = line_of(self.path, number, w.number)
+            channels += listed_channels(w.number, w.channels, w.frequencies_hz, w.widths_hz, **line)
         provenance = provenance_of(
             self.path,
             table,
@@ -210,8 +229,7 @@ class _Reader:
             windows[0].number,
             target=name,
             start_mjd=min(float(mjd[window.rows].min()) for window in windows),
-            band_hz=band_edges(frequencies, np.concatenate([w.widths_hz for w in windows])),
-            channels=tuple(channel for each in listed for channel in each),
+            **spectral_facts(channels),
         )
         weights = " and ".join(sorted({window.weights[0] for window in windows}))
         note = (
@@ -221,10 +239,15 @@ class _Reader:
         )
         centre = phase_centre(self.path, self.shown, number, provenance)
         frequency, grid = float(frequencies.mean()), _recorded_grid(self.shown, table)
-        rows = windows[0].rows[:: 1 + len(windows[0].rows) // _SAMPLED_ROWS]
-        dish = dish_of(self.path, table, rows, provenance.telescope)
-        pointings = (Pointing(centre, dish, provenance.telescope),)
-        return Observation(chunks, frequency, centre, grid, (note,), dropped, provenance, pointings)
+        rows = np.sort(np.concatenate([window.rows for window in windows]))
+        dishes = dishes_of(self.path, table, rows, provenance.telescope)
+        aim = pointing_centre(self.path, number, provenance, centre)
+        pointings = dishes.pointings(aim, provenance.telescope)
+        both, *alone = (partial(self._blocks, windows, dishes, at) for at in np.s_[:, :1, -1:])
+        chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
+        return Observation(
+            chunks, frequency, centre, grid, (note,), dropped, provenance, pointings, self.antennas
+        )
 
 
 def _recorded_grid(path: Path, table: Any) -> ImageGrid | None:
@@ -248,7 +271,9 @@ def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Obse
         listed = names_in(path, "FIELD")
         names = {number: listed[number] for number in np.unique(ids).tolist()}
         wanted = np.isin(ids, selection.choose_fields(shown, names))
-        if rows := RowFilter(shown, selection, names_in(path, "ANTENNA"), float(mjd.min())):
+        require_central_feeds(path, shown, table)
+        antennas = names_in(path, "ANTENNA")
+        if rows := RowFilter(shown, selection, antennas, float(mjd.min())):
             wanted &= rows.keeps([table.getcol("ANTENNA1"), table.getcol("ANTENNA2")], mjd)
         if not wanted.any():
             raise AiriError(
@@ -256,7 +281,8 @@ def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Obse
                 f"it runs from {iso_time(mjd.min())} to {iso_time(mjd.max())}"
             )
         column = _data_column(shown, table, np.flatnonzero(wanted), selection.column)
-        reader = _Reader(path, shown, column, selection)
+        labels = tuple(name or str(number) for number, name in antennas.items())
+        reader = _Reader(path, shown, column, selection, labels)
         fields = _windows(path, shown, table, np.where(wanted, ids, -1), column, selection)
         parts = {
             f"{shown}, field {number}": reader.field(table, number, names[number], windows, mjd)

@@ -16,12 +16,20 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.disk import naming_a_full_disk, require_space
 from airi_lightning.io.files import reading
 from airi_lightning.io.ms import KIND
-from airi_lightning.io.ms_metadata import dish_of, names_in, phase_centre, provenance_of
+from airi_lightning.io.ms_metadata import (
+    antennas_of,
+    dishes_of,
+    names_in,
+    phase_centre,
+    pointing_centre,
+    provenance_of,
+    require_central_feeds,
+)
 from airi_lightning.io.ownership import is_table
 from airi_lightning.io.row_counts import corrected_description
 from airi_lightning.io.samples import require_frequencies
-from airi_lightning.io.tables import casacore_tables, open_table, tiled
-from airi_lightning.records import DAY_SECONDS, Pointing
+from airi_lightning.io.tables import casacore_tables, open_subtable, open_table, tiled
+from airi_lightning.records import DAY_SECONDS, PhaseCentre, Pointing
 
 _OBSERVED = "DATA", "CORRECTED_DATA", "FLOAT_DATA", "LAG_DATA"
 _STAGED = "AIRI_UNFINISHED"  # The column that is being filled. A killed run leaves it behind.
@@ -30,9 +38,22 @@ _SPARE_BYTES = 1 << 20
 
 
 class Field(NamedTuple):
+    """Its samples are phased to `centre`. It has one of `pointings` for each pair of dish sizes.
+
+    With several, `numbers` says which for every row of the table.
+    """
+
     name: str
-    pointing: Pointing
+    centre: PhaseCentre
+    pointings: tuple[Pointing, ...]
     spectral_frame: str
+    numbers: NDArray[np.int16] | None = None
+
+    def by_pointing(self, rows: NDArray[np.intp]) -> Iterator[tuple[Pointing, NDArray[np.intp]]]:
+        """Each pointing that these rows have, and its places among them."""
+        numbers = np.zeros(len(rows), int) if self.numbers is None else self.numbers[rows]
+        for number in np.unique(numbers):
+            yield self.pointings[number], np.flatnonzero(numbers == number)
 
 
 class Block(NamedTuple):
@@ -89,9 +110,9 @@ def blocks_of(path: Path, table: Any) -> list[Block]:
     blocks = []
     with (
         reading(path, KIND),
-        open_table(path / "DATA_DESCRIPTION") as lookup,
-        open_table(path / "SPECTRAL_WINDOW") as windows,
-        open_table(path / "POLARIZATION") as feeds,
+        open_subtable(path, "DATA_DESCRIPTION") as lookup,
+        open_subtable(path, "SPECTRAL_WINDOW") as windows,
+        open_subtable(path, "POLARIZATION") as feeds,
     ):
         fields, descriptions = table.getcol("FIELD_ID"), table.getcol("DATA_DESC_ID")
         order = np.lexsort((fields, descriptions))
@@ -112,16 +133,20 @@ def blocks_of(path: Path, table: Any) -> list[Block]:
 def fields_of(path: Path, table: Any, blocks: list[Block]) -> dict[int, Field]:
     """Those that have rows, placed as the reader places them."""
     found = {}
-    with reading(path, KIND), open_table(path / "DATA_DESCRIPTION") as lookup:
+    with reading(path, KIND), open_subtable(path, "DATA_DESCRIPTION") as lookup:
         names, mjd = names_in(path, "FIELD"), table.getcol("TIME") / DAY_SECONDS
+        require_central_feeds(path, path, table)
+        ends = antennas_of(table, len(names_in(path, "ANTENNA")))
         for number in sorted({block.field for block in blocks}):
             own = [block.rows for block in blocks if block.field == number]
             row, start = int(own[0][0]), min(float(mjd[rows].min()) for rows in own)
             window = lookup.getcell("SPECTRAL_WINDOW_ID", table.getcell("DATA_DESC_ID", row))
             known = provenance_of(path, table, row, window, start_mjd=start)
-            dish = dish_of(path, table, own[0], known.telescope)
-            pointing = Pointing(phase_centre(path, path, number, known), dish, known.telescope)
-            found[number] = Field(names[number], pointing, known.spectral_frame)
+            dishes = dishes_of(path, table, np.sort(np.concatenate(own)), known.telescope)
+            centre = phase_centre(path, path, number, known)
+            aims = dishes.pointings(pointing_centre(path, number, known, centre), known.telescope)
+            frame = known.spectral_frame
+            found[number] = Field(names[number], centre, aims, frame, dishes.numbers(*ends))
     return found
 
 

@@ -2,17 +2,19 @@
 
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.errors import AiriWarning
-from airi_lightning.io.directions import FRAMES, warn_of_no_position
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.directions import FRAMES, converted, warn_of_no_position
+from airi_lightning.io.dishes import Dishes
 from airi_lightning.io.files import require_format
 from airi_lightning.io.ownership import CREATOR
-from airi_lightning.io.tables import open_table
+from airi_lightning.io.tables import open_subtable, open_table, subtable
 from airi_lightning.records import DAY_SECONDS, PhaseCentre, Provenance
 
 # Marks a simulation that was seen through a primary beam.
@@ -30,31 +32,52 @@ _SPECTRAL_FRAMES = [
 ]
 # casacore's numbers for the frames, which a table need not repeat.
 _DIRECTION_CODES = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
+_LARGEST_FEED_OFFSET_RAD = 1e-4
 
 
-def names_in(path: Path, subtable: str, column: str = "NAME") -> dict[int, str]:
-    with open_table(path / subtable) as table:
+def names_in(path: Path, listing: str, column: str = "NAME") -> dict[int, str]:
+    with open_subtable(path, listing) as table:
         return dict(enumerate(name.strip() for name in table.getcol(column) or ()))
 
 
-def dish_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> float | None:
-    """The median diameter of the antennas in these rows, in metres."""
-    if telescope == CREATOR:
-        if BEAM_KEYWORD not in main.keywordnames():
-            return None
+def antennas_of(rows: Any, count: int) -> list[NDArray[np.int16]]:
+    """Both ends of each row's baseline, with −1 for any but the `count` that are listed."""
+    ends = map(rows.getcol, ("ANTENNA1", "ANTENNA2"))
+    return [np.where((end >= 0) & (end < count), end, -1).astype(np.int16) for end in ends]
+
+
+def dishes_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> Dishes:
+    """Those of the antennas in these rows."""
+    with open_subtable(path, "ANTENNA") as antennas, main.selectrows(rows) as part:
+        count = len(antennas)
+        sizes = antennas.getcol("DISH_DIAMETER") if count else np.zeros(0)
+        used = np.bincount(np.concatenate(antennas_of(part, count)) + 1, minlength=count + 1)[1:]
+    if telescope == CREATOR and BEAM_KEYWORD in main.keywordnames():
         require_format(path, stored := main.getkeyword(BEAM_KEYWORD), BEAM_FORMAT, BEAM_VERSION)
-        return float(stored["dish_m"])
-    with open_table(path / "ANTENNA") as antennas, main.selectrows(rows) as part:
-        used = np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))
-        sizes = [antennas.getcell("DISH_DIAMETER", int(n)) for n in used if 0 <= n < len(antennas)]
-    sizes = [size for size in sizes if 0 < size < math.inf]
-    return float(np.median(sizes)) if sizes else None
+        return Dishes(np.full(count, stored["dish_m"]))
+    return Dishes(sizes * (used > 0) * (telescope != CREATOR))
+
+
+def require_central_feeds(path: Path, shown: Path, main: Any) -> None:
+    """ASKAP lists a whole footprint's centre as each beam's, and its hands hold half of I."""
+    with open_subtable(path, "FEED") as feeds:
+        rows = (n for n in range(len(feeds)) if feeds.iscelldefined("BEAM_OFFSET", n))
+        used = np.unique(main.getcol("FEED1"))
+        own = (n for n in rows if feeds.getcell("FEED_ID", n) in used)
+        # The receptors' mean, since a squint parts them without moving the beam.
+        offsets = [np.hypot(*feeds.getcell("BEAM_OFFSET", n).mean(0)) for n in own]
+    if (largest := max(offsets, default=0)) > _LARGEST_FEED_OFFSET_RAD:
+        raise AiriError(
+            f"{shown}: its beam lies {math.degrees(largest):.3g} deg from its field's position "
+            "(FEED::BEAM_OFFSET), as ASKAP writes it; first run fix_ms on it (pip install fixms), "
+            "which mends both the position and the flux scale"
+        )
 
 
 def _rest_frequency(path: Path, field: int, window: int) -> float | None:
-    if not (path / "SOURCE").is_dir():
+    if not subtable(path, "SOURCE").is_dir():
         return None
-    with open_table(path / "FIELD") as fields, open_table(path / "SOURCE") as sources:
+    with open_subtable(path, "FIELD") as fields, open_subtable(path, "SOURCE") as sources:
         if "REST_FREQUENCY" not in sources.colnames() or not len(sources):
             return None
         ours = sources.getcol("SOURCE_ID") == fields.getcell("SOURCE_ID", field)
@@ -64,23 +87,29 @@ def _rest_frequency(path: Path, field: int, window: int) -> float | None:
         return next((float(hertz) for hertz in lines if hertz > 0), None)
 
 
-def provenance_of(path: Path, main: Any, row: int, window: int, **known: Any) -> Provenance:
-    with open_table(path / "ANTENNA") as antennas, open_table(path / "SPECTRAL_WINDOW") as bands:
-        positions = antennas.getcol("POSITION") if antennas.nrows() else []
+def line_of(path: Path, field: int, window: int) -> dict[str, Any]:
+    """The `frame` and `rest_frequency_hz` of a window's channels."""
+    with open_subtable(path, "SPECTRAL_WINDOW") as bands:
         frame = dict(enumerate(_SPECTRAL_FRAMES)).get(bands.getcell("MEAS_FREQ_REF", window))
+    return {"frame": frame or "TOPOCENT", "rest_frequency_hz": _rest_frequency(path, field, window)}
+
+
+def provenance_of(path: Path, main: Any, row: int, window: int, **known: Any) -> Provenance:
+    with open_subtable(path, "ANTENNA") as antennas:
+        positions = antennas.getcol("POSITION") if antennas.nrows() else []
+    line = line_of(path, main.getcell("FIELD_ID", row), window)
+    known = {"spectral_frame": line.pop("frame"), **line, **known}
     telescopes = names_in(path, "OBSERVATION", "TELESCOPE_NAME")
     return Provenance(
         telescope=telescopes.get(main.getcell("OBSERVATION_ID", row), ""),
         site_m=next((tuple(p.tolist()) for p in positions if 6e6 < np.linalg.norm(p) < 7e6), None),
         time_scale=main.getcolkeywords("TIME").get("MEASINFO", {}).get("Ref", "UTC"),
-        spectral_frame=frame or "TOPOCENT",
-        rest_frequency_hz=_rest_frequency(path, main.getcell("FIELD_ID", row), window),
         **known,
     )
 
 
-def _frame(fields: Any, number: int) -> str:
-    info = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+def _frame(fields: Any, column: str, number: int) -> str:
+    info = fields.getcolkeywords(column).get("MEASINFO", {})
     if "VarRefCol" not in info:
         return str(info.get("Ref", "J2000"))
     code = fields.getcell(info["VarRefCol"], number)
@@ -113,28 +142,52 @@ def _in_j2000(centre: PhaseCentre, provenance: Provenance) -> PhaseCentre:
     return PhaseCentre(found["m0"]["value"], found["m1"]["value"])
 
 
+def _listed(fields: Any, column: str, number: int, mjd: float) -> PhaseCentre:
+    terms = fields.getcell(column, number)[: fields.getcell("NUM_POLY", number) + 1]
+    elapsed = mjd * DAY_SECONDS - fields.getcell("TIME", number)
+    ra, dec = np.polynomial.polynomial.polyval(elapsed, terms).tolist()
+    return PhaseCentre(ra, dec, _frame(fields, column, number))
+
+
+def _ephemeris(path: Path, fields: Any, number: int) -> Path | None:
+    listed = fields.getcell("EPHEMERIS_ID", number) if "EPHEMERIS_ID" in fields.colnames() else -1
+    return min(subtable(path, "FIELD").glob(f"EPHEM{listed}_*"), default=None)
+
+
 def phase_centre(path: Path, shown: Path, number: int, provenance: Provenance) -> PhaseCentre:
     """A moving target is placed where it was at the first sample."""
     mjd = provenance.start_mjd or 0.0
-    with open_table(path / "FIELD") as fields:
-        elapsed = mjd * DAY_SECONDS - fields.getcell("TIME", number)
-        terms = fields.getcell("PHASE_DIR", number)[: fields.getcell("NUM_POLY", number) + 1]
-        ra, dec = np.polynomial.polynomial.polyval(elapsed, terms)
-        frame = _frame(fields, number)
-        listed = "EPHEMERIS_ID" in fields.colnames()
-        ephemeris = fields.getcell("EPHEMERIS_ID", number) if listed else -1
-    tables = sorted((path / "FIELD").glob(f"EPHEM{ephemeris}_*"))
-    if tables and (position := _from_ephemeris(tables[0], mjd)):
-        # PHASE_DIR is then an offset from the ephemeris.
-        ra, dec, frame = position[0] + ra / math.cos(position[1]), position[1] + dec, position[2]
-    elif ra == dec == 0 and frame in FRAMES and provenance.telescope != CREATOR:
+    with open_subtable(path, "FIELD") as fields:
+        centre, table = _listed(fields, "PHASE_DIR", number, mjd), _ephemeris(path, fields, number)
+    unset = centre.ra_rad == centre.dec_rad == 0
+    if table and (position := _from_ephemeris(table, mjd)):
+        ra, dec, frame = position  # PHASE_DIR is then an offset from it.
+        centre = PhaseCentre(ra + centre.ra_rad / math.cos(dec), dec + centre.dec_rad, frame)
+    elif unset and centre.frame in FRAMES and provenance.telescope != CREATOR:
         warn_of_no_position(shown)
-    centre = PhaseCentre(float(ra), float(dec), frame)
-    if frame in FRAMES:
+    if centre.frame in FRAMES:
         return centre
     try:
         return _in_j2000(centre, provenance)
     except (RuntimeError, TypeError):
-        message = f"{shown}: its {frame} position cannot be converted, so the images' is not J2000"
-        warnings.warn(message, AiriWarning, stacklevel=2)
+        message = f"its {centre.frame} position cannot be converted, so the images' is not J2000"
+        warnings.warn(f"{shown}: {message}", AiriWarning, stacklevel=2)
         return centre
+
+
+def pointing_centre(
+    path: Path, number: int, provenance: Provenance, centre: PhaseCentre
+) -> PhaseCentre:
+    """Where the dishes pointed, in the frame of `centre`, which is the field's phase centre.
+
+    Tools that shift the phases change PHASE_DIR, and leave the other directions as observed.
+    """
+    mjd = provenance.start_mjd or 0.0
+    with open_subtable(path, "FIELD") as fields:
+        columns = (c for c in ("DELAY_DIR", "REFERENCE_DIR") if fields.iscelldefined(c, number))
+        listed = (_listed(fields, column, number, mjd) for column in columns)
+        aim = next((each for each in listed if each.ra_rad or each.dec_rad), None)
+        phased, moves = _listed(fields, "PHASE_DIR", number, mjd), _ephemeris(path, fields, number)
+    if not aim or moves or centre.frame not in FRAMES or replace(aim, frame=phased.frame) == phased:
+        return centre
+    return converted(aim if aim.frame in FRAMES else _in_j2000(aim, provenance), centre.frame)[0]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.io.antennas import nominal_names
 from airi_lightning.io.disk import require_space
 from airi_lightning.io.ms import GRID_FORMAT, GRID_KEYWORD, GRID_VERSION
 from airi_lightning.io.ms_metadata import BEAM_FORMAT, BEAM_KEYWORD, BEAM_VERSION
@@ -19,8 +20,8 @@ from airi_lightning.io.samples import NO_FREQUENCY
 from airi_lightning.io.tables import casacore_tables, tiled
 from airi_lightning.io.writing import PathLike, writing
 from airi_lightning.records import (
-    DAY_SECONDS,
     NOMINAL_BANDWIDTH_HZ,
+    NOMINAL_START_S,
     SPEED_OF_LIGHT,
     ImageGrid,
     Observation,
@@ -28,11 +29,13 @@ from airi_lightning.records import (
     Visibilities,
 )
 
-_START_SECONDS = 58849 * DAY_SECONDS  # The first of January 2020, as a modified Julian date.
 FORMAT = "airi-visibilities"
 _FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_CHANNEL = 900_000, 140, 20  # All with a margin.
 _NOMINAL_DISH_M = 13.5
-_NOMINAL_ANTENNAS = np.array([[6378137.0, 10.0 * k, 0] for k in range(64)])
+
+
+def _nominal_antennas(count: int = 64) -> NDArray[np.float64]:
+    return np.array([[6378137.0, 10.0 * k, 0] for k in range(count)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +49,8 @@ class Layout:
 
     frequencies_hz: NDArray[np.float64]
     centres: Sequence[PhaseCentre]
-    antennas_m: NDArray[np.float64] = field(default_factory=_NOMINAL_ANTENNAS.copy)
+    antennas_m: NDArray[np.float64] = field(default_factory=_nominal_antennas)
+    antenna_names: Sequence[str] = ()
     interval_s: float = 36.0
     dish_m: float | None = None
     width_hz: float | None = None
@@ -58,13 +62,28 @@ class Layout:
 
 
 class Rows(NamedTuple):
-    """`values_jy` is Stokes I, (rows, channels). `noise_jy` and `field` may differ by row."""
+    """`values_jy` is Stokes I, (rows, channels). `noise_jy` and `field` may differ by row.
+
+    Without `antennas` and `time_s`, a window's rows take the baselines in turn, at nominal times.
+    """
 
     uvw_m: NDArray[np.float64]
     values_jy: NDArray[np.complexfloating]
     noise_jy: NDArray[np.floating] | float
     field: NDArray[np.integer] | int = 0
     window: int = 0
+    antennas: tuple[NDArray[np.integer], NDArray[np.integer]] | None = None
+    time_s: NDArray[np.float64] | None = None
+
+
+def _rows(samples: Visibilities, channels: int, first_hz: float, field: int = 0) -> Rows:
+    """From samples that hold every channel of a baseline before the next."""
+    each, values = samples[::channels], samples.values_jy.reshape(-1, channels)
+    rows = Rows(each.uvw_wavelengths * SPEED_OF_LIGHT / first_hz, values, each.noise_jy, field)
+    first, second = each.antenna1, each.antenna2
+    if first is None or second is None or (np.minimum(first, second) < 0).any():
+        return rows._replace(time_s=each.time_s)
+    return rows._replace(antennas=(first, second), time_s=each.time_s)
 
 
 def _fill(path: Path, subtable: str, **columns: Any) -> None:
@@ -127,7 +146,7 @@ def _describe_fields(path: Path, centres: Sequence[PhaseCentre], time: float) ->
 def _describe(path: Path, layout: Layout, span: tuple[float, float]) -> None:
     count = len(layout.antennas_m)
     _describe_feeds(path, count, span)
-    names = [f"A{k:03}" for k in range(count)]
+    names = [*layout.antenna_names, *nominal_names(count)[len(layout.antenna_names) :]]
     _fill(
         path,
         "ANTENNA",
@@ -162,6 +181,8 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
     count, channels = rows.values_jy.shape
     first, second = np.triu_indices(len(layout.antennas_m), 1)
     step, baseline = np.divmod(earlier + np.arange(count), len(first))
+    first, second = rows.antennas or (first[baseline], second[baseline])
+    times = NOMINAL_START_S + layout.interval_s * step if rows.time_s is None else rows.time_s
     # A hand's real part has the variance of the mean's complex value.
     sigma = np.repeat(np.broadcast_to(rows.noise_jy, count)[:, None], 2, 1)
     return {
@@ -170,25 +191,23 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
         "FLAG": np.zeros((count, channels, 2), bool),
         "WEIGHT": sigma**-2.0,
         "SIGMA": sigma,
-        "ANTENNA1": first[baseline],
-        "ANTENNA2": second[baseline],
+        "ANTENNA1": first.astype(np.int32),
+        "ANTENNA2": second.astype(np.int32),
         "FIELD_ID": np.full(count, rows.field, np.int32),
         "DATA_DESC_ID": np.full(count, rows.window),
         "SCAN_NUMBER": np.ones(count, int),
         "STATE_ID": np.full(count, -1),
-        **dict.fromkeys(("TIME", "TIME_CENTROID"), _START_SECONDS + layout.interval_s * step),
+        **dict.fromkeys(("TIME", "TIME_CENTROID"), times),
         **dict.fromkeys(("INTERVAL", "EXPOSURE"), np.full(count, layout.interval_s)),
     }
 
 
 def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
-    """Stokes I goes into XX and YY. A window's rows take the baselines in turn, at nominal times.
-
-    That is the order of `uvw_tracks`. For other data only the stored UVW describes the array.
-    """
+    """Stokes I goes into XX and YY. With nominal antennas, only the UVW describes the array."""
     if "$" in str(Path(path).resolve()):
         raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
     channels, written = layout.windows_hz.shape[1], Counter[int]()
+    extremes: list[float] = []
     with writing(path, FORMAT) as partial:
         # casacore aborts the process on a full disk, so the space is asked for before each write.
         require_space(partial.parent, _FIXED_BYTES)
@@ -198,7 +217,9 @@ def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
                 size = count * (_BYTES_PER_ROW + _BYTES_PER_CHANNEL * channels)
                 require_space(partial.parent, _FIXED_BYTES + size)
                 table.addrows(count)
-                for name, values in _columns(rows, layout, written[rows.window]).items():
+                columns = _columns(rows, layout, written[rows.window])
+                extremes += [columns["TIME"].min(), columns["TIME"].max()] if count else []
+                for name, values in columns.items():
                     table.putcol(name, values, start, count)
                 table.flush()
                 written[rows.window] += count
@@ -210,10 +231,8 @@ def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
                 shape = {"rows": grid.shape[0], "columns": grid.shape[1], "cell_rad": grid.cell_rad}
                 stamp = {"format": GRID_FORMAT, "version": GRID_VERSION}
                 table.putkeyword(GRID_KEYWORD, {**stamp, **shape})
-        antennas = len(layout.antennas_m)
-        steps = -(-max(written.values(), default=0) // (antennas * (antennas - 1) // 2))
-        begin = _START_SECONDS - layout.interval_s / 2
-        _describe(partial, layout, (begin, begin + steps * layout.interval_s))
+        times, half = extremes or [NOMINAL_START_S], layout.interval_s / 2
+        _describe(partial, layout, (min(times) - half, max(times) + half))
 
 
 def write_ms(
@@ -225,18 +244,20 @@ def write_ms(
     """Any observation as one channel of one field, with a row for each sample."""
     if not (frequency := observation.frequency_hz) > 0:
         raise AiriError(f"the observation {NO_FREQUENCY}")
+    names = observation.antennas
+    if antennas_m is None:
+        antennas_m = _nominal_antennas(max(len(names), 64))
+    if len(antennas_m) < len(names):
+        raise AiriError(f"antennas_m needs a position for each of the {len(names)} antennas")
     layout = Layout(
         frequencies_hz=np.array([frequency]),
         centres=[observation.phase_centre],
-        antennas_m=_NOMINAL_ANTENNAS if antennas_m is None else antennas_m,
+        antennas_m=antennas_m,
+        antenna_names=names,
         interval_s=interval_s,
         grid=observation.grid,
     )
-    blocks = (
-        Rows(c.uvw_wavelengths * SPEED_OF_LIGHT / frequency, c.values_jy[:, None], c.noise_jy)
-        for c in observation.chunks()
-    )
-    write_rows(path, layout, blocks)
+    write_rows(path, layout, (_rows(chunk, 1, frequency) for chunk in observation.chunks()))
 
 
 def write_simulation(
@@ -253,7 +274,6 @@ def write_simulation(
         width_hz=band[0].width_hz if band else None,
         grid=observation.grid,
     )
-    count, metres = len(layout.frequencies_hz), SPEED_OF_LIGHT / layout.frequencies_hz[0]
 
     def runs(chunk: Visibilities) -> Iterator[Rows]:
         fields = np.zeros(len(chunk), int) if chunk.pointing is None else chunk.pointing
@@ -261,7 +281,6 @@ def write_simulation(
         for start, end in zip(starts, [*starts[1:], len(chunk)], strict=True):
             number = int(fields[start])
             run = shifted(chunk[start:end], observation.phase_centre, layout.centres[number])
-            uvw_m, values = run.uvw_wavelengths[::count] * metres, run.values_jy.reshape(-1, count)
-            yield Rows(uvw_m, values, run.noise_jy[::count], number)
+            yield _rows(run, len(layout.frequencies_hz), layout.frequencies_hz[0], number)
 
     write_rows(path, layout, (rows for chunk in observation.chunks() for rows in runs(chunk)))

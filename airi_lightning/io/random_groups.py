@@ -10,7 +10,7 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.io.fits import open_bytes
 from airi_lightning.io.samples import Array
-from airi_lightning.records import CHUNK
+from airi_lightning.records import CHUNK, DAY_SECONDS
 
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -103,3 +103,7 @@ class Groups:
         parts = [self.parameter(block, name) for name in ("DATE", "_DATE")]
         days = [part for part in parts if part is not None]
         return np.sum(days, axis=0) - _MJD_ZERO if days else None
+
+    def seconds(self, block: Array) -> Array | None:
+        days = self.mjd(block)
+        return None if days is None else days * DAY_SECONDS

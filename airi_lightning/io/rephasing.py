@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,4 +55,21 @@ def rephased(observation: Observation, centre: PhaseCentre | None) -> Observatio
     new = converted(centre, old.frame)[0] if centre else old
     if new == old:
         return observation
-    return replace(observation.mapped(lambda chunk: shifted(chunk, old, new)), phase_centre=new)
+    return replace(observation.mapped(partial(shifted, old=old, new=new)), phase_centre=new)
+
+
+def turned(chunk: Visibilities, angle_rad: float) -> Visibilities:
+    """In a frame where the samples' own north has that position angle."""
+    if not angle_rad:
+        return chunk
+    cosine, sine = math.cos(angle_rad), math.sin(angle_rad)
+    turn = np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
+    return replace(chunk, uvw_wavelengths=chunk.uvw_wavelengths @ turn)
+
+
+def in_frame(observation: Observation, frame: str) -> Observation:
+    """With its directions in another frame, and its v axis towards that frame's north."""
+    centre, angle = converted(observation.phase_centre, frame)
+    aims = tuple(replace(p, centre=converted(p.centre, frame)[0]) for p in observation.pointings)
+    moved = observation.mapped(partial(turned, angle_rad=angle))
+    return replace(moved, phase_centre=centre, pointings=aims)

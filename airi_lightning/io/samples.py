@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import reading
-from airi_lightning.records import CHUNK, Channel, Visibilities
+from airi_lightning.records import CHUNK, Channel, Chunks, Visibilities
 
 Array = NDArray[Any]
 Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
@@ -40,16 +41,29 @@ def note_on_hands(hands: Sequence[Mapping[str, int]]) -> str:
     return f"; only {' or '.join(alone)} is there, and is taken as Stokes I of an unpolarised sky"
 
 
-def band_edges(frequencies_hz: Array, widths_hz: Array) -> tuple[float, float]:
+def _band_edges(frequencies_hz: Array, widths_hz: Array) -> tuple[float, float]:
     half = np.abs(widths_hz) / 2
     return float(np.min(frequencies_hz - half)), float(np.max(frequencies_hz + half))
 
 
 def listed_channels(
-    window: int, numbers: Sequence[int], frequencies_hz: Array, widths_hz: Array
+    window: int, numbers: Sequence[int], frequencies_hz: Array, widths_hz: Array, **shared: Any
 ) -> list[Channel]:
     rows = zip(numbers, frequencies_hz.tolist(), np.abs(widths_hz).tolist(), strict=True)
-    return [Channel(window, *row) for row in rows]
+    return [Channel(window, *row, **shared) for row in rows]
+
+
+def spectral_facts(channels: Sequence[Channel]) -> dict[str, Any]:
+    """What a `Provenance` says of these channels."""
+    if not channels:
+        return {}
+    frequencies, widths = np.array([(c.frequency_hz, c.width_hz) for c in channels]).T
+    return {
+        "channels": tuple(channels),
+        "band_hz": _band_edges(frequencies, widths),
+        "spectral_frame": channels[0].frame,
+        "rest_frequency_hz": channels[0].rest_frequency_hz,
+    }
 
 
 def require_frequencies(path: Path, frequencies_hz: Array) -> None:
@@ -69,12 +83,12 @@ def stokes_i(
     flags: Array | bool,
     autocorrelation: Array | bool,
     dropped: Counter[str],
-    frequency_hz: Array | None = None,
-    pointing: Array | None = None,
+    **labels: Array | None,
 ) -> Visibilities:
     """The usable samples of (..., hands) arrays. A weight is 1/variance of one real part.
 
-    The hands are averaged without their weights, which would leak Q or V into I.
+    The hands are averaged without their weights, which would leak Q or V into I. `labels` are the
+    optional columns of `Visibilities`, and broadcast over the samples.
     """
     keep = np.ones(hands.shape[:-1], bool)
     uvw = np.broadcast_to(uvw_wavelengths, (*keep.shape, 3))
@@ -86,6 +100,8 @@ def stokes_i(
         ("flagged", _across(np.logical_or, np.broadcast_to(flags, hands.shape))),
         ("without positive weight", _across(np.logical_or, weights <= 0)),
         ("not finite", ~(_across(np.logical_and, finite) & placed)),
+        # Noise leaves no value at exactly 0, but an interrupted correlator or calibration does.
+        ("exactly zero", _across(np.logical_or, hands == 0)),
     ):
         dropped += Counter({reason: int(np.count_nonzero(keep & bad))})
         keep &= np.logical_not(bad)
@@ -93,12 +109,13 @@ def stokes_i(
     count = hands.shape[-1]
     variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
     values = (_across(np.add, hands[rows]) / count).ravel()
-    hertz, number = (
-        None if column is None else np.broadcast_to(column, keep.shape)[rows].ravel()
-        for column in (frequency_hz, pointing)
-    )
+    columns = {
+        name: np.broadcast_to(column, keep.shape)[rows].ravel()
+        for name, column in labels.items()
+        if column is not None
+    }
     uvw = uvw[rows].reshape(-1, 3).astype(np.float64)
-    return Visibilities(uvw, values, np.sqrt(variance).ravel(), hertz, number)
+    return Visibilities(uvw, values, np.sqrt(variance).ravel(), **columns)
 
 
 def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:
@@ -112,40 +129,46 @@ def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:
         yield Visibilities.concatenate(pending)
 
 
-def chunk_reader(
-    path: Path, kind: str, blocks: Blocks, single_hands: Sequence[Blocks] = ()
-) -> tuple[Callable[[], Iterator[Visibilities]], Counter[str]]:
-    """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
+@dataclass
+class _Reading:
+    path: Path
+    kind: str
+    sources: list[Blocks]
+    dropped: Counter[str]
 
-    `single_hands` are tried if it yields nothing, as when one receiver was never there.
-    """
-    dropped: Counter[str] = Counter()
-    sources = [blocks, *single_hands]
-
-    def chunks() -> Iterator[Visibilities]:
+    def __call__(self) -> Iterator[Visibilities]:
         tallies: list[Counter[str]] = []
-        for source in sources:
+        for source in self.sources:
             tallies.append(Counter())
             total = 0
-            with reading(path, kind):
+            with reading(self.path, self.kind):
                 for chunk in _regrouped(source(tallies[-1])):
                     total += len(chunk)
                     yield chunk
             if total:
                 break
-        dropped.clear()
-        dropped.update(tallies[-1 if total else 0])
+        self.dropped.clear()
+        self.dropped.update(tallies[-1 if total else 0])
         if not total:
             raise NothingLeft(
-                f"{path}: everything is flagged or unusable "
-                f"({counted(dropped) or 'it holds no samples'})"
+                f"{self.path}: everything is flagged or unusable "
+                f"({counted(self.dropped) or 'it holds no samples'})"
             )
         if len(tallies) > 1:
-            message = f"{path}: no sample has both hands, so one hand is taken as Stokes I"
+            message = f"{self.path}: no sample has both hands, so one hand is taken as Stokes I"
             warnings.warn(message, AiriWarning, stacklevel=2)
-        sources[:] = [source]
+        self.sources = [source]
 
-    return chunks, dropped
+
+def chunk_reader(
+    path: Path, kind: str, blocks: Blocks, single_hands: Sequence[Blocks] = ()
+) -> tuple[Chunks, Counter[str]]:
+    """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
+
+    `single_hands` are tried if it yields nothing, as when one receiver was never there.
+    """
+    chunks = _Reading(path, kind, [blocks, *single_hands], Counter())
+    return chunks, chunks.dropped
 
 
 def counted(dropped: Mapping[str, int]) -> str:

@@ -28,7 +28,7 @@ class Bin:
 
 
 def _as_rows(chunk: Visibilities, layout: np.dtype[Any] | None) -> NDArray[Any]:
-    columns = {name: column for name, column in vars(chunk).items() if column is not None}
+    columns = chunk.columns()
     own = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
     rows = np.empty(len(chunk), own if layout is None else layout)
     for name, column in columns.items():
@@ -39,14 +39,13 @@ def _as_rows(chunk: Visibilities, layout: np.dtype[Any] | None) -> NDArray[Any]:
 def sort_into_bins(
     observation: Observation, bins: Mapping[float, int], folder: Path
 ) -> dict[int, Bin]:
-    """`bins` numbers each channel's bin by its frequency. One that holds only zeros is left out."""
+    """`bins` numbers each channel's bin by its frequency. An empty bin is left out."""
     frequencies = np.array(sorted(bins))
     numbers, edges = (
         np.array([bins[f] for f in frequencies]),
         (frequencies[1:] + frequencies[:-1]) / 2,
     )
     digests: dict[int, Any] = {}
-    signal: set[int] = set()
     layout = None
     for chunk in filter(len, observation.chunks()):
         hertz = observation.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz
@@ -58,11 +57,9 @@ def sort_into_bins(
             with (folder / str(number)).open("ab") as file:
                 file.write(content := part.tobytes())
             digests.setdefault(number, hashlib.sha256()).update(content)
-            if part["values_jy"].any():
-                signal.add(number)
     if layout is None:
         return {}
-    paths = {number: folder / str(number) for number in sorted(signal)}
+    paths = {number: folder / str(number) for number in sorted(digests)}
     return {
         n: Bin(path, layout, path.stat().st_size // layout.itemsize, digests[n].hexdigest())
         for n, path in paths.items()

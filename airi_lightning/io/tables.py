@@ -26,6 +26,17 @@ def open_table(path: Path) -> Any:
     return casacore_tables().table(str(path.absolute()), ack=False, lockoptions="autonoread")
 
 
+def subtable(path: Path, name: str) -> Path:
+    """Where a table keeps it. A selection of rows shares those of the set that it came from."""
+    with open_table(path) as table:
+        listed = table.getkeyword(name) if name in table.keywordnames() else None
+    return Path(listed.removeprefix("Table: ")) if isinstance(listed, str) else path / name
+
+
+def open_subtable(path: Path, name: str) -> Any:
+    return open_table(subtable(path, name))
+
+
 def tiled(
     name: str, kind: str, cell: tuple[int, int], fixed: bool = True, group: str = ""
 ) -> tuple[Any, Any]:
@@ -54,7 +65,8 @@ def needs_a_stand_in(path: Path) -> bool:
         for file in (folder / file for file in files if file.startswith("table.")):
             if file.exists() and not os.access(file, os.R_OK):
                 raise AiriError(f"{file}: no permission to read it")
-        if "table.dat" in files:
+        # A selection of another table's rows has no data files, and takes that table's lock.
+        if "table.dat" in files and any(file.startswith("table.f") for file in files):
             needed |= "table.lock" not in files and not os.access(folder, os.W_OK)
             needed |= corrected_description(folder) is not None
     return needed

@@ -4,9 +4,8 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import repeat
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,21 +16,22 @@ from astropy.io import fits
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.aips_flags import FlagTable
 from airi_lightning.io.directions import warn_of_no_position
+from airi_lightning.io.dishes import Dishes
 from airi_lightning.io.fits import open_fits
 from airi_lightning.io.joining import joined
 from airi_lightning.io.random_groups import Groups
 from airi_lightning.io.samples import (
     Array,
-    band_edges,
     chunk_reader,
     listed_channels,
     note_on_hands,
     parallel_hands,
     require_frequencies,
+    spectral_facts,
     stokes_i,
 )
 from airi_lightning.io.selection import RowFilter, Selection, choose
-from airi_lightning.records import Observation, PhaseCentre, Pointing, Provenance, Visibilities
+from airi_lightning.records import Observation, PhaseCentre, Provenance, Visibilities
 
 KIND = "UVFITS"
 _PRODUCTS = {1: "I", 2: "Q", 3: "U", 4: "V"}
@@ -89,6 +89,18 @@ def _phase_centre(groups: Groups, source: Any) -> PhaseCentre:
     return PhaseCentre(math.radians(ra), math.radians(dec), frame)
 
 
+def _pointing_centre(units: Any, source: Any, centre: PhaseCentre) -> PhaseCentre:
+    """Where the dishes pointed. The header's position serves only a file of one source."""
+    ra, dec = 0.0, 0.0
+    if source is not None and "RAOBS" in source.array.names:
+        ra, dec = source["RAOBS"], source["DECOBS"]
+    if not (ra or dec) and (source is None or len(source.array) == 1):
+        ra, dec = (units[0].header.get(key, 0) for key in ("OBSRA", "OBSDEC"))
+    if not all(isinstance(angle, Real) for angle in (ra, dec)) or not (ra or dec):
+        return centre
+    return replace(centre, ra_rad=math.radians(ra), dec_rad=math.radians(dec))
+
+
 def _warn_of_calibration(path: Path, units: Any) -> None:
     tables = {u.name for u in units if u.name in _CALIBRATION_TABLES and u.header["NAXIS2"]}
     if tables:
@@ -123,12 +135,37 @@ def _site(array: Any) -> tuple[float, ...] | None:
     return tuple(centre.tolist()) if centre.any() else None
 
 
-def _dish(units: Any) -> float | None:
-    array = next((u for u in units if u.name == "AIPS AN"), None)
-    if array is None or "DIAMETER" not in array.columns.names:
-        return None
-    sizes = [size for size in array.data["DIAMETER"].tolist() if 0 < size < math.inf]
-    return float(np.median(sizes)) if sizes else None
+class _Stations:
+    """The antennas of every subarray, each of which has an `AIPS AN` table of its own."""
+
+    def __init__(self, units: Any) -> None:
+        places: dict[tuple[int, int], int] = {}
+        known: dict[tuple[str, int], int] = {}
+        diameters: dict[int, float] = {}
+        for subarray, unit in enumerate((u for u in units if u.name == "AIPS AN"), 1):
+            met: Counter[str] = Counter()
+            for row in unit.data:
+                number = int(row["NOSTA"])
+                met[name := row["ANNAME"].strip() or str(number)] += 1
+                place = places[subarray, number] = known.setdefault((name, met[name]), len(known))
+                diameters[place] = row["DIAMETER"] if "DIAMETER" in unit.columns.names else 0
+        self.names = tuple(name for name, _ in known)
+        self.dishes = Dishes(list(diameters.values()))
+        # Its last row and column stand for whatever is not listed.
+        self._places = np.full(np.max([(0, 0), *places], 0) + 2, -1, np.int16)
+        for where, place in places.items():
+            self._places[where] = place
+
+    def labels(self, groups: Groups, block: Array) -> dict[str, Any]:
+        if not self.names or (pair := groups.antennas(block)) is None:
+            return {}
+        subarrays = groups.subarrays(block) if len(self._places) > 3 else 1
+        first, second = (
+            self._places.take(np.ravel_multi_index((subarrays, end), self._places.shape, "clip"))
+            for end in pair
+        )
+        numbers = self.dishes.numbers(first, second)
+        return {"antenna1": first, "antenna2": second, "pointing": numbers}
 
 
 def _rest_frequency(header: Any, source: Any, window: int) -> float | None:
@@ -145,7 +182,6 @@ def _provenance(units: Any, **known: Any) -> Provenance:
         telescope=str(header.get("TELESCOP", "")).strip(),
         site_m=array and _site(array),
         time_scale="TAI" if scale in ("IAT", "TAI") else "UTC",
-        spectral_frame=str(header.get("SPECSYS", "")).strip() or "TOPOCENT",
         **known,
     )
 
@@ -158,6 +194,7 @@ class _Reader:
     flags: FlagTable | None
     windows: list[int]
     channels: list[int]
+    stations: _Stations
 
     def _wanted(self, block: Array, field: int) -> Array:
         block = block[self.groups.index(block, "SOURCE") == field]
@@ -193,8 +230,10 @@ class _Reader:
             flags = self._chosen(self.flags.of(block), hands) if self.flags else False
             pair = groups.antennas(block)
             own = False if pair is None else (pair[0] == pair[1])[:, None, None]
-            labels = hertz if labelled else None
-            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped, labels)
+            by_row = self.stations.labels(groups, block) | {"time_s": groups.seconds(block)}
+            labels = {name: row[:, None, None] for name, row in by_row.items() if row is not None}
+            labels |= {"frequency_hz": hertz} if labelled else {}
+            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped, **labels)
 
     def field(self, units: Any, number: int, name: str, source: Any) -> Observation:
         groups, path = self.groups, self.groups.path
@@ -212,19 +251,20 @@ class _Reader:
             f"{len(self.windows)} window(s){', AIPS FG applied' * bool(self.flags)}"
             f"{note_on_hands([hands])}"
         )
-        listed = map(listed_channels, self.windows, repeat(self.channels), centres[0], widths[0])
+        frame, channels = str(groups.header.get("SPECSYS", "")).strip() or "TOPOCENT", []
+        for setup, k in np.ndindex(centres.shape[:2]):
+            band = self.windows[k], self.channels, centres[setup, k], widths[setup, k]
+            rest = _rest_frequency(groups.header, source, self.windows[k])
+            channels += listed_channels(*band, frame=frame, rest_frequency_hz=rest)
         provenance = _provenance(
-            units,
-            target=name,
-            start_mjd=self.start(number),
-            band_hz=band_edges(centres, widths),
-            channels=tuple(channel for each in listed for channel in each),
-            rest_frequency_hz=_rest_frequency(groups.header, source, self.windows[0]),
+            units, target=name, start_mjd=self.start(number), **spectral_facts(channels)
         )
         centre = _phase_centre(groups, source)
-        pointings = (Pointing(centre, _dish(units), provenance.telescope),)
+        aim = _pointing_centre(units, source, centre)
+        pointings = self.stations.dishes.pointings(aim, provenance.telescope)
+        hertz, antennas = float(centres.mean()), self.stations.names
         return Observation(
-            chunks, float(centres.mean()), centre, None, (note,), dropped, provenance, pointings
+            chunks, hertz, centre, None, (note,), dropped, provenance, pointings, antennas
         )
 
 
@@ -245,6 +285,7 @@ def read_uvfits(path: Path, selection: Selection) -> Observation:
             FlagTable.newest(units, groups, start),
             choose(path, "window", selection.windows, range(groups.length("IF"))),
             choose(path, "channel", selection.channels, range(groups.length("FREQ"))),
+            _Stations(units),
         )
         parts = {
             f"{path}, field {n}": reader.field(units, n, names[n], sources.get(n))

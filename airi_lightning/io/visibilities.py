@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -84,29 +85,24 @@ def _read_one(path: Path, selection: Selection) -> Observation:
     return replace(observation, chunks=chunks, provenance=provenance)
 
 
-def _within(observation: Observation, low: float, high: float) -> Observation:
-    dropped: Counter[str] = Counter()
-
-    def chunks() -> Iterator[Visibilities]:
-        total, kept, shortest, longest = 0, 0, math.inf, 0.0
-        for chunk in observation.chunks():
-            lengths = np.hypot(*chunk.uvw_wavelengths.T[:2])
-            inside = chunk[(lengths >= low) & (lengths <= high)]
-            total, kept = total + len(chunk), kept + len(inside)
-            shortest, longest = min(shortest, lengths.min()), max(longest, lengths.max())
-            if len(inside):
-                yield inside
-        dropped.clear()
-        dropped.update(
-            Counter(observation.dropped) + Counter({"outside the uv range": total - kept})
+def _within(
+    observation: Observation, low: float, high: float, dropped: Counter[str]
+) -> Iterator[Visibilities]:
+    total, kept, shortest, longest = 0, 0, math.inf, 0.0
+    for chunk in observation.chunks():
+        lengths = np.hypot(*chunk.uvw_wavelengths.T[:2])
+        inside = chunk[(lengths >= low) & (lengths <= high)]
+        total, kept = total + len(chunk), kept + len(inside)
+        shortest, longest = min(shortest, lengths.min()), max(longest, lengths.max())
+        if len(inside):
+            yield inside
+    dropped.clear()
+    dropped.update(Counter(observation.dropped) + Counter({"outside the uv range": total - kept}))
+    if not kept:
+        raise AiriError(
+            "no baseline lies in the uv range; "
+            f"they run from {shortest:.4g} to {longest:.4g} wavelengths"
         )
-        if not kept:
-            raise AiriError(
-                "no baseline lies in the uv range; "
-                f"they run from {shortest:.4g} to {longest:.4g} wavelengths"
-            )
-
-    return replace(observation, chunks=chunks, dropped=dropped)
 
 
 def read_visibilities(
@@ -120,5 +116,7 @@ def read_visibilities(
     observation = joined({str(file): _read_one(file, selection) for file in files})
     if selection.uv_range:
         low, high = selection.uv_range
-        return _within(observation, low or 0.0, high or math.inf)
+        dropped: Counter[str] = Counter()
+        chunks = partial(_within, observation, low or 0.0, high or math.inf, dropped)
+        return replace(observation, chunks=chunks, dropped=dropped)
     return observation

@@ -47,7 +47,7 @@ def response(pointing: Pointing, centre: PhaseCentre, grid: ImageGrid, frequency
     if not pointing.dish_m:
         return 1.0
     offsets = offsets_from(pointing.centre, centre, *pixel_directions(grid))
-    return AiryBeam(pointing.dish_m)(*offsets, frequency_hz)
+    return AiryBeam(pointing.dish_m, pointing.other_dish_m)(*offsets, frequency_hz)
 
 
 def by_channel_and_pointing(

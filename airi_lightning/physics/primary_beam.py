@@ -17,7 +17,19 @@ Array = NDArray[np.float64]
 
 # For UVFITS, which seldom records them.
 _DISHES_M = {"VLA": 25.0, "EVLA": 25.0, "JVLA": 25.0, "VLBA": 25.0, "WSRT": 25.0, "ATCA": 22.0}
-_DISHES_M |= {"GMRT": 45.0, "UGMRT": 45.0, "MEERKAT": 13.5}
+_DISHES_M |= {"GMRT": 45.0, "UGMRT": 45.0, "MEERKAT": 13.5, "ASKAP": 12.0}
+# By GHz, the full width at half power times the frequency, in arcmin·GHz, of feeds that do not
+# light their dish uniformly. docs/bands.md gives the sources.
+_UNIFORM_WIDTH = 1060.5  # The same for a uniformly lit dish of 1 m.
+_GMRT = {0.5: 29.59, 0.55: 28.33, 0.85: 28.33, 1.0: 31.61}
+_VLA = {0.5: 51.5, 0.9: _UNIFORM_WIDTH / 25}
+_WIDTHS = {
+    **dict.fromkeys(("GMRT", "UGMRT"), _GMRT),
+    **dict.fromkeys(("VLA", "EVLA", "JVLA"), _VLA),
+    "WSRT": {0.5: 49.9, 1.1: 48.25},
+    "ATCA": {1.33: 47.95, 2.1: 51.45, 2.87: 49.2, 4.8: 48.9, 8.64: 51.0, 16.0: 49.6},
+    "ASKAP": {1.0: 93.6},
+}
 # Their beams depend on the elevation, and on no dish.
 _APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|SKA.*LOW|PAPER")
 _LEAST_WAVELENGTHS = 5.0  # Across a dish. Anything smaller is a dipole.
@@ -35,20 +47,46 @@ class PrimaryBeam(Protocol):
     def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array: ...
 
 
+def _voltage(east: Array, north: Array, wavelengths_across: Any) -> Array:
+    phase = np.hypot(east, north) * (math.pi * wavelengths_across)
+    x = torch.from_numpy(np.asarray(np.maximum(phase, 1e-9), np.float64))
+    return (2 * torch.special.bessel_j1(x) / x).numpy()
+
+
 @dataclass(frozen=True)
 class AiryBeam:
-    """Of a uniformly lit dish."""
+    """Of a uniformly lit dish. With another, it is their voltages' product, and may be negative."""
 
     dish_m: float
+    other_dish_m: float | None = None
 
     @property
     def name(self) -> str:
-        return f"Airy pattern of a {self.dish_m:.4g} m dish"
+        other = f" with one of {self.other_dish_m:.4g} m" if self.other_dish_m else ""
+        return f"Airy pattern of a {self.dish_m:.4g} m dish{other}"
 
     def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
-        phase = np.hypot(east, north) * (math.pi * self.dish_m / SPEED_OF_LIGHT * frequency_hz)
-        x = torch.from_numpy(np.asarray(np.maximum(phase, 1e-9), np.float64))
-        return (2 * torch.special.bessel_j1(x) / x).square().numpy()
+        per_metre = frequency_hz / SPEED_OF_LIGHT
+        voltage = _voltage(east, north, self.dish_m * per_metre)
+        if self.other_dish_m is None:
+            return voltage**2
+        return voltage * _voltage(east, north, self.other_dish_m * per_metre)
+
+
+@dataclass(frozen=True)
+class PublishedBeam:
+    """The Airy pattern that is as wide as the telescope's measured beam, at each frequency."""
+
+    telescope: str
+
+    @property
+    def name(self) -> str:
+        return f"Airy pattern of {self.telescope}'s published width"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        widths = _WIDTHS[self.telescope]
+        width = np.interp(frequency_hz / 1e9, list(widths), list(widths.values()))
+        return _voltage(east, north, _UNIFORM_WIDTH / width * frequency_hz / SPEED_OF_LIGHT) ** 2
 
 
 @cache
@@ -134,13 +172,17 @@ def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
         return None
     if telescope == "MEERKAT":
         return MeerKatBeam()
-    return AiryBeam(dish * _ALMA_SHARE if telescope in ("ALMA", "ACA") else dish)
+    other = pointing.other_dish_m
+    if telescope in _WIDTHS and not other and math.isclose(dish, _DISHES_M[telescope], rel_tol=0.1):
+        return PublishedBeam(telescope)
+    share = _ALMA_SHARE if telescope in ("ALMA", "ACA") else 1.0
+    return AiryBeam(dish * share, other and other * share)
 
 
 def _above(beam: PrimaryBeam, frequency_hz: float, level: float) -> NDArray[np.bool_]:
     """Along eight spokes, at each of the radii."""
     angles = np.linspace(0, math.tau, 8, endpoint=False)[:, None]
-    return beam(_RADII * np.cos(angles), _RADII * np.sin(angles), frequency_hz) >= level
+    return np.abs(beam(_RADII * np.cos(angles), _RADII * np.sin(angles), frequency_hz)) >= level
 
 
 def radius_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.io.antennas import nominal_names
 from airi_lightning.physics.mosaics import direction_at, hexagonal, nyquist_spacing, response
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.wide_field import WideFieldOperator
 from airi_lightning.records import (
     CHUNK,
+    DAY_SECONDS,
+    NOMINAL_START_S,
     SPEED_OF_LIGHT,
     Channel,
     ImageGrid,
@@ -119,6 +123,38 @@ def _sampled(image: Any, uvw: Any, grid: ImageGrid, w_term: bool) -> NDArray[np.
     return np.concatenate(parts).reshape(uvw.shape[:-1])
 
 
+@dataclass(frozen=True)
+class _Samples:
+    """`values` is (times, baselines, channels). Each chunk holds whole rows of channels."""
+
+    tracks: NDArray[np.float64]
+    values: NDArray[np.complex128]
+    noise_jy: float
+    times_s: NDArray[np.float64]
+    frequencies_hz: NDArray[np.float64]
+    ratios: NDArray[np.float64]
+    antennas: int
+    pointings: int
+
+    def __call__(self) -> Iterator[Visibilities]:
+        _, baselines, channels = self.values.shape
+        uvw, rows = self.tracks.reshape(-1, 1, 3), self.values.reshape(-1, channels)
+        first, second = np.array(np.triu_indices(self.antennas, 1), np.int16)
+        for start in range(0, len(rows), size := max(1, CHUNK // channels)):
+            block = rows[start : start + size]
+            step, baseline = np.divmod(start + np.arange(len(block)), baselines)
+            yield Visibilities(
+                (uvw[start : start + size] * self.ratios[:, None]).reshape(-1, 3),
+                block.ravel(),
+                np.full(block.size, self.noise_jy),
+                frequency_hz=np.tile(self.frequencies_hz, len(block)) if channels > 1 else None,
+                pointing=(step % self.pointings).repeat(channels) if self.pointings > 1 else None,
+                time_s=self.times_s[step].repeat(channels),
+                antenna1=first[baseline].repeat(channels),
+                antenna2=second[baseline].repeat(channels),
+            )
+
+
 def simulate(
     sky: NDArray[np.floating],
     antennas_m: NDArray[np.float64],
@@ -169,8 +205,8 @@ def simulate(
     values = np.empty((*tracks.shape[:2], len(band)), complex)
     for k, turn in np.ndindex(len(band), len(aims)):
         seen = planes[k] * ratios[k] ** index * response(aims[turn], centre, grid, frequencies[k])
-        times = slice(turn, None, len(aims))
-        values[times, :, k] = _sampled(seen, tracks[times] * ratios[k], grid, w_term)
+        steps = slice(turn, None, len(aims))
+        values[steps, :, k] = _sampled(seen, tracks[steps] * ratios[k], grid, w_term)
     tau = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-isnr_db / 20)
     rng = np.random.default_rng(seed)
     noise = tau * _complex_noise(rng, *values.shape)
@@ -180,22 +216,16 @@ def simulate(
         values *= (gains[:, first] * gains[:, second].conj())[..., None]
     values += noise
 
-    def chunks() -> Iterator[Visibilities]:
-        """Each holds whole rows: every channel of a baseline, before the next."""
-        uvw, rows = tracks.reshape(-1, 1, 3), values.reshape(-1, len(band))
-        for start in range(0, len(rows), step := max(1, CHUNK // len(band))):
-            block = rows[start : start + step]
-            turns = (start + np.arange(len(block))) // tracks.shape[1] % len(aims)
-            yield Visibilities(
-                (uvw[start : start + step] * ratios[:, None]).reshape(-1, 3),
-                block.ravel(),
-                np.full(block.size, tau),
-                np.tile(frequencies, len(block)) if len(band) > 1 else None,
-                np.repeat(turns, len(band)) if len(aims) > 1 else None,
-            )
-
+    times = NOMINAL_START_S + 3600 * hours / len(tracks) * np.arange(len(tracks))
+    samples = _Samples(tracks, values, tau, times, frequencies, ratios, len(antennas_m), len(aims))
     edges = frequency_hz - bandwidth_hz / 2, frequency_hz + bandwidth_hz / 2
     known = Provenance(band_hz=edges, channels=band) if bandwidth_hz else Provenance()
     return Observation(
-        chunks, frequency_hz, centre, grid, provenance=known, pointings=aims if dish_m else ()
+        samples,
+        frequency_hz,
+        centre,
+        grid,
+        provenance=replace(known, start_mjd=NOMINAL_START_S / DAY_SECONDS),
+        pointings=aims if dish_m else (),
+        antennas=nominal_names(len(antennas_m)),
     )

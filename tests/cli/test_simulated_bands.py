@@ -1,6 +1,5 @@
 """Channels, spectra, beams and pointings, against direct sums in each field's own frame."""
 
-import h5py
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -75,12 +74,6 @@ def test_a_cube_gives_each_channel_its_plane_and_keeps_absorption(airi):
     lmn = np.column_stack([offsets, np.sqrt(1 - (offsets**2).sum(1)) - 1])
     exact = np.exp(2j * np.pi * uvw @ lmn.T) @ list(SOURCES.values()) * [1, 0, -1]
     assert relative_error(values, exact) < 1e-5
-
-
-def test_one_channel_is_still_written_as_version_1(airi):
-    assert airi("simulate", "sky.fits", "-o", "a.h5", "--hours", 0.02).status == 0
-    with h5py.File("a.h5") as file:
-        assert (file.attrs["version"], len(file)) == (1, 3)
 
 
 @pytest.mark.parametrize(

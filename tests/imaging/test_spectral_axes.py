@@ -42,13 +42,25 @@ def layout(*windows, **grouping):
 )
 def test_every_channel_lies_at_its_planes_frequency(windows, expected):
     assert layout(*windows) == expected
-    assert {axis.largest_offset() for axis in spectral_axes(channels(*windows))} == {0}
+    for axis in spectral_axes(channels(*windows)):
+        assert all(
+            c.frequency_hz == axis.frequency_hz(k)
+            for k, held in enumerate(axis.planes)
+            for c in held
+        )
 
 
-def test_uneven_channels_go_to_the_nearest_plane_and_the_offset_is_known():
+def test_uneven_channels_go_to_the_nearest_plane():
     (axis,) = spectral_axes(channels(([100, 101.3, 102, 103], 1)))
     assert (axis.first_hz, axis.step_hz, len(axis.planes)) == (100, 1, 4)
-    assert axis.largest_offset() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("shift", [5, 15, 40, -15])
+def test_two_files_a_little_apart_share_their_planes(shift):
+    first, second = (channels((1000 + apart + 100 * np.arange(3), 100)) for apart in (0, shift))
+    (axis,) = spectral_axes([*first, *second])
+    assert (axis.first_hz, axis.step_hz) == (1000 + shift / 2, 100)
+    assert axis.planes == tuple(tuple(sorted(pair)) for pair in zip(first, second, strict=True))
 
 
 def test_channels_are_grouped_by_width_or_into_a_number_of_planes():
