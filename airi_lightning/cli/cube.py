@@ -11,13 +11,15 @@ from airi_lightning import progress
 from airi_lightning.cli import options, quantities
 from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.cube_outputs import Summary, remove_outputs, subfolders_of, write_cubes
+from airi_lightning.imaging import reruns
+from airi_lightning.imaging.cube_outputs import Summary, write_cubes
 from airi_lightning.imaging.cubes import Cube, channels_in, on_one_grid, split
 from airi_lightning.imaging.outputs import file_names, settings_of
 from airi_lightning.imaging.planes import Plane, PlaneImager, Report
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import ON_THE_AXIS, spectral_axes
 from airi_lightning.io.disk import scratch
+from airi_lightning.io.ownership import remove_output
 from airi_lightning.io.writing import claiming
 from airi_lightning.methods import method_settings
 from airi_lightning.records import ARCSEC, Observation
@@ -32,7 +34,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--absorption": {"choices": ("auto", "off"), "help": "auto: model negative lines too"},
     "--jobs": {"type": int, "help": "planes at once; or hydra/launcher=NAME and its settings"},
-    "--force": {"action": "store_const", "const": True, "help": "image finished planes again"},
+    "--force": {"action": "store_const", "const": True, "help": "replace a finished cube"},
 }
 
 
@@ -144,6 +146,8 @@ def _image_planes(
     """Every finished plane's summary, and by frequency the reports of those that were run now."""
     summaries = {} if arguments.force else _finished(planes)
     due = [plane for plane in planes if plane.folder not in summaries]
+    for plane in due:
+        reruns.require_unchanged(plane.folder, file_names(bool(imager.draws)))
     print(f"{len(due)} of {len(planes)} planes to image", flush=True)
     try:
         done = list(zip(due, _launch(imager, due, arguments.overrides, folder), strict=True))
@@ -168,10 +172,18 @@ def run(
     recorded |= {key: getattr(arguments, key) for key in ("cube_width", "absorption")}
     inputs = [*observation.provenance.paths, *recorded.values()]
     axes = spectral_axes(channels_in(observation), arguments.cube_width or 1, settings.bands)
-    with claiming(folder, file_names(bool(draws)), inputs) as root, scratch(root) as temporary:
+    names = file_names(bool(draws))
+    with claiming(folder) as root, scratch(root) as temporary:
+        reruns.require_same_kind(folder, cube=True)
+        reruns.require_unchanged(folder, names, inputs)
+        for number in range(len(axes) if len(axes) > 1 else 0):
+            reruns.require_unchanged(folder / f"cube-{number}", names, inputs)
         observation, settings = on_one_grid(observation, settings)
         imager = PlaneImager(method, settings, recorded, draws, arguments.absorption != "off")
         cubes = split(observation, axes, imager, root, temporary)
+        if not arguments.force:
+            reruns.require_no_loss(folder, cubes, recorded, observation.phase_centre)
+        earlier = reruns.superseded(root, bool(arguments.force))
         planes = [plane for cube in cubes for plane in cube.planes if plane]
         summaries, reports = _image_planes(imager, planes, arguments, root)
         errors = {hertz: report.error for hertz, report in reports.items() if report.error}
@@ -181,10 +193,10 @@ def run(
         progress.begin("writing")
         if arguments.rest_frequency:
             cubes = [cube._replace(rest_frequency_hz=arguments.rest_frequency) for cube in cubes]
-        earlier = subfolders_of(root)
         written = write_cubes(folder, cubes, summaries, observation, recorded, inputs)
         if not errors:
-            remove_outputs(earlier - {*summaries, *(root / path.name for path in written)})
+            for old in earlier - {*summaries, *(root / path.name for path in written)}:
+                remove_output(old)
     options.print_reading(observation, sum(each["visibilities"] for each in summaries.values()))
     for remark in dict.fromkeys(text for report in reports.values() for text in report.warnings):
         complain(remark, "warning")

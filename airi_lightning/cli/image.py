@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from airi_lightning import progress
 from airi_lightning.cli import cube, options, quantities
 from airi_lightning.errors import AiriError
+from airi_lightning.imaging import reruns
 from airi_lightning.imaging.outputs import file_names, settings_of, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
 from airi_lightning.imaging.settings import ImagingSettings
@@ -167,7 +168,9 @@ def image_to_folder(
     if name in METHODS and hasattr(method, "denoiser"):
         # A bad file should fail before the data are gridded.
         method = replace(method, denoiser=load_denoiser(method.denoiser))
-    with claiming(folder, file_names(bool(draws)), inputs):
+    with claiming(folder):
+        reruns.require_same_kind(folder, cube=False)
+        reruns.require_unchanged(folder, file_names(bool(draws)), inputs)
         result = reconstruct(observation, method, settings, uncertainty_draws=draws)
         progress.begin("writing")
         if set_aside := result.status == _INTERRUPTED and _holds_a_finished_image(folder):

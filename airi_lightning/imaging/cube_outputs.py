@@ -1,8 +1,7 @@
 """The folder that `airi image --cube` leaves: its planes' images, stacked."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,12 @@ from astropy.io import fits
 from numpy.typing import NDArray
 from PIL import Image
 
-from airi_lightning.errors import AiriError
-from airi_lightning.imaging.cube_format import FORMAT, KEY_LENGTH, PLANES, VERSION
+from airi_lightning.imaging.cube_format import FORMAT, PLANES, VERSION
 from airi_lightning.imaging.cubes import Cube
 from airi_lightning.imaging.outputs import BEAM_FILE, SPECTRUM_FILES, versions
-from airi_lightning.io.files import read_json, write_json
+from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import STATUS_KEY
 from airi_lightning.io.fits_cube import write_fits_cube
-from airi_lightning.io.ownership import written_by_airi
 from airi_lightning.io.pictures import write_png
 from airi_lightning.io.preview import Panel, sky_sheet
 from airi_lightning.io.writing import filling
@@ -151,21 +148,3 @@ def write_cubes(
         with filling(folder, inputs, stale=_OF_ANY_RUN) as staging:
             write_json(staging / "summary.json", common | {"cubes": [p.name for p in written]})
     return written
-
-
-def subfolders_of(folder: Path) -> set[Path]:
-    """Those that runs have made for planes and cubes. Others of the same names are the user's."""
-    listed: list[Any] = []
-    with suppress(AiriError):
-        listed = read_json(folder / "summary.json", FORMAT, VERSION, cubes=list)["cubes"]
-    cubes = (path for path in folder.glob("cube-*") if path.name in listed)
-    return {*folder.glob(f"{PLANES}/*MHz-{'[0-9a-f]' * KEY_LENGTH}"), *cubes}
-
-
-def remove_outputs(folders: Iterable[Path]) -> None:
-    """Only airi's own, unchanged files go, and each folder that this leaves empty."""
-    for folder in (path for path in folders if path.is_dir() and not path.is_symlink()):
-        for file in filter(written_by_airi, (folder / name for name in _OF_ANY_RUN)):
-            file.unlink()
-        with suppress(OSError):
-            folder.rmdir()

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.io.directions import converted
 from airi_lightning.io.files import PathLike, existing, reading
-from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.ownership import CREATOR, DATASUM_COMMENT
 from airi_lightning.io.selection import iso_time
 from airi_lightning.records import NOMINAL_BANDWIDTH_HZ, Beam, ImageGrid, PhaseCentre, Provenance
 
@@ -159,7 +159,7 @@ def write_fits_image(
         part for line in history for part in wrap(_card_text(line), 72, break_on_hyphens=False)
     )
     image.header.extend([*cards.items(), *(("HISTORY", line) for line in lines)])
-    image.add_datasum("tells whether the pixels are as written")
+    image.add_datasum(DATASUM_COMMENT)
     content = io.BytesIO()  # Astropy hides the cause when a write fails.
     image.writeto(content)
     Path(path).write_bytes(content.getbuffer())

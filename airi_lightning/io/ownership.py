@@ -1,15 +1,23 @@
-"""Whether airi wrote a file, and as what. Nothing else is ever replaced."""
+"""Whether a file is as airi wrote it. Nothing else is ever replaced.
+
+A folder of output has a manifest of its files' hashes. A lone file carries its own hash in an
+extended attribute, so that nothing appears beside it. Output of earlier releases has neither, nor
+has a copy that lost them, and is known only by its stamp.
+"""
 
 import base64
+import hashlib
 import json
+import os
 import re
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 CREATOR = "airi-lightning"
+DATASUM_COMMENT = "tells whether the pixels are as written"
 _PNG = b"\x89PNG\r\n\x1a\n"
-# Version 1's coverage plot has no stamp: it is Matplotlib's, of 1210 by 550 pixels.
-_UNSTAMPED_PLOT = re.compile(rb"IHDR\0\0\x04\xba\0\0\x02\x26.*Software\0Matplotlib", re.DOTALL)
 _REPORT = re.compile(rb"<!doctype html>.*<p>\d+ of \d+ cases finished", re.DOTALL)
 _SHELF = re.compile(rb"([\d.e+-]+,sigma-[\d.e+-]+\.onnx\n)+")
 # Files without a stamp of their own, known by the stamped one that was written with them.
@@ -20,6 +28,10 @@ _COMPANIONS = {
     r"sigma-[\d.e+-]+\.onnx|shelf-absolute\.csv": "shelf.csv",
     r"(last|best)\.ckpt|weights\.safetensors": "run.json",
 }
+MANIFEST, _FORMAT, _VERSION = ".airi-manifest.json", "airi-manifest", 1
+_ATTRIBUTE = "user.airi.written"
+
+Hashes = Mapping[str, list[str]]  # A file has two while its new content moves into place.
 
 
 def is_table(path: Path) -> bool:
@@ -40,11 +52,13 @@ def _is_our_ms(path: Path) -> bool:
 
 
 def _is_our_image(path: Path) -> bool:
-    """People copy our headers onto pixels of their own, which the data's checksum shows."""
+    """The checksum shows other pixels under our header. Astropy redoes it, but not its comment."""
     from astropy.io import fits
 
     with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
-        return units[0].header.get("ORIGIN") == CREATOR and bool(units[0].verify_datasum())
+        header = units[0].header
+        redone = "DATASUM" in header and header.comments["DATASUM"] != DATASUM_COMMENT
+        return header.get("ORIGIN") == CREATOR and not redone and bool(units[0].verify_datasum())
 
 
 def _stamp(path: Path) -> str | None:
@@ -64,8 +78,7 @@ def _stamp(path: Path) -> str | None:
     if start.startswith(b"%PDF"):
         return "airi-picture" if f"/Creator ({CREATOR})".encode() in path.read_bytes() else None
     if start.startswith(_PNG):
-        ours = f"Software\0{CREATOR}".encode() in start or _UNSTAMPED_PLOT.search(start[:100])
-        return "airi-picture" if ours else None
+        return "airi-picture" if f"Software\0{CREATOR}".encode() in start else None
     if start[8:9] == b"{" and path.suffix == ".safetensors":
         return "airi-weights" if b"airi-weights" in start else None
     if start.lstrip().startswith(b"{"):
@@ -82,7 +95,7 @@ def stamp_of(path: Path) -> str | None:
     return stamp if stamp and stamp.startswith("airi-") else None
 
 
-def written_by_airi(path: Path) -> bool:
+def _looks_like_ours(path: Path) -> bool:
     if stamp_of(path):
         return True
     if not path.is_file():
@@ -94,3 +107,59 @@ def written_by_airi(path: Path) -> bool:
     if path.suffix == ".png" and stamp_of(report):
         return base64.b64encode(path.read_bytes()) in report.read_bytes()
     return False
+
+
+def content_hash(path: Path) -> str:
+    """Of a file or a casacore table, whose locks change when it is only read."""
+    if path.is_dir():
+        parts = sorted(part for part in path.iterdir() if part.name != "table.lock")
+        listing = json.dumps({part.name: content_hash(part) for part in parts})
+        return hashlib.sha256(listing.encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def manifest_of(folder: Path) -> Hashes:
+    """It is empty if the folder has none that can be read."""
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        stored = json.loads((folder / MANIFEST).read_bytes())
+        if (stored["format"], stored["version"]) == (_FORMAT, _VERSION):
+            files = stored["sha256"].items()
+            return {name: list(hashes) for name, hashes in files if name == Path(name).name}
+    return {}
+
+
+def manifest_text(hashes: Hashes) -> str:
+    return json.dumps({"format": _FORMAT, "version": _VERSION, "sha256": hashes}, indent=1) + "\n"
+
+
+def mark(path: Path, kind: str) -> None:
+    with suppress(OSError, AttributeError):  # Not every system has extended attributes.
+        os.setxattr(path, _ATTRIBUTE, f"{kind} {content_hash(path)}".encode())
+
+
+def _mark_of(path: Path) -> list[str]:
+    with suppress(OSError, AttributeError):
+        return os.getxattr(path, _ATTRIBUTE).decode().split()
+    return []
+
+
+def kind_of(path: Path) -> str | None:
+    return next(iter(_mark_of(path)), None) or stamp_of(path)
+
+
+def written_by_airi(path: Path) -> bool:
+    """And not changed since."""
+    if recorded := _mark_of(path)[1:] or manifest_of(path.parent).get(path.name):
+        return os.access(path, os.R_OK) and content_hash(path) in recorded
+    return _looks_like_ours(path)
+
+
+def remove_output(folder: Path) -> None:
+    """Remove what the manifest lists, unless any of it was changed, and the folder if empty."""
+    files = [folder / name for name in manifest_of(folder) if (folder / name).exists()]
+    if files and not folder.is_symlink() and all(map(written_by_airi, files)):
+        for file in (*files, folder / MANIFEST):
+            file.unlink()
+        with suppress(OSError):
+            folder.rmdir()

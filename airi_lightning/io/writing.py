@@ -1,20 +1,23 @@
 """The one rule for output.
 
-Nothing is replaced that is an input or that airi did not write. A folder has one writer at a
+Nothing is replaced that is an input or that is not as airi wrote it. A folder has one writer at a
 time. Files are made under a hidden name, and move into place only when they are whole.
 """
 
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from airi_lightning import progress
-from airi_lightning.errors import AiriError
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io import ownership
 from airi_lightning.io.disk import naming_a_full_disk, scratch
-from airi_lightning.io.ownership import is_table, stamp_of, written_by_airi
+from airi_lightning.io.ownership import MANIFEST, is_table, kind_of, written_by_airi
 
 PathLike = str | os.PathLike[str]
 Inputs = Iterable[object]  # Whatever is not the path of something that exists is passed over.
@@ -54,7 +57,7 @@ def require_replaceable(path: PathLike, kind: str | None = None, inputs: Inputs 
     remedy = "so it is not replaced; move it, or choose another output"
     if not written_by_airi(target):
         raise AiriError(f"{path}: was not written by airi, or has been changed since, {remedy}")
-    if kind and (found := stamp_of(target)) not in (None, kind):
+    if kind and (found := kind_of(target)) not in (None, kind):
         raise AiriError(f"{path}: is in the {found} format, not {kind}, {remedy}")
     if not os.access(target, os.W_OK):
         raise AiriError(f"{path}: is read-only, {remedy}")
@@ -156,29 +159,56 @@ def writing(path: PathLike, kind: str, inputs: Inputs = ()) -> Iterator[Path]:
     with replacing(path) as partial:
         yield partial
         require_replaceable(path, kind)  # The work may have taken hours.
+        ownership.mark(partial, kind)
+
+
+def _staged_manifest(staging: Path, hashes: ownership.Hashes) -> Path:
+    """A manifest that is ready to move into place."""
+    path = staging / f"{MANIFEST}.{len(list(staging.iterdir()))}"
+    path.write_text(ownership.manifest_text(hashes), encoding="utf-8")
+    return path
+
+
+def _set_aside(files: list[Path], folder: Path) -> None:
+    names = (folder / f"earlier-{number}" for number in count(1))
+    (aside := next(path for path in names if not os.path.lexists(path))).mkdir()
+    for file in files:
+        file.rename(aside / file.name)
+    message = f"{folder}: had no record of whether its files were edited, so they are in {aside}"
+    warnings.warn(message, AiriWarning, stacklevel=2)
 
 
 @contextmanager
 def filling(folder: PathLike, inputs: Inputs = (), stale: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a staging folder whose files move into `folder` once all of them are written.
 
-    `stale` has patterns of earlier output that would mislead beside the new. It is removed if
-    airi wrote it and it is no input.
+    `stale` has patterns of earlier output that would mislead beside the new. It is removed if it
+    is as airi wrote it, and no input. What only looks like ours is moved aside, never destroyed.
     """
     inputs = list(inputs)
     with claiming(folder) as target, scratch(target) as staging:
         yield staging
-        _flush(staging)
-        files = sorted(staging.iterdir())
-        for file in files:
-            require_replaceable(Path(folder, file.name), inputs=inputs)
-        outdated = []
+        new = {file.name: [ownership.content_hash(file)] for file in sorted(staging.iterdir())}
+        for name in new:
+            require_replaceable(Path(folder, name), kind_of(staging / name), inputs)
+        before, outdated = ownership.manifest_of(target), set()
         for old in (path for pattern in stale for path in target.glob(pattern)):
             with suppress(AiriError):
                 require_replaceable(old, inputs=inputs)
-                outdated += [] if (staging / old.name).exists() else [old]
+                outdated |= {old.name} if old.name in before or not before else set()
+        going = (target / name for name in sorted({*new, *outdated} - {*before}))
+        unrecorded = [file for file in going if file.exists() and file.stat().st_size]
+        # A kill between two files' moves must leave each of them known.
+        either = {name: [*before.get(name, ()), *new.get(name, ())] for name in {**before, **new}}
+        kept = {name: hashes for name, hashes in before.items() if name not in outdated}
+        during, after = (_staged_manifest(staging, each) for each in (either, kept | new))
+        _flush(staging)
         with progress.committing():
-            for file in files:
-                file.replace(target / file.name)
-            for old in outdated:
-                old.unlink(missing_ok=True)
+            if unrecorded:
+                _set_aside(unrecorded, target)
+            during.replace(target / MANIFEST)
+            for name in new:
+                (staging / name).replace(target / name)
+            for name in outdated - {*new}:
+                (target / name).unlink(missing_ok=True)
+            after.replace(target / MANIFEST)

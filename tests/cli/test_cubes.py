@@ -87,16 +87,39 @@ def test_only_planes_whose_data_or_settings_changed_are_imaged_again(cube):
     assert "2 of 2 planes" in cube().out
     first = fits.getdata("out/restored.fits", memmap=False)
     assert "0 of 2 planes" in cube().out
-    next(Path("out/planes").glob("950*/psf.fits")).write_bytes(b"")
+    next(Path("out/planes").glob("950*/psf.fits")).unlink()
     assert "1 of 2 planes" in cube().out
     assert np.array_equal(fits.getdata("out/restored.fits"), first)
     change("FLAG", np.s_[:9, 0], True)
     assert "1 of 2 planes" in cube().out
     shutil.copytree("out", "out/cube-1")  # The user's, whatever its name.
-    assert "2 of 2 planes" in cube("--beam", "2asec").out
+    assert "2 of 2 planes" in cube("--beam", "2asec", "--force").out
     assert Path("out/cube-1/model.fits").exists()
     assert fits.getheader("out/restored.fits")["BMAJ"] == pytest.approx(2 / 3600)
     assert len(list(Path("out/planes").iterdir())) == 2
+
+
+def test_a_finished_cube_gives_way_only_to_more_of_itself(airi, cube, monkeypatch):
+    def files():
+        return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+    observe(DESCENDING[:3])
+    assert "2 of 2 planes" in cube("--channels", "0-1").out
+    assert "1 of 3 planes" in cube().out
+    before = files()
+    with monkeypatch.context() as patch:
+        patch.setattr("airi_lightning.imaging.planes.reconstruct", None)
+        patch.setattr("airi_lightning.cli.image.reconstruct", None)
+        cube("--channels", "0-1").assert_refused("would lose 1 of its 3 planes")
+        cube("--weighting", "uniform").assert_refused("made with another weighting")
+        airi("image", "a.ms", "-o", "out").assert_refused("holds a cube")
+        assert files() == before
+        edited = next(Path("out/planes").glob("900*/model.fits"))
+        fits.setval(edited, "OBJECT", value="mine")
+        cube().assert_refused("changed since")
+    assert cube("--channels", 0, "--force").status == 0
+    assert sorted(path.name[:4] for path in Path("out/planes").iterdir()) == ["1000", "900."]
+    assert edited.with_name("restored.fits").exists()
 
 
 def test_distant_windows_make_two_cubes_which_predict_their_own_channels(airi, cube):
@@ -140,9 +163,9 @@ def test_absorption_beside_emission_is_recovered_or_else_warned_of(airi):
     line, empty = fits.getdata("out/model.fits")[0]
     assert relative_error(line, sky) < 0.1
     assert np.abs(empty).max() < 0.01
-    done = airi("image", "a.h5", "-o", "out", "--cube", "--absorption", "off", "--channels", 0)
+    done = airi("image", "a.h5", "-o", "off", "--cube", "--absorption", "off", "--channels", 0)
     assert "which a non-negative model can only leave" in done.err
-    assert fits.getdata("out/model.fits").min() >= 0
+    assert fits.getdata("off/model.fits").min() >= 0
 
 
 @pytest.mark.parametrize(

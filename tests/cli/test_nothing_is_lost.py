@@ -1,5 +1,6 @@
 """The writing rule, through the commands."""
 
+import json
 import os
 import resource
 import shutil
@@ -7,12 +8,16 @@ import signal
 from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from builders import make_ms
+from builders import editing, make_ms
 from PIL import Image
 from support import needs_wsclean, unpack_stored
+
+from airi_lightning.io.ownership import MANIFEST
+from airi_lightning.io.pictures import write_png
 
 QUICK = "--iterations", 2
 
@@ -86,12 +91,59 @@ def test_a_link_is_written_through(airi, simulated, name):
     assert "24,192 visibilities" in airi("inspect", f"store/{name}").out
 
 
-def test_what_the_first_release_wrote_counts_as_ours(airi, simulated):
+def edit(path):
+    """Each edit leaves the file's stamp, and a FITS file's checksum, in order."""
+    if path.suffix == ".fits":
+        with fits.open(path, mode="update") as units:
+            if path.stem == "model":
+                units[0].data[..., 0, 0] += 1
+            else:
+                units[0].header["OBJECT"] = "mine"
+    elif path.suffix == ".png":
+        with Image.open(path) as picture:
+            write_png(path, picture.rotate(180))
+    else:
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"note": "mine"}))
+
+
+def test_an_edit_of_any_file_stops_a_rerun_before_it_images(airi, simulated, monkeypatch):
+    assert airi("image", simulated(), "-o", "out", *QUICK, "--uncertainty", 1).status == 0
+    monkeypatch.setattr("airi_lightning.cli.image.reconstruct", None)
+    for path in Path("out").glob("[!.]*"):
+        written = path.read_bytes()
+        edit(path)
+        before = snapshot()
+        airi("image", "vis.h5", "-o", "out").assert_refused(f"{path}: was not written by airi, or")
+        assert snapshot() == before
+        path.write_bytes(written)
+    airi("image", "vis.h5", "-o", "out", "--cube").assert_refused("holds an image")
+
+
+def test_a_simulation_that_was_flagged_or_edited_is_not_replaced(airi, simulated):
+    try:
+        os.setxattr("sky.fits", "user.test", b"")
+    except (OSError, AttributeError):
+        pytest.skip("the file system has no extended attributes")
+    with editing(simulated("vis.ms")) as table, h5py.File(simulated("vis.h5"), "r+") as file:
+        table.putcell("FLAG_ROW", 0, True)
+        file["values_jy"][0] = 0
+    for name in ("vis.ms", "vis.h5"):
+        airi("simulate", "sky.fits", "-o", name).assert_refused("changed since")
+
+
+def test_an_earlier_releases_folder_is_set_aside_or_refused_if_plainly_edited(airi, simulated):
     for archive in ("version-1", "version-1-outputs"):
         unpack_stored(archive)
-    assert airi("inspect", simulated("visibilities.ms"), "-o", "coverage.png").status == 0
-    assert airi("image", simulated("visibilities.h5"), "-o", "image", *QUICK).status == 0
+    simulated("visibilities.ms")
+    old = {path.name: path.read_bytes() for path in Path("image").iterdir()}
+    done = airi("image", simulated("visibilities.h5"), "-o", "image", *QUICK)
+    assert (done.status, "earlier-1" in done.err) == (0, True)
+    assert {path.name: path.read_bytes() for path in Path("image/earlier-1").iterdir()} == old
     assert not Path("image/uncertainty.fits").exists()
+
+    Path("image", MANIFEST).unlink()
+    edit(Path("image/model.fits"))
+    airi("image", "visibilities.h5", "-o", "image").assert_refused("changed since")
 
 
 @contextmanager

@@ -12,13 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airi_lightning import AiriError
+from airi_lightning.io.ownership import MANIFEST
 from airi_lightning.io.writing import claiming, filling, replacing, writing
 
 OURS, NEW = '{"format": "airi-test"}', '{"format": "airi-test", "new": 1}'
 
 
 def contents(folder="."):
-    return {path.name: path.read_text() for path in Path(folder).iterdir()}
+    return {p.name: p.read_text() for p in Path(folder).iterdir() if p.name != MANIFEST}
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,7 @@ NAMES = st.sampled_from(["a", "b.json", "é $c", "-d"])
 
 
 @given(
-    before=st.dictionaries(NAMES, st.sampled_from([OURS, "mine", '{"format": "theirs"}'])),
+    before=st.dictionaries(NAMES, st.sampled_from([OURS, "mine", f"{OURS} "])),
     written=st.sets(NAMES, min_size=1),
     inputs=st.sets(NAMES),
     stale=st.sets(NAMES),
@@ -48,6 +49,9 @@ NAMES = st.sampled_from(["a", "b.json", "é $c", "-d"])
 )
 def test_a_folder_gets_all_or_nothing_and_loses_only_our_own(before, written, inputs, stale, fails):
     folder = Path(tempfile.mkdtemp(dir="."))
+    with filling(folder) as staging:
+        for name in before:
+            (staging / name).write_text(OURS)
     for name, text in before.items():
         (folder / name).write_text(text)
     with suppress(AiriError), filling(folder, [folder / n for n in inputs], stale) as staging:
@@ -61,6 +65,27 @@ def test_a_folder_gets_all_or_nothing_and_loses_only_our_own(before, written, in
     }
     expected |= dict.fromkeys(written, NEW)
     assert contents(folder) == (before if fails or written & protected else expected)
+
+
+@pytest.mark.parametrize("moves", range(4))
+def test_a_kill_between_two_moves_leaves_every_file_known(monkeypatch, moves):
+    def fill(text):
+        with filling("out") as staging:
+            for name in "ab":
+                (staging / name).write_text(text)
+
+    def move(*paths):
+        left.pop()
+        os.replace(*paths)
+
+    fill("old")
+    left = [None] * moves
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", move)
+        with pytest.raises(IndexError):
+            fill("new")
+    fill("newest")
+    assert contents("out") == {"a": "newest", "b": "newest"}
 
 
 def test_a_file_that_appears_during_the_work_is_kept():
