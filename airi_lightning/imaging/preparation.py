@@ -106,6 +106,15 @@ def _grid(
     return extent.grid_over(field, cell_rad, is_mosaic) or by_coverage
 
 
+def _without_unused(observation: Observation, used: tuple[int, ...]) -> Observation:
+    """Joined fields are phased to the first, which may be one that has no samples."""
+    rest = _with_pointings(observation, used)
+    first = observation.pointings[0].centre
+    if observation.grid or any(pointing.centre == first for pointing in rest.pointings):
+        return rest
+    return rephased(rest, rest.pointings[0].centre)
+
+
 def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
     """The first pass over the data."""
     observation = cached(_centred(given, settings.centre))
@@ -115,7 +124,7 @@ def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
     # A cube's planes are given their centre, and keep the pointings that they all share.
     if len(extent.pointings) < len(observation.pointings) and settings.centre is None:
         del observation
-        return lay_out(_with_pointings(given, extent.pointings), settings)
+        return lay_out(_without_unused(given, extent.pointings), settings)
     observation = tuned(observation, natural)
     illumination = illumination_of(observation, pattern, extent.longest)
     grid = _grid(observation, extent, illumination, settings.size, settings.cell_rad)

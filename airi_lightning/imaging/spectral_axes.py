@@ -50,13 +50,18 @@ def _even_step(frequencies: Array, width: float) -> float | None:
 
 
 def _runs(channels: list[Channel], width: float) -> Iterator[tuple[list[Channel], float]]:
-    """Split at the widest gaps until each part has a step. With no gap, channels must move."""
+    """Split at the gaps between lines, then at the widest, until each part has a step.
+
+    With no gap, channels must move.
+    """
     frequencies = np.array([channel.frequency_hz for channel in channels])
     gaps = np.diff(frequencies)
-    if step := _even_step(frequencies, width):
+    lines = np.array([channel.rest_frequency_hz or 0 for channel in channels])
+    between_lines = gaps * (gaps > 2 * width) * (np.diff(lines) != 0)
+    if not between_lines.any() and (step := _even_step(frequencies, width)):
         yield channels, step
     elif gaps.max() > 2 * width:
-        cut = int(gaps.argmax()) + 1
+        cut = int((between_lines if between_lines.any() else gaps).argmax()) + 1
         yield from _runs(channels[:cut], width)
         yield from _runs(channels[cut:], width)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from builders import C, editing
+from builders import C, editing, put
 from support import blob, relative_error
 
 from airi_lightning import PhaseCentre, Solution, read_antennas
@@ -35,7 +35,7 @@ def cube(airi, monkeypatch):
     return lambda *more: airi("image", "a.ms", "-o", "out", *QUICK.split(), *more)
 
 
-def observe(windows_hz=DESCENDING):
+def observe(windows_hz=DESCENDING, name="a.ms"):
     """Channel k holds k + 1 Jy, k pixels east of the centre."""
     antennas, windows = read_antennas("vla-a")[::2], np.atleast_2d(windows_hz)
     uvw = uvw_tracks(antennas, 4, 50, samples_per_hour=2, frequency_hz=C).reshape(-1, 3) * [1, 1, 0]
@@ -46,7 +46,7 @@ def observe(windows_hz=DESCENDING):
         for n, f in enumerate(windows)
     ]
     layout = Layout(frequencies_hz=windows, centres=[PhaseCentre(1, 0.9)], antennas_m=antennas)
-    write_rows("a.ms", layout, blocks)
+    write_rows(name, layout, blocks)
 
 
 def change(column, where, value, table="a.ms"):
@@ -132,6 +132,38 @@ def test_distant_windows_make_two_cubes_which_predict_their_own_channels(airi, c
         assert relative_error(table.getcol("MODEL_DATA"), table.getcol("DATA")) < 0.01
     shutil.rmtree("out/planes")
     airi("predict", "out", "a.ms").assert_refused("give the cube's model.fits")
+
+
+def test_files_a_little_apart_share_their_planes_unless_their_frames_differ(airi, cube):
+    for name, shift in (("a.ms", 0), ("b.ms", 15e3)):
+        observe(1e9 + shift + 1e5 * np.arange(3), name)
+    command = "image", "a.ms", "b.ms", "-o", "out", *QUICK.split()
+    done = airi(*command)
+    assert (done.status, "of a step" in done.err) == (0, False)
+    assert frequencies("out/model.fits") - 1e9 == pytest.approx([7.5e3, 107.5e3, 207.5e3])
+    change("MEAS_FREQ_REF", 0, 1, "b.ms/SPECTRAL_WINDOW")
+    airi(*command).assert_refused("different spectral frames (LSRK, TOPOCENT)")
+
+
+def test_each_files_cube_has_its_own_lines_rest_frequency(airi, cube):
+    tables = pytest.importorskip("casacore.tables")
+    for name, hertz in (("a.ms", 1e9), ("b.ms", 0.8e9)):
+        observe([hertz], name)
+        change("SOURCE_ID", 0, 0, f"{name}/FIELD")
+        layout = tables.complete_ms_desc("SOURCE")
+        with tables.default_ms_subtable("SOURCE", f"{name}/SOURCE", layout) as sources:
+            put(sources, 0, REST_FREQUENCY=np.array([hertz * 1.001]))
+    assert airi("image", "a.ms", "b.ms", "-o", "out", *QUICK.split()).status == 0
+    found = [fits.getheader(f"out/cube-{k}/restored.fits")["RESTFRQ"] for k in (0, 1)]
+    assert found == pytest.approx([0.8008e9, 1.001e9])
+
+
+def test_a_partly_flagged_plane_knows_its_own_frequency(cube):
+    observe()
+    change("FLAG", np.s_[:, 0], True)
+    assert "up to 0.25 of a step" in cube("--cube-width", 2).err
+    planes = json.loads(Path("out/summary.json").read_text())["planes"]
+    assert [plane["reference_hz"] for plane in planes] == pytest.approx([0.875e9, 0.95e9])
 
 
 def test_a_failed_plane_is_blank_and_named_and_the_others_are_kept(cube):

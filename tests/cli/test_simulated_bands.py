@@ -66,7 +66,18 @@ def test_both_formats_read_back_alike(airi):
         assert relative_error(getattr(ms.load(), name), values) < 1e-6, name
 
 
-def test_a_cube_gives_each_channel_its_plane_and_keeps_absorption(airi):
+@pytest.mark.parametrize(
+    ("axis", "order"),
+    [
+        ({}, 1),
+        ({"CTYPE3": "FREQ", "CRVAL3": 1.2, "CDELT3": -0.2, "CUNIT3": "GHZ"}, -1),
+        ({"CTYPE3": "VRAD", "CDELT3": 1e3, "CUNIT3": "M/S"}, -1),
+        ({"CTYPE3": "VELO-LSR", "CDELT3": -1.0, "CUNIT3": "km s-1"}, 1),
+    ],
+)
+def test_a_cube_gives_each_channel_its_plane_and_keeps_absorption(airi, axis, order):
+    planes = fits.getdata("cube.fits", memmap=False)[::order]
+    fits.writeto("cube.fits", planes, fits.Header(axis), overwrite=True)
     assert airi("simulate", "cube.fits", "-o", "a.h5", *OPTIONS.split()).status == 0
     data = read_visibilities("a.h5").load()
     uvw, values = data.uvw_wavelengths.reshape(-1, 3, 3), data.values_jy.reshape(-1, 3)

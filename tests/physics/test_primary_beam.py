@@ -23,6 +23,13 @@ def test_a_dish_has_the_airy_pattern():
     ("telescope", "dish_m", "hertz", "arcmin"),
     [
         ("EVLA", None, 1e9, 42.4),  # 1.029 λ/D
+        ("EVLA", 25.0, 0.35e9, 51.5 / 0.35),
+        ("GMRT", 45.0, 375e6, 78.9),
+        ("GMRT", None, 700e6, 40.3),
+        ("uGMRT", 45.0, 1250e6, 25.3),
+        ("WSRT", 25.0, 1.4e9, 120 * math.degrees(math.acos(0.5 ** (1 / 6))) / 67.2 / 1.4),
+        ("ATCA", 22.0, 2.1e9, 24.5),
+        ("ASKAP", 12.0, 1e9, 60 * math.degrees(1.09 * 0.2998 / 12)),
         ("ALMA", 12.0, 1e11, 0.99),
         ("MeerKAT", 13.5, 1.4e9, 61.2),  # The means of katbeam's four widths.
         ("MeerKAT", 13.5, 0.7e9, 126.7),
