@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from airi_lightning.methods.protocol import iterate as iterate
     from airi_lightning.methods.sara import Sara as Sara
     from airi_lightning.methods.sara import Usara as Usara
+    from airi_lightning.methods.sara import UsaraForwardBackward as UsaraForwardBackward
     from airi_lightning.methods.unet import UNet as UNet
     from airi_lightning.methods.wsclean import WSClean as WSClean
     from airi_lightning.metrics import log_snr as log_snr
@@ -95,7 +96,7 @@ _EXPORTS = {
     "methods.airi": ("Airi", "AiriForwardBackward"),
     "methods.constrained": ("ConstrainedAiri",),
     "methods.protocol": ("Method", "Solution", "iterate"),
-    "methods.sara": ("Sara", "Usara"),
+    "methods.sara": ("Sara", "Usara", "UsaraForwardBackward"),
     "methods.unet": ("UNet",),
     "methods.wsclean": ("WSClean",),
     "metrics": ("log_snr", "psnr", "snr", "ssim"),

@@ -11,8 +11,8 @@ skies: null          # A folder of test skies, or one file. Without it, skies ar
 sky: null            # One sky by name. By default all of them.
 procedural_skies: 1
 multiple: null       # σ or γλ as a multiple of the heuristic ν. By default each method's own.
-metrics: null        # Beside SNR and logSNR: a list of psnr, ssim, import paths or _target_s.
-reference: null      # The label of the method that the others are paired with. By default uSARA.
+metrics: null        # Beside snr, log_snr and beam_snr: a list of psnr, ssim, import paths or _target_s.
+reference: null      # The label of the method that the others are paired with. By default uSARA, as published if it ran.
 objective: log_snr   # The score whose mean a sweeper plug-in optimises.
 device: auto
 grid: cpu            # Of an experiment: smoke, cpu or paper.

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The paper's three experiments, and their figures. Further arguments are Hydra overrides, such as a
 # launcher. DATABASE, if it is set, names the training database whose samples are drawn.
+# `airi data skies` gets their skies.
 # Usage: reproduce.sh smoke|cpu|paper OUTPUT_DIR [skies=FOLDER] [hydra/launcher=slurm] ...
 set -uo pipefail
 grid=$1 output=$2

@@ -14,11 +14,11 @@ from airi_lightning.errors import AiriError
 from airi_lightning.networks.architectures import remember
 from airi_lightning.validation import refusal
 
-_SPECIAL = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
+SPECIAL = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 
 
 def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:
-    plain = {key: value for key, value in config.items() if key not in _SPECIAL}
+    plain = {key: value for key, value in config.items() if key not in SPECIAL}
     return built(plain) if config.get("_recursive_", True) else plain
 
 

@@ -1,6 +1,8 @@
 """`airi evaluate`."""
 
 import argparse
+import math
+import textwrap
 from collections import ChainMap, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +15,8 @@ from airi_lightning.cli.building import built
 from airi_lightning.cli.process import complain
 from airi_lightning.cli.trials import trials_of
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation import report
+from airi_lightning.evaluation import estimates, paper_skies, report
+from airi_lightning.evaluation.cases import NoPaperSkies
 from airi_lightning.evaluation.measures import Metric, as_metrics
 from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.scoring import Bench
@@ -122,7 +125,8 @@ def _sweep(request: sweeps.Request, runner: _Runner, jobs: Sequence[sweeps.Job])
         reference = report.choose_reference([*earlier, *(t.label for t in trials)], reference)
     Plan(output).add(trials, reference)
     tasks, unique = runner.pending(trials), {trial.key: trial for trial in trials}
-    print(f"{sum(map(len, tasks))} of {len(unique)} cases to run", flush=True)
+    skies = textwrap.shorten(", ".join(dict.fromkeys(Path(t.case.sky).stem for t in trials)), 80)
+    print(f"{sum(map(len, tasks))} of {len(unique)} cases to run, on {skies}", flush=True)
     failures = ChainMap(*launching.launch(runner, tasks, request, output))
     records = [(describe(t.entry), failures.get(k) or runner.record(t)) for k, t in unique.items()]
     # Earlier sweeps into this folder get the new metrics too.
@@ -135,6 +139,28 @@ def _sweep(request: sweeps.Request, runner: _Runner, jobs: Sequence[sweeps.Job])
     return int(failed)
 
 
+def _print_cost(request: sweeps.Request, jobs: Sequence[sweeps.Job]) -> None:
+    """As comments, so that the whole output stays YAML."""
+    try:
+        trials = trials_of(jobs, request.overrides)
+    except NoPaperSkies as error:
+        complain(error, "warning")
+        count = 1 if jobs[0].config["sky"] else len(paper_skies.SKIES)
+        trials = trials_of(jobs, request.overrides, [f"procedural-{k}" for k in range(count)])
+    files = {trial.case.sky: trial.case for trial in trials if trial.origin["sky"]}
+    shapes = {sky: case.shape for sky, case in files.items()}  # Each file is read once.
+    costs = defaultdict(list)
+    for trial in trials:
+        area = math.prod(shapes.get(trial.case.sky) or trial.case.shape)
+        costs[trial.label].append(estimates.method_seconds(trial.method, trial.case, area))
+    total = estimates.set_up_seconds({trial.case for trial in trials})
+    for label, each in costs.items():
+        total += (seconds := sum(filter(None, each)))
+        cost = estimates.duration(seconds) if seconds else "of unknown cost"
+        print(f"# {' '.join(label.split())}: {len(each):,} cases, {cost}")
+    print(f"# {len(trials):,} cases in all: roughly {estimates.duration(total)} on a CPU")
+
+
 def run(arguments: argparse.Namespace) -> int:
     request = sweeps.Request.of(arguments, "evaluate")
     searching = request.is_search()
@@ -142,6 +168,7 @@ def run(arguments: argparse.Namespace) -> int:
     request.require_read(jobs, _KEYS, _PASSED_ON)
     if arguments.show:
         sweeps.print_jobs(jobs)
+        _print_cost(request, jobs)
         return 0
     runner = _runner(jobs, arguments.force)
     output = runner.store.folder

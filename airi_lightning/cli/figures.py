@@ -21,7 +21,7 @@ from airi_lightning.evaluation.store import ResultStore
 from airi_lightning.evaluation.summary import ARM, Row, summarise
 from airi_lightning.io.files import existing
 from airi_lightning.io.writing import filling
-from airi_lightning.methods import AiriForwardBackward, Usara
+from airi_lightning.methods import AiriForwardBackward, UsaraForwardBackward
 from airi_lightning.methods.protocol import Method
 from airi_lightning.training.patches import Skies
 from airi_lightning.training.transforms import exponentiate
@@ -73,7 +73,7 @@ def _observed_cases(folder: Path) -> list[Case]:
 
 def _of_observations(cases: Sequence[Case], denoiser: str, device: str) -> Named:
     methods: dict[str, Method] = {
-        "uSARA (Algorithms 1 and 2)": Usara(accelerated=False, iterations=_TIMED),
+        "uSARA (Algorithms 1 and 2)": UsaraForwardBackward(iterations=_TIMED),
         f"AIRI ({Path(denoiser).name})": AiriForwardBackward(
             denoiser=denoiser, iterations=_TIMED, from_zero=True
         ),

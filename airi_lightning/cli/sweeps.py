@@ -62,7 +62,7 @@ class Job:
 def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-m", "--multirun", action="store_true", help="sweep over a,b,c values")
-    add("--show", action="store_true", help="print each job's config and stop")
+    add("--show", action="store_true", help="print each job's config, and any cost, and stop")
     add("--config-dir", "-cd", type=Path, metavar="DIR", help="your configs, which come first")
     add("--config-name", "-cn", metavar="NAME", help="your own primary config")
     add("--force", action="store_true", help="do again what the output folder holds already")

@@ -1,18 +1,22 @@
 """The jobs of `airi evaluate` as trials: methods on cases."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.cli.building import arguments_of, instantiate
+from airi_lightning.cli.building import SPECIAL, arguments_of, instantiate
 from airi_lightning.cli.sweeps import Job, key_of
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case, list_skies
 from airi_lightning.evaluation.trials import Trial
 from airi_lightning.methods import make_method, takes
 from airi_lightning.methods.registry import Kind
+
+MAX_CASES = 100_000
 
 
 class _Choice(NamedTuple):
@@ -63,54 +67,75 @@ def _flat(settings: Mapping[str, Any], path: str = "") -> dict[str, Any]:
     return flat
 
 
-def _variant(choice: _Choice, job: Job, rivals: Sequence[_Choice]) -> str:
-    """The settings that were swept, and any other in which methods of one label differ."""
-    own, others = _flat(choice.settings), [_flat(rival.settings) for rival in rivals]
-    swept = [override.replace("'", "").partition("=") for override in job.label]
-
-    def is_swept(key: str, value: Any) -> bool:
-        """By its own key, or by one that it is interpolated from, such as `l1.denoiser`."""
-        return any(
-            key_of(name) == f"method.{key}"
-            or (text == str(value) and key_of(name).split(".")[0] in job.referred_to - {"multiple"})
-            for name, _, text in swept
-        )
-
-    return " ".join(
-        f"{key}={value}"
-        for key, value in own.items()
-        if key != "multiple" and (is_swept(key, value) or any(o.get(key) != value for o in others))
-    )
+def _differing(choices: Iterable[_Choice]) -> dict[str, list[str]]:
+    """The settings in which they differ, each with its values."""
+    flats = [_flat(choice.settings) for choice in choices]
+    keys = {key: None for flat in flats for key in flat}
+    values = {key: sorted({str(flat.get(key, "default")) for flat in flats}) for key in keys}
+    return {key: each for key, each in values.items() if len(each) > 1}
 
 
-def _cases(config: Mapping[str, Any]) -> list[Case]:
+def _variant(choice: _Choice, job: Job, apart: Collection[str], varying: Mapping[str, Any]) -> str:
+    """Every setting that is not the method's default, was swept, or sets it `apart` from a rival.
+
+    One that is `varying` only with the observation, such as a UNet for each ΔT, gives all of its
+    values, so that its rows stay one curve.
+    """
+    swept = {key_of(override).removeprefix("method.") for override in job.label}
+    defaults = {k: p.default for k, p in inspect.signature(choice.kind).parameters.items()}
+    shown = {
+        key: value
+        for key, value in _flat(choice.settings).items()
+        if key in apart or key in swept or value != defaults.get(key)
+    }
+    shown |= {key: "|".join(values) for key, values in varying.items() if key not in apart}
+    hidden = ("multiple", *SPECIAL)
+    return " ".join(f"{key}={value}" for key, value in shown.items() if key not in hidden)
+
+
+def _skies(config: Mapping[str, Any]) -> list[str]:
     text = check.optional(check.TEXT)
-    count = check.integer(1, 10**6)("procedural_skies", config["procedural_skies"])
+    count = check.integer(1, MAX_CASES)("procedural_skies", config["procedural_skies"])
     skies = list_skies(text("skies", config["skies"]), text("sky", config["sky"]), count)
     if len({Path(sky).stem for sky in skies}) < len(skies):
         raise AiriError(f"{config['skies']}: two skies differ only in their extension")
-    observation = config["observation"]
+    return skies
+
+
+def _case(observation: Any, sky: str) -> Case:
     if isinstance(observation, Mapping) and "sky" in observation:
         raise AiriError("nothing reads observation.sky; set sky or skies")
-    return [instantiate(observation, "observation", Case, "a Case", sky=sky) for sky in skies]
+    return instantiate(observation, "observation", Case, "a Case", sky=sky)
 
 
-def trials_of(jobs: Sequence[Job], overrides: Sequence[str]) -> list[Trial]:
-    choices = [_choice(job) for job in jobs]
-    _require_applied(jobs, choices, set(map(key_of, overrides)))
-    shared: dict[Case, Case] = {}  # One object for each case, so that its sky is read once.
+def trials_of(
+    jobs: Sequence[Job], overrides: Sequence[str], stand_ins: Sequence[str] = ()
+) -> list[Trial]:
+    """`stand_ins` replace every job's skies."""
+    choices, given = [_choice(job) for job in jobs], set(map(key_of, overrides))
+    _require_applied(jobs, choices, given)
+    if "procedural_skies" in given and all(job.config["skies"] for job in jobs):
+        raise AiriError("nothing reads procedural_skies unless skies=null")
+    skies, total = [], 0
+    for job in jobs:
+        skies.append(stand_ins or _skies(job.config))
+        if (total := total + len(skies[-1])) > MAX_CASES:
+            raise AiriError(f"these jobs and skies give more than the limit of {MAX_CASES:,} cases")
+    observed = [repr(job.config["observation"]) for job in jobs]
+    labelled, rivals = defaultdict(list), defaultdict(list)
+    for choice, observation in zip(choices, observed, strict=True):
+        labelled[choice.label].append(choice)
+        rivals[choice.label, observation].append(choice)
+    varying = {label: _differing(group) for label, group in labelled.items()}
+    apart = {key: _differing(group) for key, group in rivals.items()}
+    cases: dict[tuple[str, str], Case] = {}  # One object for each, so that its sky is read once.
     trials = []
-    for job, choice in zip(jobs, choices, strict=True):
+    for job, choice, observation, its_skies in zip(jobs, choices, observed, skies, strict=True):
         method = make_method(choice.kind, arguments_of(choice.settings))
-        # A setting that follows the observation, such as a UNet for each ΔT, makes no variant.
-        rivals = [
-            other
-            for its_job, other in zip(jobs, choices, strict=True)
-            if other.label == choice.label
-            and its_job.config["observation"] == job.config["observation"]
-        ]
-        variant = _variant(choice, job, rivals)
-        for case in _cases(job.config):
-            case = shared.setdefault(case, case)
+        variant = _variant(choice, job, apart[choice.label, observation], varying[choice.label])
+        for sky in its_skies:
+            if (observation, sky) not in cases:
+                cases[observation, sky] = _case(job.config["observation"], sky)
+            case = cases[observation, sky]
             trials.append(Trial(case, method, choice.label, variant, choice.settings))
     return trials

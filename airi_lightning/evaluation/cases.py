@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from airi_lightning.errors import AiriError
+from airi_lightning.evaluation import paper_skies
 from airi_lightning.evaluation.arrays import array_positions
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
@@ -69,10 +70,22 @@ _MAX_DECIBELS = 200
 _INDEX_KNOTS = 4  # Along each side of the map of spectral index.
 
 
+class NoPaperSkies(AiriError):
+    """They have not been fetched."""
+
+
 def list_skies(folder: str | None, name: str | None, procedural_count: int) -> list[str]:
     """Every sky of a folder, the one called `name`, or without a folder procedural ones."""
     if folder is None:
         return [name] if name else [f"procedural-{k}" for k in range(procedural_count)]
+    if Path(folder) == paper_skies.FOLDER:  # The paper's experiments name it.
+        if name and _GENERATED.fullmatch(name):
+            return [name]
+        if not Path(folder).exists():
+            raise NoPaperSkies(
+                f"{folder}: no such folder; get the paper's skies with `airi data skies`, "
+                "or give skies=FOLDER, or skies=null for procedural ones"
+            )
     path = existing(folder)
     files = pictures_in(path) if path.is_dir() else [path]
     chosen = [str(file) for file in files if name in (None, file.name, file.stem)]
@@ -184,6 +197,11 @@ class Case:
             sky = make(self.size, int(generated[2]))
         return (sky / sky.max()).astype(np.float32)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sky's. A file keeps its own, whatever `size` is."""
+        return (self.size, self.size) if _GENERATED.fullmatch(self.sky) else self._sky.shape
+
     @cached_property
     def _index(self) -> Any:
         """Like the sky, it is the same however it is observed."""
@@ -235,7 +253,7 @@ class Case:
         unused = (_LATER_DEFAULTS | BAND_DEFAULTS).items()
         observed = {k: v for k, v in self.description().items() if (k, v) not in unused}
         observed = {k: v for k, v in observed.items() if k not in ("weighting", "noise", "bands")}
-        return int(fingerprint(observed)[:8], 16)
+        return int(fingerprint(observed | {"size": max(self.shape)})[:8], 16)
 
     def _off_the_grid(self, observation: Observation, chunk: Visibilities) -> Visibilities:
         """With the points where they are, in place of their shares of pixels."""

@@ -15,6 +15,7 @@ from airi_lightning.io.ownership import CREATOR
 _TITLES = {
     "snr": "SNR (dB)",
     "log_snr": "logSNR (dB)",
+    "beam_snr": "SNR at a common beam (dB)",
     "seconds_per_step": "time per step (s)",
     "seconds": "total time (s)",
     "hours": "ΔT (h)",
@@ -91,7 +92,7 @@ def _figure(
     for index, measure in enumerate(measures, 1):
         _plot(figure.add_subplot(lines, columns, index), rows, along, measure, apart)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

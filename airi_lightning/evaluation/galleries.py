@@ -1,5 +1,6 @@
 """The paper's grids of images: reconstructions, zooms and residuals, with colour bars."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from airi_lightning.evaluation.summary import Row, grouped, is_multiple_swept
 Images = Mapping[str, NDArray[np.float32]]
 Window = tuple[slice, slice]
 
-_PANEL_INCHES, _ZOOM = 2.3, 4
+_PANEL_INCHES, _ZOOM, _CAPTION_LETTERS = 2.3, 4, 36
 _MOST_COLUMNS, _MOST_LINES = 8, 12
 _PIXELS: dict[str, Any] = {"origin": "lower", "interpolation": "none"}
 
@@ -81,7 +82,7 @@ class Gallery:
         value = row[self.along]
         setting = f"ΔT = {value:g} h" if self.along == "hours" else f"{value or 1:.3g} ν"
         scores = " / ".join(f"{row[key]:.2f}" for key in ("snr", "log_snr") if row[key] is not None)
-        name = " ".join(filter(None, [str(row["method"]), row["variant"]]))
+        name = textwrap.fill(f"{row['method']} {row['variant']}", _CAPTION_LETTERS, max_lines=3)
         return literal(f"{name}\n{f'{setting}: ' if value and not row['tau'] else ''}{scores} dB")
 
     def _grid(self, title: str, spare: int) -> tuple[Figure, Any, list[tuple[Axes, Images]]]:

@@ -19,7 +19,7 @@ from airi_lightning.methods import method_settings
 Metrics = Iterable[Any] | Mapping[str, Any] | str | None
 
 _BUILT_IN = {"psnr": metrics.psnr, "ssim": metrics.ssim}
-_ALWAYS = ("snr", "log_snr")
+_ALWAYS = ("snr", "log_snr", "beam_snr")
 
 
 def higher_is_better(score: str) -> bool | None:

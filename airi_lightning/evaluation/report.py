@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.figures import curves, differences, save
 from airi_lightning.evaluation.measures import Metrics
-from airi_lightning.evaluation.paper import paper_scores
+from airi_lightning.evaluation.paper import PUBLISHED_USARA, paper_scores
 from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.results import Results, collect
 from airi_lightning.evaluation.store import ResultStore
@@ -39,10 +39,12 @@ _FIGURES = ("multiple-*h.png", "hours.png", "isnr_db.png", "differences.png")
 _HEADINGS = {
     "snr": "SNR",
     "log_snr": "logSNR",
+    "beam_snr": "SNR at a common beam",
+    "variant": "settings",
     "noisy_snr": "noisy SNR",
     "noisy_log_snr": "noisy logSNR",
     "seconds_per_step": "seconds per step",
-    "reference_variant": "reference's variant",
+    "reference_variant": "reference's settings",
     "reference_multiple": "reference's multiple",
 }
 _STYLE = """
@@ -146,7 +148,8 @@ def _panels(store: ResultStore, results: Results) -> str:
 
 def choose_reference(labels: Sequence[str], wanted: str | None) -> str:
     """The label that `wanted` names, whatever its case. By default uSARA, or else the first."""
-    found = [label for label in labels if label.lower() == str(wanted or "uSARA").lower()]
+    default = PUBLISHED_USARA if PUBLISHED_USARA in labels else "uSARA"
+    found = [label for label in labels if label.lower() == str(wanted or default).lower()]
     if wanted and not found:
         raise AiriError(f"reference must be one of {', '.join(sorted(set(labels)))}, not {wanted}")
     return (found or labels)[0]

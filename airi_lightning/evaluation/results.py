@@ -48,7 +48,8 @@ def collect(folder: Path, metrics: Metrics = None) -> Results:
             found.gaps.append(f"{name}: {record['error']}")
             continue
         found.flaws.extend(f"{name}: {error}" for error in record.get("metric_errors", ()))
-        found.metrics.extend(m for m in record.get("metrics", ()) if m not in found.metrics)
+        measured = [*(record["scores"].keys() & {"beam_snr"}), *record.get("metrics", ())]
+        found.metrics.extend(metric for metric in measured if metric not in found.metrics)
         files = {f"{k}_fits": record.get("images", {}).get(k) for k in ("model", "residual")}
         row = {**item["entry"], **record["scores"], **files}
         row |= {"weights_sha256": record["config"].get("weights_sha256"), "key": key}

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,12 +17,13 @@ from airi_lightning.imaging.outputs import scores
 from airi_lightning.imaging.reconstruct import solve
 from airi_lightning.imaging.resources import choose_device, full_precision
 from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side
-from airi_lightning.methods import Usara
+from airi_lightning.methods import Usara, UsaraForwardBackward
 from airi_lightning.methods.protocol import Method
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.networks.shelves import load_denoiser
+from airi_lightning.physics.beam import convolve, fit_beam
 from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Reconstruction
+from airi_lightning.records import Beam, Reconstruction
 from airi_lightning.solvers.proximal import sara_denoise
 
 PANEL_PIXELS = 384
@@ -55,6 +57,20 @@ class Bench:
     def problem(self) -> Problem:
         return self.case.problem(self.device)
 
+    @cached_property
+    def _beam(self) -> Beam:
+        """That of natural weights, so that no method's or case's weighting moves it."""
+        natural = replace(self.case, weighting="natural")
+        problem = self.problem if natural == self.case else natural.problem(self.device)
+        return fit_beam(problem.psf.float().cpu().numpy(), problem.grid)
+
+    def _beam_snr(self, result: Reconstruction) -> float:
+        model, truth = (
+            convolve(torch.tensor(sky, dtype=torch.float64), self._beam, result.grid)
+            for sky in (result.model, self.case.truth)
+        )
+        return snr(model.numpy(), truth.numpy())
+
     def _panel(self, estimate: np.ndarray, title: str, residual: np.ndarray) -> Image.Image:
         panels = {
             "truth (log)": log_panel(self.case.truth),
@@ -71,13 +87,16 @@ class Bench:
             raise AiriError("the solver diverged: its image is not finite")
         if result.status == "diverged":
             raise AiriError(f"the solver diverged at iteration {result.iterations}")
+        doubts = [doubt["kind"] for doubt in result.details.get("warnings", ())]
+        doubts += ["untrained"] if result.details.get("untrained_for") else []
         numbers = {
             **scores(result, self.case.truth),
+            "beam_snr": self._beam_snr(result),
             "iterations": result.iterations,
             "seconds": result.seconds,
             "seconds_per_step": result.seconds / max(result.iterations, 1),
             "status": result.status,
-            "warnings": " ".join(doubt["kind"] for doubt in result.details.get("warnings", ())),
+            "warnings": " ".join(doubts),
             "nu": self.problem.nu,
             "misfit_over_epsilon": result.details["misfit_over_epsilon"],
             "flux_ratio": float(result.model.sum() / self.case.truth.sum()),
@@ -92,7 +111,7 @@ class Bench:
         noise = np.random.default_rng(self.case.noise_seed).standard_normal(truth.shape, np.float32)
         noisy = truth + np.float32(tau) * noise
         image, started = torch.from_numpy(noisy).to(choose_device(self.device)), time.perf_counter()
-        if isinstance(method, Usara):
+        if isinstance(method, Usara | UsaraForwardBackward):
             clean = sara_denoise(image, method.multiple * tau, method.floor_multiple * tau)
         elif hasattr(method, "denoiser"):
             clean = load_denoiser(method.denoiser)(image, getattr(method, "multiple", 1) * tau)

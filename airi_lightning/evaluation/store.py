@@ -29,7 +29,7 @@ FORMAT, VERSION = "airi-result", 1
 _COLUMNS = {
     *(field.name for field in fields(Case)),
     *("method", "variant", "multiple", "reference", "cases", "paper", "key", "status", "nu"),
-    *("warnings", "weights_sha256"),
+    *("warnings", "weights_sha256", "beam_snr"),
     *("snr", "log_snr", "iterations", "seconds", "seconds_per_step", "flux_ratio"),
     *("misfit_over_epsilon", "noisy_snr", "noisy_log_snr", "model_fits", "residual_fits"),
 }
@@ -121,8 +121,8 @@ class ResultStore:
         if done and not force:
             return self.measure(trial.key, done, metrics)
         record = {"format": FORMAT, "version": VERSION, "config": trial.config}
-        record |= {"noise_seed": trial.case.noise_seed, "versions": versions()}
         try:
+            record |= {"versions": versions(), "noise_seed": trial.case.noise_seed}
             outcome = bench.evaluate(trial.method)
         except DiskFull:
             raise

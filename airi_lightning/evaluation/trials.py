@@ -76,7 +76,7 @@ class Trial:
     def _size(self) -> Record:
         """A file keeps its own size, whatever the case asks for."""
         try:
-            return {"size": max(self.case.truth.shape)} if self.origin["sky"] else {}
+            return {"size": max(self.case.shape)}
         except AiriError:
             return {}
 

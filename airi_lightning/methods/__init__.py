@@ -10,7 +10,7 @@ from airi_lightning.methods.registry import (
     parse_settings,
     takes,
 )
-from airi_lightning.methods.sara import Sara, Usara
+from airi_lightning.methods.sara import Sara, Usara, UsaraForwardBackward
 from airi_lightning.methods.unet import UNet
 from airi_lightning.methods.wsclean import WSClean
 
@@ -22,6 +22,7 @@ __all__ = [
     "Sara",
     "UNet",
     "Usara",
+    "UsaraForwardBackward",
     "WSClean",
     "find_method",
     "make_method",

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, count
+from itertools import chain, count, islice
 
 from torch import Tensor
 
@@ -18,11 +18,22 @@ from airi_lightning.solvers.stopping import relative_change
 from airi_lightning.validation import ITERATIONS, checked
 
 _FLIPS, _AT_REST = 8, 0.02
+_AFFORDABLE = 1e-4  # Of the sky's energy in the data. To give up more limits an image to 40 dB.
+
+
+def _is_loose(problem: Problem, x: Tensor) -> bool:
+    """Whether the bound lets in images that explain the data far worse than x does."""
+    left = problem.misfit(x) ** 2
+    return problem.epsilon**2 - left > _AFFORDABLE * (problem.sums.data - left)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConstrainedAiri:
-    """cAIRI: SARA's constraint ‖Φx − y‖ ≤ ε, with the denoiser as the prior."""
+    """cAIRI: SARA's constraint ‖Φx − y‖ ≤ ε, with the denoiser as the prior.
+
+    It ends on the bound, unless the sky is so faint that much of it would be lost on the way
+    there. Then it ends inside, where `Airi` does.
+    """
 
     denoiser: PathLike | Denoise = "guided"
     iterations: int = 600
@@ -39,22 +50,29 @@ class ConstrainedAiri:
         stages = solver.schedule.length(solver.peak)
         search = BoundSearch(problem, patience=1, period=1, jitter=0.25)
 
+        loose = False
+
         def on_the_bound() -> Iterator[Tensor]:
             while True:
                 solver.data_weight = search.weight
                 yield (x := solver.advance(1))
                 search.update(x)
 
-        # Over one round of flips, which would otherwise jitter the misfit.
-        iterates = fast.averaged(
-            chain(fast.falling(solver, stages), on_the_bound()), stages, _FLIPS
-        )
+        def iterates() -> Iterator[Tensor]:
+            nonlocal loose
+            yield from fast.falling(solver, stages)
+            if loose := _is_loose(problem, solver.x):
+                rest, window = fast.onwards(solver, problem), fast.AVERAGED
+            else:  # Over one round of flips, which would otherwise jitter the misfit.
+                rest, window = on_the_bound(), _FLIPS
+            yield from islice(fast.averaged(chain([solver.x], rest), 1, window), 1, None)
+
         recent: deque[Tensor] = deque(maxlen=2)
 
         def settled(x: Tensor) -> bool:
             recent.append(x)
             change = relative_change(x, recent[0])
-            if next(counted) < stages + _FLIPS or change >= self.tolerance:
+            if loose or next(counted) < stages + _FLIPS or change >= self.tolerance:
                 return False
             # At its limit the weight may still bring the image to the bound, but slowly.
             return search.is_on_bound(x) or (
@@ -62,6 +80,8 @@ class ConstrainedAiri:
             )
 
         counted = count(1)
-        solution = iterate(problem, iterates, self.iterations, on_step, settled)
+        solution = iterate(problem, iterates(), self.iterations, on_step, settled)
+        if loose and solution.status != "diverged":
+            solution = replace(solution, model=solver.polished(solution.model))
         status = search.status(solution.model, solution.status)
         return replace(solution, status=status, details=details)

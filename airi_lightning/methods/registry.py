@@ -15,7 +15,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.methods.airi import Airi, AiriForwardBackward
 from airi_lightning.methods.constrained import ConstrainedAiri
 from airi_lightning.methods.protocol import Method
-from airi_lightning.methods.sara import Sara, Usara
+from airi_lightning.methods.sara import Sara, Usara, UsaraForwardBackward
 from airi_lightning.methods.unet import UNet
 from airi_lightning.methods.wsclean import WSClean
 
@@ -25,6 +25,7 @@ METHODS: dict[str, type] = {
     "airi-fb": AiriForwardBackward,
     "cairi": ConstrainedAiri,
     "usara": Usara,
+    "usara-fb": UsaraForwardBackward,
     "sara": Sara,
     "unet": UNet,
     "wsclean": WSClean,

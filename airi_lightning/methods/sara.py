@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count, islice
+from typing import Any
 
 from torch import Tensor
 
@@ -15,10 +16,10 @@ from airi_lightning.solvers.preconditioner import one_filter
 from airi_lightning.solvers.primal_dual import SaraSplitting
 from airi_lightning.solvers.proximal import SaraProximal, log_prior_weights
 from airi_lightning.solvers.stopping import relative_change
-from airi_lightning.validation import BOOLEAN, ITERATIONS, checked, integer
+from airi_lightning.validation import BOOLEAN, ITERATIONS, Check, checked, integer, optional
 
 CG_STEPS = 2
-_SHARED = {
+_SHARED: dict[str, Check[Any]] = {
     "floor_multiple": MULTIPLE,
     "iterations": ITERATIONS,
     "tolerance": TOLERANCE,
@@ -64,8 +65,8 @@ def _reweighted(
 class Usara:
     """Minimises f(x) + λρ Σ log(ρ + |Ψ†x|) over x ≥ 0, where λ = `multiple`·ν·L/1.98.
 
-    ρ is `floor_multiple`·ν. With `accelerated=False` it runs Algorithms 1 and 2 as published,
-    reweighting every `published_period` iterations; `tolerance` should then be the paper's 5e-6.
+    ρ is `floor_multiple`·ν. With `accelerated=False` it runs `UsaraForwardBackward` with these
+    settings, reweighting every `published_period` iterations.
     """
 
     multiple: float = 0.25
@@ -82,29 +83,55 @@ class Usara:
         )
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
-        threshold, floor = self.multiple * problem.nu, self.floor_multiple * problem.nu
-        if self.accelerated:
-            iterates = _reweighted(_splitting(problem, self.multiple), self, floor)
-        else:
-            iterates = self._published(problem, threshold, floor)
+        if not self.accelerated:
+            same = {key: getattr(self, key) for key in _SHARED.keys() | {"multiple"}}
+            same["reweightings"] = None if self.reweightings else 0
+            return UsaraForwardBackward(**same, period=self.published_period)(problem, on_step)
+        floor = self.floor_multiple * problem.nu
+        iterates = _reweighted(_splitting(problem, self.multiple), self, floor)
         return iterate(problem, iterates, self.iterations, on_step)
 
-    def _published(self, problem: Problem, threshold: float, floor: float) -> Iterator[Tensor]:
+
+@dataclass(frozen=True, kw_only=True)
+class UsaraForwardBackward:
+    """uSARA as published (Terris et al. 2023, Algorithms 1 and 2), on `Usara`'s objective.
+
+    Plain forward-backward from zero, whose proximal step is dual forward-backward. After each
+    `period` of iterations it stops, if the last changed the image by under `tolerance`, or else
+    reweights: at most `reweightings` times, and by default without limit.
+    """
+
+    multiple: float = Usara.multiple
+    floor_multiple: float = Usara.floor_multiple
+    iterations: int = 6000
+    tolerance: float = 5e-6
+    reweightings: int | None = None
+    period: int = Usara.published_period
+
+    def __post_init__(self) -> None:
+        checks = _SHARED | {"reweightings": optional(_SHARED["reweightings"])}
+        checked(self, **checks, multiple=MULTIPLE, period=ITERATIONS)
+
+    def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
+        return iterate(problem, self._iterates(problem), self.iterations, on_step)
+
+    def _iterates(self, problem: Problem) -> Iterator[Tensor]:
+        threshold, floor = self.multiple * problem.nu, self.floor_multiple * problem.nu
         x, dirty = problem.zeros(), problem.dirty.float()
         proximal, bound = SaraProximal(x), x.new_tensor(threshold)
-        while True:
-            steps = forward_backward(
-                lambda x: problem.normal(x) - dirty,
-                lambda z, bound=bound: problem.masked(proximal(problem.masked(z), bound)),  # type: ignore[misc]
-                x,
-                STEP / problem.lipschitz,
-            )
-            for current in islice(steps, self.published_period):
+        steps = forward_backward(
+            lambda x: problem.normal(x) - dirty,
+            lambda z: problem.masked(proximal(problem.masked(z), bound)),
+            x,
+            STEP / problem.lipschitz,
+        )
+        for done in count():
+            for current in islice(steps, self.period):
                 previous, x = x, current
                 yield x
             if relative_change(x, previous) <= self.tolerance:
                 return
-            if self.reweightings:
+            if self.reweightings is None or done < self.reweightings:
                 bound = threshold * log_prior_weights(proximal.dictionary.analyse(x), floor)
 
 

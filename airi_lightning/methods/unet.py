@@ -61,11 +61,11 @@ class UNet:
         if "trained_on" not in card:
             raise AiriError(f"{self.weights}: is a denoiser, not an end-to-end UNet")
         trained_on = card["trained_on"]
-        if "profile" in trained_on and (unlike := _differences(problem, trained_on)):
+        if unlike := _differences(problem, trained_on) if "profile" in trained_on else []:
             message = f"these data differ from the UNet's training set in: {', '.join(unlike)}"
             warnings.warn(f"{message}; do not trust its image", AiriWarning, stacklevel=2)
         dirty = network_input(problem.dirty.float(), problem.convolution, trained_on["flattening"])
         model = problem.masked(tiled(network.to(dirty.device), dirty))
         if on_step is not None:
             on_step(1, model)
-        return Solution(model, 1, "completed", {"weights_sha256": sha256})
+        return Solution(model, 1, "completed", {"weights_sha256": sha256, "untrained_for": unlike})

@@ -18,9 +18,9 @@ from airi_lightning.io.fits import read_fits_image, write_fits_image
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.protocol import OnStep, Solution
 from airi_lightning.physics.problem import Problem
-from airi_lightning.physics.weighting import natural
+from airi_lightning.physics.weighting import SCHEMES, natural
 from airi_lightning.records import Beam, ImageGrid, Observation
-from airi_lightning.validation import ITERATIONS, PATH, checked, choice, optional, positive
+from airi_lightning.validation import ITERATIONS, PATH, checked, choice, number, optional, positive
 
 PRESETS = {
     # Its threshold is in Jy, for the paper's skies of peak 1.
@@ -68,10 +68,13 @@ class WSClean:
     """Multiscale CLEAN by the WSClean program. It is scored on its restored image.
 
     `preset` is "paper", "natural", which stops at the noise, or "auto": the paper's for a
-    simulated sky whose peak is near 1. Imaging weights other than natural replace the preset's.
+    simulated sky whose peak is near 1. `weighting` is "natural", "uniform" or "briggs" with
+    `robust`, and replaces the preset's. So do the problem's imaging weights, unless natural.
     """
 
     preset: str = "auto"
+    weighting: str | None = None
+    robust: float = 0.0
     iterations: int | None = None
     time_limit_s: float = 1800.0
     executable: str = "wsclean"
@@ -80,10 +83,14 @@ class WSClean:
         checked(
             self,
             preset=choice(("auto", *PRESETS)),
+            weighting=optional(choice(SCHEMES)),
+            robust=number(-5, 5),
             iterations=optional(ITERATIONS),
             time_limit_s=positive(1e6),
             executable=PATH,
         )
+        if self.robust and self.weighting != "briggs":
+            raise AiriError("robust needs weighting=briggs")
 
     def run(self, ms: Path, grid: ImageGrid, folder: Path, *extra: str) -> str:
         """Image `ms` into `folder`/wsclean-*.fits, and return the log. Odd sides are rounded up."""
@@ -95,6 +102,8 @@ class WSClean:
         rows, columns = (str(n + n % 2) for n in grid.shape)
         command = [os.path.abspath(program), *PRESETS.get(self.preset, PRESETS["paper"]).split()]
         command += ["-niter", str(self.iterations)] if self.iterations else []
+        command += ["-weight", self.weighting] if self.weighting else []
+        command += [f"{self.robust:g}"] if self.weighting == "briggs" else []
         command += ["-reorder", "-no-update-model-required", "-temp-dir", "."]
         command += ["-j", str(torch.get_num_threads()), "-size", columns, rows]
         command += ["-scale", f"{math.degrees(grid.cell_rad)!r}deg", *extra, str(ms.absolute())]
@@ -119,6 +128,8 @@ class WSClean:
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         grid, weighted = problem.grid, _with_imaging_weights(problem)
         preset = _suited_preset(problem) if self.preset == "auto" else self.preset
+        if weighted and self.weighting:
+            raise AiriError("the data have imaging weights already; leave out WSClean's weighting")
         with scratch() as folder:
             write_ms(folder / "data.ms", weighted or problem.gridder.observation)
             # WSClean reorders the data into a copy, and writes six images or so.
@@ -146,7 +157,8 @@ class WSClean:
         limited = "Maximum number of" in log
         version = next(iter(re.findall(r"WSClean version (\S+)", log)), None)
         details = {"wsclean_version": version, "preset": preset}
-        details |= {"weighting": "uniform"} if preset == "paper" and not weighted else {}
+        if self.weighting or (preset == "paper" and not weighted):
+            details["weighting"] = self.weighting or "uniform"
         return Solution(
             model.to(problem.dirty.device),
             int(cycles[-1]) if cycles else 1,

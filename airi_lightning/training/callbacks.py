@@ -50,7 +50,7 @@ class _SelfStarted(AiriForwardBackward):
 
 
 class ImagingComparison(pl.Callback):
-    """Logs `imaging/<method>/snr`, `log_snr` and any `metrics`, as means over `cases`.
+    """Logs `imaging/<method>/snr`, `log_snr`, `beam_snr` and any `metrics`, over `cases`.
 
     A denoiser's present weights run in `airi`, and in `airi-fb` for `iterations`; a `UNetModule`'s
     run as `unet`. A module of your own is taken for a denoiser: its `forward` has a `sigma`
@@ -118,16 +118,16 @@ class ImagingComparison(pl.Callback):
         device = str(module.device) if module.on_gpu else "cpu"
         bench = self._benches.setdefault(index, Bench(case, device))
         _ = bench.problem  # A case that cannot be set up is an error, not a score of 0.
-        columns = ["snr", "log_snr", *(metric.name for metric in self.metrics)]
+        columns = ["snr", "log_snr", "beam_snr", *(metric.name for metric in self.metrics)]
         for name, method in self._live_methods(module).items():
             try:
                 outcome = bench.evaluate(method)
             except AiriError as error:
                 if "diverged" not in str(error):
                     raise
-                found.append(_Score(name, index, {"snr": 0.0, "log_snr": 0.0}, None))
+                found.append(_Score(name, index, dict.fromkeys(columns[:3], 0.0), None))
                 continue
-            values = {key: outcome.scores[key] for key in columns[:2]}
+            values = {key: outcome.scores.get(key) for key in columns[:3]}
             values |= {metric.name: metric(outcome.images) for metric in self.metrics}
             found.append(_Score(name, index, values, outcome.panel))
         for name, method in self.baselines.items():

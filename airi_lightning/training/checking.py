@@ -44,6 +44,6 @@ def check_denoiser(
     points = torch.stack([pair.clean.lerp(pair.degraded, rng.random()) for pair in pairs])
     norms = norms_at(loaded, points.to(bench.problem.dirty.device), draw.skies.sigma)
     report = {"weights_sha256": loaded.sha256, "case": bench.case.description()}
-    report["case"]["size"] = max(bench.case.truth.shape)
+    report["case"]["size"] = max(bench.case.shape)
     report |= {"patch_norms": norms, "patch_norm_95": float(np.percentile(norms, 95))}
     return report | asdict(follow(bench, loaded, iterations, from_zero))

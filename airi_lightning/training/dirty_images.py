@@ -68,7 +68,6 @@ class DirtyImages:
         hours, index = float(rng.choice(self.hours)), int(rng.integers(self.pointings))
         operator, count = _pointing(self.array, self.size, hours, index)
         sky = torch.from_numpy(self.skies.draw(split, self.size, rng))
-        sky = sky / sky.max().clamp_min(1e-3)
         dirty = operator(sky)
         # The back-projected noise has covariance τ²A/2m, and τ² is a share of xᵀAx.
         variance = (sky * dirty).sum().clamp_min(0) * 10 ** (-self.isnr_db / 10) / (2 * count)

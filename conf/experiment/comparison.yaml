@@ -7,14 +7,13 @@ grids:
     - observation.size=64
     - observation.antennas=24
     - observation.hours=1,2
-    - method=airi,airi-l1,airi-l2,usara,sara,wsclean,unet
+    - method=airi,airi-l1,airi-l2,usara,sara,wsclean
   cpu:
-    - procedural_skies=2
-    - observation.size=128   # Algorithm 3 takes thousands of iterations.
+    - skies=data/skies   # From `airi data skies`.
     - observation.hours=1,2,4,8
-    - method=airi,airi-fb-l1,airi-fb-l2,usara,sara,wsclean,unet
+    - &methods method=airi,airi-fb-l1,airi-fb-l2,usara,usara-fb,sara,cairi,unet,wsclean,wsclean-natural,wsclean-briggs,wsclean-uniform
   paper:
-    - procedural_skies=4
+    - skies=data/skies
     - observation.hours=1,2,4,8
     - observation.pointing=0,1,2,3,4
-    - method=airi,airi-fb-l1,airi-fb-l2,usara,sara,cairi,wsclean,unet
+    - *methods

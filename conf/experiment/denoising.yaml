@@ -10,8 +10,8 @@ grids:
     - observation.size=64
     - method=usara,airi-l1,airi-l2,airi
   cpu:
-    - procedural_skies=2
+    - skies=data/skies   # From `airi data skies`.
     - method=usara,airi-l1,airi-l2,airi-fb-l1,airi-fb-l2,airi-fb,airi
   paper:
-    - procedural_skies=4
+    - skies=data/skies
     - method=usara,airi-fb-l1,airi-fb-l2,airi-fb,airi

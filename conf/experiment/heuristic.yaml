@@ -10,13 +10,12 @@ grids:
     - method=usara,airi
     - multiple=0.354,1
   cpu:
-    - procedural_skies=2
-    - observation.size=128   # Algorithm 3 takes thousands of iterations.
-    - method=usara,airi-fb-l1,airi-fb-l2,airi
+    - skies=data/skies   # From `airi data skies`.
+    - method=usara,usara-fb,airi-fb-l1,airi-fb-l2,airi
     - multiple=0.177,0.354,1,2.83
   paper:
-    - procedural_skies=4
+    - skies=data/skies
     - observation.hours=4,8
     - observation.pointing=0,1,2,3,4
-    - method=usara,airi-fb-l1,airi-fb-l2,airi
+    - method=usara,usara-fb,airi-fb-l1,airi-fb-l2,airi
     - multiple=0.0884,0.177,0.354,0.707,1,1.41,2.83

@@ -87,4 +87,5 @@ def test_a_unet_for_each_length_of_observation_is_one_method(airi):
     done = airi(*SMALL, *sweep, "unets.h2=own")
     assert done.status == 0, done.err
     found = {row["hours"]: (row["variant"], row["weights_sha256"]) for row in read_results("out")}
-    assert found == {1: ("", stored.sha256), 2: ("", load_network("own").sha256)}
+    both = "weights=default|own"
+    assert found == {1: (both, stored.sha256), 2: (both, load_network("own").sha256)}

@@ -114,7 +114,7 @@ def test_skies_of_one_name_get_a_row_each_with_their_own_size(airi):
 def test_two_values_of_an_interpolated_denoiser_get_a_row_each(airi):
     sweep = ("-m", "method=airi-fb-l1", "l1.denoiser=dncnn-l1,dncnn-l2", "method.iterations=2")
     assert airi(*SMALL, *sweep).status == 0
-    assert column("variant") == ["denoiser=dncnn-l1", "denoiser=dncnn-l2"]
+    assert column("variant") == [f"denoiser=dncnn-l{k} iterations=2 from_zero=True" for k in (1, 2)]
     assert len(set(column("snr"))) == 2
 
 
