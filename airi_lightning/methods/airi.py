@@ -15,6 +15,7 @@ from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.forward_backward import (
     FLUX_WEIGHT,
+    INERTIA,
     STEP,
     forward_backward,
     with_random_flips,
@@ -22,7 +23,7 @@ from airi_lightning.solvers.forward_backward import (
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.schedule import Schedule
 from airi_lightning.solvers.stopping import SettledMean
-from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instance, optional
+from airi_lightning.validation import BOOLEAN, ITERATIONS, SEED, checked, instance, number, optional
 
 _DENOISER = instance(str | os.PathLike | Callable, "a name, a path or a function of (image, sigma)")
 SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
@@ -78,7 +79,8 @@ class AiriForwardBackward:
     """The paper's Algorithm 3: x ← D(x − γ∇f(x)) at σ = `multiple`·ν, with random flips.
 
     It starts from the default fast solver's result, or from zero as in the paper.
-    `tolerance` bounds the drift per iteration; 0 runs every iteration.
+    `inertia` reaches the same image in about a fifth of the iterations; 0 is the plain iteration.
+    `tolerance` bounds the drift per plain iteration; 0 runs every iteration.
     """
 
     denoiser: PathLike | Denoise = "stable"
@@ -86,10 +88,12 @@ class AiriForwardBackward:
     multiple: float = 1.0
     tolerance: float = 5e-6
     from_zero: bool = False
+    inertia: float = INERTIA
     seed: int = 0
 
     def __post_init__(self) -> None:
-        checked(self, **SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
+        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
+        checked(self, inertia=number(0, 0.99))
 
     def _starter(self) -> Airi:
         return Airi(multiple=self.multiple, seed=self.seed)
@@ -105,6 +109,8 @@ class AiriForwardBackward:
             lambda z: problem.masked(flipped(z, sigma)),
             start,
             STEP / problem.lipschitz,
+            self.inertia,
         )
-        solution = iterate(problem, iterates, self.iterations, on_step, SettledMean(self.tolerance))
+        settled = SettledMean(self.tolerance / (1 - self.inertia))
+        solution = iterate(problem, iterates, self.iterations, on_step, settled)
         return replace(solution, details=details)

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.scenes import SCENES, scene
 from airi_lightning.physics.skies import Canvas, log_uniform, procedural_sky
@@ -23,6 +24,10 @@ _BRIGHTNESS = {(6.0, 100.0): 0.12, (100.0, 1e3): 0.13, (1e3, 5e4): 0.69, (5e4, 5
 _DENSE_REACH = {(0.85, 1.0): 0.62, (0.55, 0.85): 0.33, (0.3, 0.55): 0.05}
 _SPARSE_REACH = {(0.8, 1.0): 0.22, (0.55, 0.8): 0.55, (0.15, 0.55): 0.23}
 _MISCALIBRATED_SHARE = 0.15
+# A whole image resolves the array's core. Its L over a patch's, and over the patch's `local_norm`,
+# are 1.6 to 2.1 and 12 to 15 for MeerKAT at 512².
+LEAST_NORM, _CORE_GAIN = 1.7, (8.0, 20.0)
+_PEAK_OVER_NU = (3e3, 3e4)  # The paper's skies have 3e3 to 1e4, and it lowers σ by up to 5.7.
 
 
 class ObservedPatch(NamedTuple):
@@ -31,6 +36,18 @@ class ObservedPatch(NamedTuple):
     clean: Tensor
     kernel: Tensor
     dirty: Tensor
+
+
+class Sight(NamedTuple):
+    """An `ObservedPatch` whose brightness is still to be chosen."""
+
+    sky: Tensor
+    kernel: Tensor
+    signal: Tensor
+    noise: Tensor
+
+    def scaled(self, factor: float) -> ObservedPatch:
+        return ObservedPatch(factor * self.sky, self.kernel, factor * self.signal + self.noise)
 
 
 class SolverSample(NamedTuple):
@@ -89,7 +106,7 @@ def random_tracks(size: int, dense: bool, rng: np.random.Generator) -> Tracks:
     return Tracks(uv[kept], first[kept], second[kept])
 
 
-def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) -> ObservedPatch:
+def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) -> Sight:
     """With antennas of unequal noise, and at times with drifting gains that the noise includes."""
     antennas, times = tracks.second.max() + 1, tracks.uv.shape[1]
     uvw = np.stack([tracks.uv.real, tracks.uv.imag, 0 * tracks.uv.real], -1).reshape(-1, 3)
@@ -107,13 +124,10 @@ def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) 
         share = rng.uniform(0.05, 0.4)
         noise = np.sqrt(1 - share**2) * noise + share * errors
     signal = operator.adjoint(weights * values).real
-    scale = _from_ranges(_BRIGHTNESS, rng) / max(signal.max(), 1e-30)
     # The noise level is known only so well.
-    dirty = scale * signal + operator.adjoint(weights * noise).real * rng.uniform(0.92, 1.06)
+    noise = operator.adjoint(weights * noise).real * rng.uniform(0.92, 1.06)
     kernel = MeasurementOperator(uvw, ImageGrid((2 * size, 2 * size), 1.0)).adjoint(weights).real
-    return ObservedPatch(
-        *(torch.from_numpy(a.astype(np.float32)) for a in (scale * sky, kernel, dirty))
-    )
+    return Sight(*(torch.from_numpy(a.astype(np.float32)) for a in (sky, kernel, signal, noise)))
 
 
 @dataclass(frozen=True)
@@ -142,7 +156,35 @@ class ObservedPatches:
 
     def __call__(self, split: str, rng: np.random.Generator) -> ObservedPatch:
         dense = rng.random() < self.dense_share
-        return observe(self._sky(split, dense, rng), random_tracks(self.size, dense, rng), rng)
+        sight = observe(self._sky(split, dense, rng), random_tracks(self.size, dense, rng), rng)
+        return sight.scaled(_from_ranges(_BRIGHTNESS, rng) / max(float(sight.signal.max()), 1e-30))
+
+
+@dataclass(frozen=True)
+class PartsOfImages:
+    """Observed patches, each with the L of a whole image that it might be part of.
+
+    Forward-backward's step and ν follow from that L. `dense_share` of them are seen by a dense
+    array, and are as bright against ν as their place in the sky makes them. The rest are
+    `ObservedPatches` of either kind.
+    """
+
+    skies: Skies
+    size: int
+    dense_share: float
+
+    def _whole_norm(self, kernel: Tensor, rng: np.random.Generator) -> float:
+        operator = NormalOperator(kernel)
+        return max(LEAST_NORM * operator.norm, log_uniform(rng, *_CORE_GAIN) * operator.local_norm)
+
+    def __call__(self, split: str, rng: np.random.Generator) -> tuple[ObservedPatch, float]:
+        if rng.random() >= self.dense_share:
+            patch = ObservedPatches(self.skies, self.size)(split, rng)
+            return patch, self._whole_norm(patch.kernel, rng)
+        sky = self.skies.draw(split, self.size, rng)
+        sight = observe(sky, random_tracks(self.size, True, rng), rng)
+        norm = self._whole_norm(sight.kernel, rng)
+        return sight.scaled(log_uniform(rng, *_PEAK_OVER_NU) / norm**0.5), norm
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 That takes thousands of iterations, which no training step can unroll. So a pool of small problems
 is kept under way from zero, and each step advances a few of them and differentiates that stretch.
-Inertia, which leaves the fixed points alone, makes each iteration worth about ten.
+Inertia and over-relaxation, which leave the fixed points alone, make each iteration worth thirty.
 """
 
 import random
@@ -17,18 +17,16 @@ from torch import Tensor, fft, nn
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.skies import log_uniform
-from airi_lightning.solvers.forward_backward import FLUX_WEIGHT, STEP, with_random_flips
+from airi_lightning.solvers.forward_backward import FLUX_WEIGHT, INERTIA, STEP, with_random_flips
 from airi_lightning.solvers.metric_admm import Scales
-from airi_lightning.training.coverage import ObservedPatch
+from airi_lightning.training.coverage import LEAST_NORM, ObservedPatch
 from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.solver_data import FixedPointDataModule
 
-_INERTIA = 0.9
+_RELAXATION = 1.8 * LEAST_NORM  # With inertia, steps up to 1.9 times as long are stable.
 _RUN_UP = 4  # Stretches before a problem joins the pool, so that its start teaches nothing.
 # The weights' gradient is most of the cost, and one iteration's is much like the next one's.
 _WEIGHT_PERIOD = 4
-_LARGER_NORM = (1.0, 3.0)  # A whole image resolves the array's core, so its L exceeds a patch's.
 
 
 class Solves(NamedTuple):
@@ -57,11 +55,10 @@ class Solves(NamedTuple):
         return x - blurred[..., :rows, :columns] + self.dirty
 
 
-def from_zero(patch: ObservedPatch, larger_norm: float = 1.0) -> Solves:
-    """One problem, as `airi-fb` would begin it."""
+def from_zero(patch: ObservedPatch, norm: float) -> Solves:
+    """One problem, as `airi-fb` would begin it if L were `norm`."""
     clean, kernel, dirty = patch
     operator = NormalOperator(kernel)
-    norm = larger_norm * operator.norm
     blindness = Scales.of(1.0, operator.local_norm, operator.broad_gain).blindness
     spectrum = fft.rfft2(fft.ifftshift(kernel)).real * (STEP / norm)
     data = (dirty - FLUX_WEIGHT * blindness) * (STEP / norm**0.5)
@@ -71,12 +68,15 @@ def from_zero(patch: ObservedPatch, larger_norm: float = 1.0) -> Solves:
 
 
 def errors_db(estimate: Tensor, clean: Tensor, power: int) -> tuple[Tensor, Tensor]:
-    """Each image's error in linear and in log scale. Floors keep empty ones from dominating."""
+    """Each image's error in linear and in log scale.
+
+    The floors lie a little under a whole image's errors, to which a better patch adds nothing.
+    """
     knee = (clean.amax((2, 3), keepdim=True) / 1e3).clamp(4, 10)  # Where logSNR's scale bends.
     stretched = knee * ((estimate / knee).log1p() - (clean / knee).log1p())
     linear, log = (
         20 / power * (error.abs().pow(power).mean((1, 2, 3)) + floor**power).log10()
-        for error, floor in ((estimate - clean, 0.2), (stretched, 0.1))
+        for error, floor in ((estimate - clean, 1.5), (stretched, 0.25))
     )
     return linear, log
 
@@ -138,14 +138,15 @@ class FixedPointModule(DenoiserModule):
     def _advance(self, network: nn.Module, solves: Solves, count: int, seed: int) -> Solves:
         """The problems `count` iterations on. Gradients reach the weights from a few of them."""
         unit, network = self.card["input_noise"], self.adapted(network)
-        denoise = with_random_flips(lambda z, _: network(z * unit) / unit, seed)
+        denoise = with_random_flips(lambda z, _: network(z * unit, False) / unit, seed)
         x, velocity = solves.state.split(1, 1)
         # A solve reaches 5e5σ, and half precision ends at 65504.
         with torch.autocast(self.device.type, enabled=False):
             for done in range(count):
                 with _frozen(network) if (done + seed) % self._period else nullcontext():
-                    ahead = denoise(solves.gradient_step(x), 1.0)
-                velocity = _INERTIA * velocity + ahead - x
+                    ahead = x.lerp(denoise(solves.gradient_step(x), 1.0), _RELAXATION)
+                ahead = ahead.relu() if self.card["positive"] else ahead
+                velocity = INERTIA * velocity + ahead - x
                 x = x + velocity
         return solves._replace(state=torch.cat([x, velocity], 1))
 
@@ -157,10 +158,7 @@ class FixedPointModule(DenoiserModule):
 
     @torch.no_grad()
     def _begun(self, network: nn.Module, split: str, seeds: list[int], stretches: int) -> Solves:
-        parts = []
-        for seed in seeds:
-            rng = np.random.default_rng(seed)
-            parts.append(from_zero(self._data.observe(split, rng), log_uniform(rng, *_LARGER_NORM)))
+        parts = [from_zero(*self._data.observe(split, np.random.default_rng(s))) for s in seeds]
         solves = Solves.joined(parts, self.device)
         return self._advance(network, solves, stretches * self.stretch, seeds[0])
 

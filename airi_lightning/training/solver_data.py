@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from airi_lightning.training.coverage import ObservedPatches, SolverSamples
+from airi_lightning.training.coverage import ObservedPatches, PartsOfImages, SolverSamples
 from airi_lightning.training.datamodules import DenoisingDataModule, SeededDataModule
 from airi_lightning.training.patches import NoisyPatches, Skies
 from airi_lightning.validation import SIDE, integer, number
@@ -36,8 +36,8 @@ class SolverDataModule(SeededDataModule):
 class FixedPointDataModule(DenoisingDataModule):
     """Patches of white noise, and the observed patches that a `FixedPointModule` asks for.
 
-    `dense_share` of their arrays have many antennas and few gaps. The other arguments are those of
-    `SolverDataModule` and `DenoisingDataModule`.
+    `dense_share` of them are parts of a large sky under an array with few gaps. The other arguments
+    are those of `SolverDataModule` and `DenoisingDataModule`.
     """
 
     def __init__(
@@ -51,4 +51,4 @@ class FixedPointDataModule(DenoisingDataModule):
         super().__init__(skies, **patches)
         observed = Skies(**(skies or {}) | (observed_skies or {}))
         dense_share = number(0, 1)("data.dense_share", dense_share)
-        self.observe = ObservedPatches(observed, _even_side(observed_patch), dense_share)
+        self.observe = PartsOfImages(observed, _even_side(observed_patch), dense_share)

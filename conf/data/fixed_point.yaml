@@ -3,12 +3,12 @@ defaults:
 
 _target_: airi_lightning.training.solver_data.FixedPointDataModule
 skies:
-  procedural_count: 400   # A run sees few patches, and each tile takes time to make.
+  procedural_count: 1000  # A run sees few patches, and each tile takes time to make.
 observed_skies:
   gain: [1.0, 1.0]
-observed_patch: 64
-dense_share: 0.8   # Of the arrays. The rest have few antennas.
+observed_patch: 80
+dense_share: 0.85   # Parts of a large sky under a dense array. The rest are of every kind.
 patch: 48
 batch_size: 2
 steps_per_epoch: 200
-validation_samples: 8
+validation_samples: 12

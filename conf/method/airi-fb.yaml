@@ -5,4 +5,5 @@ denoiser: null
 iterations: null
 tolerance: null
 from_zero: null
+inertia: null
 seed: null

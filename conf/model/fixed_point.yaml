@@ -10,15 +10,15 @@ optimizer:
 warmup_steps: 20
 linear_steps: 0
 averaging: 0.99
-kappa: 3.0
+kappa: 6.0
 epsilon: -0.04         # The penalty starts at 1.04, so that it falls on the worst patches.
 power_iterations: 6
 jacobian_samples: 1
 jacobian_patch: null   # On small crops it learns to be contractive near borders alone.
-solver_weight: 1.0
-log_share: 0.85        # Of the error, on logSNR's scale.
+solver_weight: 3.0
+log_share: 0.7         # Of the error, on logSNR's scale.
 pool: 24               # Problems under way.
-solves: 3              # Of those, in each step.
+solves: 2              # Of those, in each step.
 stretch: 12            # Iterations in each step.
-visits: 16             # Stretches before a problem is replaced, on average.
-memory: 0.6            # The share of the gradient that passes between stretches.
+visits: 20             # Stretches before a problem is replaced, on average.
+memory: 0.75           # The share of the gradient that passes between stretches.

@@ -6,8 +6,8 @@ defaults:
 
 name: dncnn-small
 network:
-  depth: 7
-  width: 16
+  depth: 9
+  width: 24
   dilation: 4
 model:
   learning_rate: 4e-3

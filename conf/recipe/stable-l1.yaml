@@ -1,13 +1,20 @@
 # @package _global_
-# The shipped AIRI-ℓ1. `model.initial_weights` is the output of recipe=stable-dncnn.
+# The shipped AIRI-ℓ1: `dncnn-small`, made gentle and trained for forward-backward's fixed point.
 defaults:
-  - stable-dncnn
+  - override /callbacks: none
+  - override /network: gentle
+  - override /model: fixed_point
+  - override /data: fixed_point
 
 name: stable-l1
-seed: 1
+network:
+  inner:
+    depth: 9
+    width: 24
+    dilation: 4
 model:
+  initial_weights: ???   # The output of recipe=dncnn-small, with the same loss.
   loss: l1
-  learning_rate: 1.5e-3
-  log_share: 0.85
+  learning_rate: 2e-3
 trainer:
-  max_epochs: 2
+  max_epochs: 24
