@@ -15,13 +15,16 @@ class BroadModes(NamedTuple):
 
 
 class Approximation(Protocol):
-    """A cheap, symmetric stand-in for A. It may also have `broad_modes`."""
+    """A cheap, symmetric stand-in for A."""
 
     def __call__(self, x: Tensor) -> Tensor: ...
 
     @property
     def circulant(self) -> Tensor:
         """The eigenvalues of the nearest circulant matrix, in rfft2's layout."""
+
+    @property
+    def broad_modes(self) -> BroadModes | None: ...
 
     @property
     def approximation(self) -> "Approximation":

@@ -282,6 +282,8 @@ class Reconstruction:
     beam_image: BeamImage | None = None
     frequency_hz: float | None = None
     provenance: Provenance | None = None
+    sky: Any = None
+    shaped_residual: Any = None
 
     @property
     def corrected(self) -> NDArray[np.float32] | None:

@@ -26,8 +26,9 @@ from airi_lightning.io.fits import read_fits_image
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.dncnn import DnCNN
-from airi_lightning.physics.nufft import MeasurementOperator
-from airi_lightning.physics.problem import build_problem
+from airi_lightning.physics.device_fourier import DeviceFourier
+from airi_lightning.physics.measuring import measure
+from airi_lightning.physics.wide_field import HostFourier
 from airi_lightning.records import Beam, ImageGrid
 from airi_lightning.solvers.wavelets import LEVELS, WAVELETS, SaraDictionary
 
@@ -118,18 +119,26 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
     observation = airi.simulate(sky, airi.read_antennas())
     data, grid, image = observation.load(), observation.grid, torch.from_numpy(sky)
     assert isinstance(grid, ImageGrid)
-    ours, theirs = (
-        partial(
-            MeasurementOperator(data.uvw_wavelengths, grid, backend=name).adjoint, data.values_jy
-        )
-        for name in ("finufft", "torchkbnufft")
+    phi, values = airi.FourierOperator(data.uvw_wavelengths, grid), torch.from_numpy(data.values_jy)
+    ours = partial(HostFourier(data.uvw_wavelengths, grid, w_term=False).adjoint, data.values_jy)
+    on_any_device = DeviceFourier(
+        torch.from_numpy(grid.frequencies(data.uvw_wavelengths)), grid.shape
     )
-    normal, dictionary = build_problem(observation, grid).convolution, SaraDictionary(sky.shape)
+    theirs = partial(on_any_device.adjoint, values[None])
+
+    def there_and_back(forward: Callable[[torch.Tensor], torch.Tensor]) -> None:
+        (forward(image[None].requires_grad_()) - values).abs().square().sum().backward()
+
+    normal, dictionary = measure(observation, grid).flat.mean, SaraDictionary(sky.shape)
     dictionary.synthesise(dictionary.analyse(image))  # Compiles it.
     toeplitz = torch.ones(2 * len(sky), 2 * len(sky), dtype=torch.complex64)
     paper = Denoiser(DnCNN().requires_grad_(False))
     pairs: dict[str, tuple[Callable[[], object], ...]] = {
         "set-up, one adjoint | torchkbnufft": (ours, theirs),
+        "Φ and its gradient | torchkbnufft": (
+            partial(there_and_back, phi),
+            partial(there_and_back, on_any_device.forward),
+        ),
         "data step, one Ax | ToepNufft": (
             partial(normal, image),
             partial(torchkbnufft.ToepNufft(), image.to(toeplitz.dtype)[None, None], toeplitz),

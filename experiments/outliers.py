@@ -12,7 +12,7 @@ import airi_lightning as airi
 from airi_lightning.io.rephasing import direction_at
 from airi_lightning.physics.components import Component, component_visibilities
 from airi_lightning.physics.simulation import uvw_tracks
-from airi_lightning.physics.wide_field import WideFieldOperator
+from airi_lightning.physics.wide_field import HostFourier
 
 CENTRE, CELL_RAD = airi.PhaseCentre(1.0, math.radians(-40)), 2.5 * airi.ARCSEC
 REFERENCE_HZ, NOISE_JY = 1.28e9, 0.01
@@ -43,7 +43,7 @@ def observe(name: str, grid: airi.ImageGrid) -> airi.Observation:
         )
         sources.append(replace(point, major_rad=width * CELL_RAD, minor_rad=width * CELL_RAD / 2))
     values = component_visibilities(sources, uvw, hz, CENTRE)
-    values += WideFieldOperator(uvw, grid).forward(0.002 * airi.procedural_sky(grid.shape[0], 5))
+    values += HostFourier(uvw, grid).forward(0.002 * airi.procedural_sky(grid.shape[0], 5))
     values += NOISE_JY * rng.standard_normal(2 * len(uvw)).view(complex) / math.sqrt(2)
     data = airi.Visibilities(uvw, values, np.full(len(uvw), NOISE_JY), hz)
     return airi.Observation.from_visibilities(data, REFERENCE_HZ, CENTRE)

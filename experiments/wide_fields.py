@@ -20,9 +20,9 @@ from airi_lightning.cli.process import prepare_process
 from airi_lightning.io.fits import read_fits_image
 from airi_lightning.io.ms_writer import Layout, Rows, write_rows
 from airi_lightning.physics.beam import convolve
-from airi_lightning.physics.points import Points
+from airi_lightning.physics.points import Points, direct_sum
 from airi_lightning.physics.simulation import PAPER_FREQUENCY_HZ, uvw_tracks
-from airi_lightning.physics.wide_field import WideFieldOperator
+from airi_lightning.physics.wide_field import HostFourier, Patch
 from airi_lightning.records import ARCSEC, SPEED_OF_LIGHT, Beam, ImageGrid, PhaseCentre
 
 WSCLEAN = (
@@ -71,10 +71,10 @@ def observe(field: Field, ms: Path) -> None:
 
     def rows(block: np.ndarray) -> Rows:
         uvw = (block[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
-        values = WideFieldOperator(uvw, ImageGrid(middle.shape, grid.cell_rad), 1e-6).forward(
-            middle
+        values = HostFourier(uvw, ImageGrid(middle.shape, grid.cell_rad), 1e-6).forward(middle)
+        values += direct_sum(
+            uvw, Patch.of(grid).directions(points.positions), points.fluxes_jy, single=True
         )
-        values += points.visibilities(uvw, grid, True, single=True)
         values += noise / np.sqrt(2) * rng.standard_normal(2 * len(uvw)).view(complex)
         return Rows(block, values.reshape(len(block), -1), noise)
 

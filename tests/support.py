@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from airi_lightning import read_antennas, simulate
-from airi_lightning.physics.problem import build_problem
+from airi_lightning.physics.measuring import measure
+from airi_lightning.physics.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("AIRI_DATA", ROOT.parent / "shared" / "data")).absolute()
@@ -56,6 +57,10 @@ def two_blobs(shape=(48, 64)):
 
 def observe(sky, **settings):
     return simulate(sky, read_antennas(), **{"hours": 2, "samples_per_hour": 6, **settings})
+
+
+def build_problem(*arguments, **named):
+    return Problem.of(measure(*arguments, **named))
 
 
 def problem_of(sky, **settings):

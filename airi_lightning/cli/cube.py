@@ -32,7 +32,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": quantities.frequency,
         "help": "default: the file's, or the middle",
     },
-    "--absorption": {"choices": ("auto", "off"), "help": "auto: model negative lines too"},
     "--jobs": {"type": int, "help": "planes at once; or hydra/launcher=NAME and its settings"},
     "--force": {"action": "store_const", "const": True, "help": "replace a finished cube"},
 }
@@ -169,7 +168,7 @@ def run(
     folder = arguments.output.expanduser()
     recorded = {"method": arguments.method, **method_settings(method), **settings_of(settings)}
     recorded |= also_recorded
-    recorded |= {key: getattr(arguments, key) for key in ("cube_width", "absorption")}
+    recorded |= {"cube_width": arguments.cube_width}
     inputs = [*observation.provenance.paths, *recorded.values()]
     axes = spectral_axes(channels_in(observation), arguments.cube_width or 1, settings.bands)
     names = file_names(bool(draws))
@@ -179,7 +178,7 @@ def run(
         for number in range(len(axes) if len(axes) > 1 else 0):
             reruns.require_unchanged(folder / f"cube-{number}", names, inputs)
         observation, settings = on_one_grid(observation, settings)
-        imager = PlaneImager(method, settings, recorded, draws, arguments.absorption != "off")
+        imager = PlaneImager(method, settings, recorded, draws)
         cubes = split(observation, axes, imager, root, temporary)
         if not arguments.force:
             reruns.require_no_loss(folder, cubes, recorded, observation.phase_centre)

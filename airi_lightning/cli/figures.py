@@ -82,7 +82,7 @@ def _of_observations(cases: Sequence[Case], denoiser: str, device: str) -> Named
     tracks = {}
     for case in cases:
         problem = case.problem(device)
-        chunks = problem.whole.gridder.observation.chunks()
+        chunks = problem.measurement.whole.observation.chunks()
         tracks[case.hours] = np.concatenate([chunk.uvw_wavelengths[:, :2] for chunk in chunks])
         for label, method in methods.items():
             splits[label][case.hours] = costs.time_split(problem, method)

@@ -106,6 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="find and subtract bright sources beyond the image",
     )
+    add("--absorption", choices=("auto", "off"), default="auto", help="model negative sky too")
     add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
     add("--w-term", choices=_SWITCH, default="auto")
     add(
@@ -220,6 +221,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         flux = sum(outlier["flux_jy"] for outlier in outliers)
         sources = "1 source" if len(outliers) == 1 else f"{len(outliers)} sources"
         print(f"Subtracted {sources} beyond the image, of {flux:.3g} Jy; see summary.json")
+    if absorbed := summary.get("absorbed_jy"):
+        print(f"The sky is negative in places, by {absorbed:.3g} Jy in all (see --absorption)")
     if "snr" in summary:
         print(f"SNR {summary['snr']:.2f} dB, logSNR {summary['log_snr']:.2f} dB")
 
@@ -245,6 +248,7 @@ def run(arguments: argparse.Namespace) -> int:
         mask=arguments.mask,
         bands=arguments.bands,
         primary_beam=arguments.primary_beam,
+        absorption=arguments.absorption == "auto",
         outliers=_SWITCH[arguments.outliers],
     )
     method, folder = _method(arguments), arguments.output.expanduser()

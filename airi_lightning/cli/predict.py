@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Mapping
 
 from airi_lightning.imaging.prediction import predict
-from airi_lightning.imaging.stored_models import open_model, own_folder
+from airi_lightning.imaging.stored_models import open_model
 from airi_lightning.io.files import existing
 
 _MOST_NAMED = 8
@@ -34,11 +34,6 @@ def _listed(fields: Mapping[int, str]) -> str:
 def run(arguments: argparse.Namespace) -> None:
     source, data = existing(arguments.model), existing(arguments.data)
     through_beam = arguments.primary_beam == "auto"
-    if not through_beam and (folder := own_folder(source)):
-        print(
-            f"Reading all of {folder}, for the points, spectrum and beam that {source.name} lacks"
-        )
-        source = folder
     with open_model(source, through_beam) as model:
         done = predict(model, data, arguments.column, arguments.field)
     if done.skipped:

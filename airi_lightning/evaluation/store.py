@@ -45,7 +45,7 @@ def _write_image(path: Path, kind: str, outcome: Outcome, bench: Bench) -> None:
     if result is None:  # Without a telescope there are no coordinates.
         fits.writeto(path, pixels, fits.Header({"ORIGIN": CREATOR}))
         return
-    observation = bench.problem.gridder.observation
+    observation = bench.problem.measurement.observation
     unit, beam = ("JY/BEAM", result.beam) if kind == "residual" else ("JY/PIXEL", None)
     where = result.grid, observation.phase_centre, observation.frequency_hz
     write_fits_image(path, pixels, unit, *where, beam)

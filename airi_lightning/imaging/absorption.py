@@ -1,23 +1,22 @@
 """A sky of both signs, as the difference of two non-negative images.
 
-Every method's prior is of a non-negative sky, yet a line whose continuum has been subtracted is
-negative wherever it absorbs. Where one image leaves such a trough, a second is made of the negated
-data. Each is then made again from the data without the other.
+Every method's prior is of a non-negative sky, yet a line that absorbs, a decrement or an
+over-subtracted source is negative. Where one image leaves such a trough, a second is made of the
+negated data. Each is then made again from the data without the other.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning import progress
-from airi_lightning.imaging.outputs import write_images
-from airi_lightning.imaging.stored_models import folder_sky
-from airi_lightning.io.disk import scratch
-from airi_lightning.physics.mosaics import by_channel_and_pointing
-from airi_lightning.records import Observation, Reconstruction, Visibilities
+from airi_lightning.imaging.stored_skies import parts_listed
+from airi_lightning.physics.gridding import by_pointing
+from airi_lightning.physics.sky_model import Sky
+from airi_lightning.records import Observation, Pointing, Reconstruction, Visibilities
 
 Imager = Callable[[Observation], Reconstruction]
 
@@ -35,82 +34,75 @@ def _extreme(result: Reconstruction) -> float:
     return float(np.nanmax(np.abs(result.residual)) / result.details["thermal_rms_jy"])
 
 
+def _errors(result: Reconstruction) -> float:
+    noise, extreme = result.details["thermal_rms_jy"], float(np.nanmax(np.abs(result.dirty)))
+    return max(_DETECTION * noise, _CALIBRATION * extreme)
+
+
 def _is_trough(image: NDArray[np.floating], result: Reconstruction, over_peak: float) -> bool:
-    errors = _DETECTION * result.details["thermal_rms_jy"]
-    errors = max(errors, _CALIBRATION * np.nanmax(np.abs(result.dirty)))
-    return bool(-np.nanmin(image) > max(errors, over_peak * np.nanmax(image)))
+    return bool(-np.nanmin(image) > max(_errors(result), over_peak * np.nanmax(image)))
 
 
-def shows_absorption(result: Reconstruction) -> bool:
-    """The dirty image counts too, since a model can pass a trough off as a hole in a pedestal."""
-    return any(_is_trough(image, result, _ONE_SIDED) for image in (result.residual, result.dirty))
+def shows_absorption(result: Reconstruction, trough_jy: float) -> bool:
+    """A trough in the residual counts if the first fit left one too, or else it is the method's.
+
+    So does one in the dirty image, since a model can pass it off as a hole in a pedestal.
+    """
+    left = trough_jy > _errors(result) / _ONE_SIDED and _is_trough(
+        result.residual, result, _ONE_SIDED
+    )
+    return left or _is_trough(result.dirty, result, _ONE_SIDED)
 
 
-def _signed(observation: Observation, sign: int, other: Reconstruction | None) -> Observation:
-    """The data of the image of this `sign`, which the `other` one has been taken from."""
-    if other is None:
-        return observation.mapped(lambda chunk: replace(chunk, values_jy=sign * chunk.values_jy))
-    with scratch() as folder, progress.watching(None):
-        write_images(folder, other, observation)
-        sky = folder_sky(folder)
-
-    def change(chunk: Visibilities) -> Visibilities:
-        values = sign * chunk.values_jy
-        for hertz, pointing, rows in by_channel_and_pointing(observation, chunk):
-            uvw = chunk.uvw_wavelengths[rows]
-            values[rows] += sky(uvw, hertz, observation.phase_centre, pointing)
-        return replace(chunk, values_jy=values)
-
-    return observation.mapped(change)
+def _signed(of: Observation, sign: int, other: Sky | None, chunk: Visibilities) -> Visibilities:
+    """The samples of the image of this `sign`, which the `other` one has been taken from."""
+    values, pointings = sign * chunk.values_jy, of.pointings or (Pointing(of.phase_centre),)
+    for number, rows in by_pointing(chunk, len(pointings)) if other else ():
+        hertz = of.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz[rows]
+        where = chunk.uvw_wavelengths[rows], hertz, of.phase_centre, pointings[number]
+        values[rows] += other.predict(*where) if other else 0
+    return replace(chunk, values_jy=values)
 
 
-def _combined(parts: dict[int, Reconstruction], last: int, dirty: Any) -> Reconstruction:
-    """The `last` image's residual is that of both."""
-
-    def net(of: Callable[[Reconstruction], Any]) -> Any:
-        return sum(sign * of(part) for sign, part in parts.items())
-
-    final, residual = parts[last], last * parts[last].residual
-    listed = {
-        key: [
-            entry | {"flux_jy": sign * entry["flux_jy"]}
-            for sign, part in parts.items()
-            for entry in part.details.get(key, ())
-        ]
-        for key in ("points", "outliers")
-    }
-    model = net(lambda part: part.model)
-    errors = [part.uncertainty for part in parts.values() if part.uncertainty is not None]
+def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> Reconstruction:
+    """The `last` sign's image has the residual of both."""
+    final, sky = emission if last > 0 else absorbed, emission.sky - absorbed.sky
+    model, index, errors = emission.model - absorbed.model, emission.spectral_index, None
+    if index is not None and absorbed.spectral_index is not None:
+        index = np.where(np.isnan(index), absorbed.spectral_index, index)
+    if emission.uncertainty is not None and absorbed.uncertainty is not None:
+        errors = np.hypot(emission.uncertainty, absorbed.uncertainty)
+    smooth: Any = [part.restored - part.shaped_residual for part in (emission, absorbed)]
+    absorbed_jy = -float(model[model < 0].sum(dtype=float))
     return replace(
         final,
+        sky=sky,
         model=model,
-        estimate=net(lambda part: part.estimate),
-        restored=net(lambda part: part.restored - part.residual) + residual,
-        residual=residual,
-        dirty=dirty,
-        uncertainty=np.hypot.reduce(errors) if errors else None,
-        details={
-            **final.details,
-            **listed,
-            "absorbed_jy": -float(model[model < 0].sum(dtype=float)),
-        },
+        estimate=emission.estimate - absorbed.estimate,
+        restored=smooth[0] - smooth[1] + last * final.shaped_residual,
+        residual=last * final.residual,
+        shaped_residual=last * final.shaped_residual,
+        uncertainty=errors,
+        spectrum=sky.spectrum,
+        spectral_index=index,
+        details={**final.details, **parts_listed(sky), "absorbed_jy": absorbed_jy},
     )
 
 
 def with_absorption(
-    observation: Observation, image: Imager, emission: Reconstruction
+    observation: Observation, image: Imager, first: Reconstruction
 ) -> Reconstruction:
-    """`emission` is what `image` made of the observation as it is. The stronger sign goes first."""
-    parts = {} if _is_trough(emission.dirty, emission, 1.0) else {1: emission}
-    sign, history, seconds = 1, list(map(_extreme, parts.values())), emission.seconds
+    """`first` is what `image` made of the observation as it is. The stronger sign goes first."""
+    parts = {} if _is_trough(first.dirty, first, 1.0) else {1: first}
+    sign, history, seconds = 1, list(map(_extreme, parts.values())), first.seconds
     while len(history) < _MOST_IMAGES:
-        sign = -sign
-        parts[sign] = result = image(_signed(observation, sign, parts.get(-sign)))
+        sign, other = -sign, parts[sign].sky if sign in parts else None
+        parts[sign] = result = image(observation.mapped(partial(_signed, observation, sign, other)))
+        if result.status in ("interrupted", "diverged"):
+            return replace(first, status=result.status)
         history.append(_extreme(result))
         seconds += result.seconds
-        if len(parts) == 1 and not shows_absorption(result):
-            break
         # The first image was made with the other sign still in its data, so it is always redone.
         if len(history) > 2 and not _DETECTION < history[-1] < _IMPROVING * history[-3]:
             break
-    return replace(_combined(parts, sign, emission.dirty), seconds=seconds)
+    return replace(_combined(parts[1], parts[-1], sign), dirty=first.dirty, seconds=seconds)

@@ -13,7 +13,8 @@ from PIL import Image
 
 from airi_lightning.imaging.cube_format import FORMAT, PLANES, VERSION
 from airi_lightning.imaging.cubes import Cube
-from airi_lightning.imaging.outputs import BEAM_FILE, SPECTRUM_FILES, versions
+from airi_lightning.imaging.outputs import versions
+from airi_lightning.imaging.stored_skies import BEAM_FILE, SPECTRUM_FILES
 from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import STATUS_KEY
 from airi_lightning.io.fits_cube import write_fits_cube

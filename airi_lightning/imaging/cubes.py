@@ -75,7 +75,6 @@ def _identity(imager: PlaneImager) -> dict[str, Any]:
         "weights": getattr(load_denoiser(denoiser), "sha256", None) if stored else None,
         "settings": dict(by_content(settings_of(replace(imager.settings, device="auto")))),
         "draws": imager.draws,
-        "absorption": imager.absorption,
     }
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.io.beam_images import read_beam_image
 from airi_lightning.io.directions import offset
+from airi_lightning.physics.illumination import Illumination
 from airi_lightning.physics.primary_beam import (
     ImagedBeam,
     PrimaryBeam,
     pixel_directions,
     radius_rad,
 )
-from airi_lightning.physics.sky_model import Illumination
 from airi_lightning.records import ARCSEC, ImageGrid, Observation, PhaseCentre, Pointing
 
 _EDGE_POWER = 0.01  # Where a beam's main lobe is taken to end.

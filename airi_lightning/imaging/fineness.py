@@ -1,10 +1,10 @@
-"""How finely a joint problem models the band and the beams, which the dynamic range decides."""
+"""How finely the band and the beams are modelled, which the dynamic range decides."""
 
 import math
 
 from airi_lightning.imaging.noise import Neighbours
+from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.points import NO_POINTS
-from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.spectra import Band
 
 MOST_BANDS = 8  # More add nothing: over an octave these err by 1e-6 at an index of 4.
@@ -22,14 +22,14 @@ def is_wide(band: Band) -> bool:
     return band.spread > _NARROW
 
 
-def dynamic_range(plain: Problem, noise: str | float) -> float:
+def dynamic_range(plain: Measurement, noise: str | float) -> float:
     """The dirty image's peak over its noise, before any fit."""
     scale = 1.0 if isinstance(noise, str) else noise / plain.claimed_noise_jy
     if noise == "estimate" and (
-        found := Neighbours(plain).scatter(plain, plain.zeros(), NO_POINTS, 0)
+        found := Neighbours(plain).scatter(plain, plain.dirty * 0, NO_POINTS, 0)
     ):
         scale = max(found.scale, 1e-30)
-    return float(plain.dirty.abs().max()) / (scale * plain.dirty_noise)
+    return float(plain.dirty.abs().max()) / (scale * plain.thermal_dirty_noise)
 
 
 def bands_for(band: Band, dynamic_range: float) -> int:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning.physics.measurement import Measurement, Noise
 from airi_lightning.physics.points import Points
-from airi_lightning.physics.problem import Noise, Problem
 from airi_lightning.records import ImageGrid, Visibilities
 
 _SAMPLES = 120_000
@@ -55,8 +55,8 @@ def _cells(uvw: NDArray[np.float64], grid: ImageGrid) -> NDArray[np.float64]:
 class Neighbours:
     """Pairs of samples that lie close together, from a share of the data."""
 
-    def __init__(self, problem: Problem) -> None:
-        gridder, share = problem.gridder, _SAMPLES / problem.sums.samples
+    def __init__(self, measured: Measurement) -> None:
+        gridder, share = measured.gridder, _SAMPLES / measured.sums.samples
         data = Visibilities.concatenate([_thinned(c, share) for c in gridder.observation.chunks()])
         mirrored = data.uvw_wavelengths[:, 0] < 0  # A real sky has the conjugate value at −uv.
         uvw = np.where(mirrored[:, None], -data.uvw_wavelengths, data.uvw_wavelengths)
@@ -72,13 +72,13 @@ class Neighbours:
         self._data = replace(data, uvw_wavelengths=uvw, values_jy=values)[pairs]
 
     def scatter(
-        self, problem: Problem, image: Tensor, points: Points, fitted_share: float
+        self, measured: Measurement, image: Tensor, points: Points, fitted_share: float
     ) -> Scatter | None:
         """Of what a model leaves, if there are pairs enough."""
         data, count = self._data, len(self._distances)
         if count < _LEAST_PAIRS:
             return None
-        left = data.values_jy - problem.predict(data, image, points)
+        left = data.values_jy - measured.predict(data, image, points)
         variances = np.square(data.noise_jy, dtype=np.float64).reshape(2, -1).sum(0)
         squares = np.abs(left[:count] - left[count:]) ** 2 / variances
         mean = np.median(squares) / math.log(2)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from airi_lightning.imaging.survey import projected_lengths
 from airi_lightning.io.rephasing import direction_at, path_difference, rotation
 from airi_lightning.physics.components import WIDTH_FACTOR, Component, fringes
-from airi_lightning.physics.wide_field import WideFieldOperator
+from airi_lightning.physics.wide_field import HostFourier
 from airi_lightning.records import ImageGrid, Observation, PhaseCentre, Visibilities
 
 Array = NDArray[np.float64]
@@ -107,7 +107,7 @@ class Unexplained:
             uvw, values, weights = uvw[kept], values[kept], weights[kept]
         if not weights.any():
             return np.zeros(grid.shape)
-        operator = WideFieldOperator(uvw, grid, _ACCURACY, w_term and bool(uvw[:, 2].any()))
+        operator = HostFourier(uvw, grid, _ACCURACY, w_term and bool(uvw[:, 2].any()))
         return operator.adjoint(values * (weights / weights.sum()))
 
 

@@ -6,6 +6,7 @@ fit leaves, where the image's own sky neither hides a source nor biases its flux
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from airi_lightning.io.rephasing import path_difference
 from airi_lightning.physics.caching import cached
 from airi_lightning.physics.components import Component, component_visibilities
 from airi_lightning.physics.problem import Problem
-from airi_lightning.records import ImageGrid, Observation, Visibilities
+from airi_lightning.records import ImageGrid, Observation, PhaseCentre, Visibilities
 
 MOST_OUTLIERS = 64
 _QUICK, _THOROUGH = 192, 512  # Pixels a side of the search images.
@@ -77,18 +78,21 @@ class _Outliers:
             self.refine()
 
 
-def subtracted(observation: Observation, components: Sequence[Component]) -> Observation:
-    def subtract(chunk: Visibilities) -> Visibilities:
-        uvw, centre = chunk.uvw_wavelengths, observation.phase_centre
-        model = component_visibilities(components, uvw, chunk.frequency_hz, centre)
-        return replace(chunk, values_jy=(chunk.values_jy - model).astype(chunk.values_jy.dtype))
+def _less(
+    components: Sequence[Component], centre: PhaseCentre, chunk: Visibilities
+) -> Visibilities:
+    model = component_visibilities(components, chunk.uvw_wavelengths, chunk.frequency_hz, centre)
+    return replace(chunk, values_jy=(chunk.values_jy - model).astype(chunk.values_jy.dtype))
 
+
+def subtracted(observation: Observation, components: Sequence[Component]) -> Observation:
+    subtract = partial(_less, components, observation.phase_centre)
     return cached(observation.mapped(subtract)) if components else observation
 
 
 def _is_unexplained(problem: Problem) -> bool:
     """Whether the first fit left more than the weights allow for. A far source looks like noise."""
-    return problem.noise.effective != 1
+    return problem.measurement.noise.effective != 1
 
 
 def _sidelobes(problem: Problem, old: Sequence[Component], new: Sequence[Component]) -> float:
@@ -96,13 +100,14 @@ def _sidelobes(problem: Problem, old: Sequence[Component], new: Sequence[Compone
     if old == new:
         return 0.0
     change = [*new, *(replace(component, flux_jy=-component.flux_jy) for component in old)]
-    centre = problem.gridder.observation.phase_centre
-    image = problem.gridder.backproject(
-        lambda chunk, _: component_visibilities(
-            change, chunk.uvw_wavelengths, chunk.frequency_hz, centre
+    measured = problem.measurement
+    centre = measured.observation.phase_centre
+    planes, _ = measured.gridder.left_by(
+        values=lambda _, c: component_visibilities(
+            change, c.uvw_wavelengths, c.frequency_hz, centre
         )
     )
-    return float(image.square().mean().sqrt())
+    return float(measured.response.gather(planes).square().mean().sqrt())
 
 
 def fit_without_outliers(
@@ -135,10 +140,11 @@ def fit_without_outliers(
         if fits == _MOST_FITS:
             break
         progress.begin("looking beyond the image")
-        within = problem.predict(data, first.model, problem.points)
+        within = problem.measurement.predict(data, first.model, problem.measurement.points)
         outliers = _Outliers(replace(sample, left=values - within), grid, found)
         outliers.refine()
         outliers.extend(_THOROUGH if wanted or found or _is_unexplained(problem) else _QUICK)
         if _sidelobes(problem, found, outliers.found) <= _HARMLESS * problem.dirty_noise:
             break
-    return replace(problem, outliers=tuple(sorted(found, key=lambda one: -one.flux_jy)))
+    listed = tuple(sorted(found, key=lambda one: -one.flux_jy))
+    return replace(problem, measurement=replace(problem.measurement, outliers=listed))

@@ -12,9 +12,17 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from airi_lightning import __version__
+from airi_lightning.imaging.stored_skies import (
+    BEAM_FILE,
+    NEEDS_KEY,
+    ROLE_KEY,
+    SPECTRUM_FILES,
+    direction_entry,
+    needs,
+)
 from airi_lightning.io.beam_images import write_beam_image
 from airi_lightning.io.files import write_json
-from airi_lightning.io.fits import write_fits_image
+from airi_lightning.io.fits import STATUS_KEY, write_fits_image
 from airi_lightning.io.pictures import write_png
 from airi_lightning.io.preview import Panel, sky_sheet
 from airi_lightning.io.writing import Inputs, PathLike, filling
@@ -33,11 +41,11 @@ _EXTRAS = {
     "primary_beam.fits": ("primary_beam", ""),
     "restored_corrected.fits": ("corrected", "JY/BEAM"),
 }
-SPECTRUM_FILES, BEAM_FILE = ("model_index.fits", "model_curvature.fits"), "beam_pattern.fits"
+NOT_MODELS = {*(f"{name}.fits" for name in _UNITS if name != "model"), *_EXTRAS, *SPECTRUM_FILES}
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "finufft")}
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "ducc0")}
     return {"airi-lightning": __version__, "python": platform.python_version(), **libraries}
 
 
@@ -56,11 +64,6 @@ def settings_of(settings: Any) -> dict[str, Any]:
     if not is_dataclass(settings):
         return {}
     return {field.name: _plain(getattr(settings, field.name)) for field in fields(settings)}
-
-
-def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
-    ra, dec = math.degrees(centre.ra_rad % math.tau), math.degrees(centre.dec_rad)
-    return {"ra_deg": ra, "dec_deg": dec, "frame": centre.frame}
 
 
 def scores(result: Reconstruction, truth: NDArray[np.floating]) -> dict[str, float]:
@@ -164,9 +167,9 @@ def write_images(
     with filling(folder, [*origin.paths, *inputs], stale) as staging:
         for name, pixels, unit in _images(result):
             per_beam = beam if unit == "JY/BEAM" else None
-            write_fits_image(
-                staging / name, pixels, unit, *where, per_beam, origin, history, result.status
-            )
+            cards = {STATUS_KEY: result.status, ROLE_KEY: name.removesuffix(".fits")}
+            cards |= {NEEDS_KEY: needs(summary)} if name == "model.fits" and needs(summary) else {}
+            write_fits_image(staging / name, pixels, unit, *where, per_beam, origin, history, cards)
         if result.beam_image:
             write_beam_image(staging / BEAM_FILE, result.beam_image)
         write_png(staging / "preview.png", preview(result, truth, observation))

@@ -3,8 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,20 +11,12 @@ from numpy.linalg import LinAlgError
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, DiskFull
-from airi_lightning.imaging.absorption import shows_absorption, with_absorption
 from airi_lightning.imaging.outputs import FORMAT, VERSION, file_names, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.trust import Doubt
 from airi_lightning.io.files import read_json
 from airi_lightning.io.ownership import written_by_airi
 from airi_lightning.records import Observation, Reconstruction
-
-_LEFT_OUT = Doubt(
-    "absorption",
-    "the data hold negative flux, which a non-negative model can only leave in the residual or "
-    "mimic with false emission around it; see --absorption",
-)
 
 
 class Plane(NamedTuple):
@@ -59,7 +50,6 @@ class PlaneImager:
     settings: ImagingSettings
     recorded: Mapping[str, Any]
     draws: int = 0
-    absorption: bool = True
 
     def _image(self, observation: Observation, remarks: list[str]) -> Reconstruction:
         with warnings.catch_warnings(record=True) as raised:
@@ -78,14 +68,8 @@ class PlaneImager:
 
     def __call__(self, plane: Plane) -> Report:
         remarks: list[str] = []
-        image = partial(self._image, remarks=remarks)
         try:
-            result = image(plane.observation)
-            if shows_absorption(result) and self.absorption:
-                result = with_absorption(plane.observation, image, result)
-            elif shows_absorption(result):
-                doubts = [*result.details["warnings"], _LEFT_OUT._asdict()]
-                result = replace(result, details={**result.details, "warnings": doubts})
+            result = self._image(plane.observation, remarks)
         except DiskFull:
             raise
         except (AiriError, ArithmeticError, LinAlgError) as error:  # The other planes go on.

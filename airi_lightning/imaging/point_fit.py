@@ -99,10 +99,10 @@ class PointFit:
         allowed = np.ones(problem.grid.shape, bool) if mask is None else mask.cpu().numpy()
         self._allowed = np.pad(allowed, REACH)
         self._image, self._residual = np.zeros((2, *self._allowed.shape))
-        half_fringe = problem.grid.max_uv_wavelengths / problem.sums.longest
+        half_fringe = problem.grid.max_uv_wavelengths / problem.measurement.sums.longest
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
-        self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.sums.samples))
+        self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.measurement.sums.samples))
         self._others, self._quiet = NO_POINTS, 0.0
         self._tried: dict[tuple[int, int], float] = {}
 
@@ -254,11 +254,13 @@ class PointFit:
 
         Among grating lobes that is found at once, where a solver would spread it over them all.
         """
-        dirty, data = problem.masked(problem.dirty).cpu().numpy(), problem.sums.data
+        dirty, data = problem.masked(problem.dirty).cpu().numpy(), problem.energy
         centre = np.array(np.unravel_index(dirty.argmax(), dirty.shape))
         if dirty.max() ** 2 < data / 2:
             return NO_POINTS
-        per_misfit = math.sqrt(problem.sums.dirty_variance / problem.sums.noise)
+        per_misfit = math.sqrt(
+            problem.measurement.sums.dirty_variance / problem.measurement.sums.noise
+        )
         self._residual[REACH:-REACH, REACH:-REACH], self.noise = dirty, per_misfit * math.sqrt(data)
         fit = self._fit(centre, _NOTHING, np.zeros(2), 0.2)
         if not self._is_unresolved(fit, per_misfit * math.sqrt(max(data - fit.gain, 0))):

@@ -112,7 +112,7 @@ class _Predictor:
             for stokes, sky in self.model.layers[owner].load().items():
                 for pointing, rows in field.by_pointing(block.rows):
                     samples = uvw[rows].reshape(-1, 3), np.tile(hertz, len(rows))
-                    seen = sky(*samples, field.centre, pointing).astype(np.complex64)
+                    seen = sky.predict(*samples, field.centre, pointing).astype(np.complex64)
                     seen = seen.reshape(len(rows), -1, 1) * shares[stokes - 1]
                     values[np.ix_(rows, channels)] += seen
         values[~placed] = 0

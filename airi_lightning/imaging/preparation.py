@@ -24,7 +24,7 @@ from airi_lightning.imaging.survey import Survey, survey, tuned, within
 from airi_lightning.io.masks import Mask
 from airi_lightning.io.rephasing import in_frame, rephased
 from airi_lightning.physics.caching import cached
-from airi_lightning.physics.sky_model import Illumination
+from airi_lightning.physics.illumination import Illumination
 from airi_lightning.physics.weighting import Weights, imaging_weights, natural, tapered
 from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
 

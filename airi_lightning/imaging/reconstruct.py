@@ -2,94 +2,121 @@
 
 import math
 import time
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning import progress
-from airi_lightning.errors import AiriError
-from airi_lightning.imaging.joint_products import as_sampled, of_the_sky, with_beam
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.imaging.absorption import shows_absorption, with_absorption
+from airi_lightning.imaging.products import as_array, peak_coverage, products
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
+from airi_lightning.imaging.stored_skies import described
 from airi_lightning.imaging.survey import short_baselines
-from airi_lightning.imaging.trust import doubts, weights_doubt
+from airi_lightning.imaging.trust import NEGATIVE_SKY, Doubt, doubts, weights_doubt
 from airi_lightning.imaging.uncertainty import bootstrap_error
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.fast import scales_of
-from airi_lightning.methods.protocol import Method, OnStep, run_method
-from airi_lightning.methods.unet import UNet
-from airi_lightning.methods.wsclean import WSClean
+from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
 from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.joint_problem import JointProblem
 from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Beam, Observation, Reconstruction
+from airi_lightning.records import Beam, Observation, Pointing, Reconstruction
 from airi_lightning.validation import integer
 
 
-def _array(image: Tensor) -> NDArray[np.float32]:
-    return image.detach().float().cpu().numpy()
-
-
 def _details(problem: Problem) -> dict[str, Any]:
-    claimed, points = problem.claimed_noise_jy, problem.points
-    rows = zip(points.positions.tolist(), points.fluxes_jy.tolist(), strict=True)
+    measured = problem.measurement
+    claimed, noise = measured.claimed_noise_jy, measured.noise
     return {
-        "visibilities": problem.sums.samples,
-        "w_phase_rad": problem.w_phase_rad,
-        "w_term": problem.has_major_cycles,
-        "curved_sky": problem.curved,
-        "bands": 1,
-        "noise_jy": claimed * problem.noise.thermal,
+        "visibilities": measured.sums.samples,
+        "w_phase_rad": measured.w_phase_rad,
+        "w_term": measured.has_major_cycles,
+        "bands": len(measured.response.nodes),
+        "noise_jy": claimed * noise.thermal,
         "noise_from_weights_jy": claimed,
-        "noise_from_data_jy": claimed * problem.noise.measured,
-        "effective_noise_jy": claimed * problem.noise.effective,
-        "thermal_rms_jy": problem.thermal_dirty_noise,
+        "noise_from_data_jy": claimed * noise.measured,
+        "effective_noise_jy": claimed * noise.effective,
+        "thermal_rms_jy": measured.thermal_dirty_noise / peak_coverage(measured),
         "nu": problem.nu,
         "sparse": scales_of(problem).blindness > 0.5,
-        "outliers": [outlier.summary() for outlier in problem.outliers],
-        "points": [{"row": r, "column": c, "flux_jy": flux} for (r, c), flux in rows],
     }
 
 
-def _images(problem: Problem, image: Tensor, residual: Tensor, beam: Beam) -> dict[str, Any]:
-    """`image` and `residual` lack the problem's points, which are put back here."""
-    if problem.gridder.w_term and not (
-        problem.has_major_cycles or isinstance(problem, JointProblem)
-    ):
-        residual = problem.gridder.left_by(image)[0]
-    points, shape = problem.points, problem.grid.shape
-    allowed = None if problem.mask is None else problem.mask.cpu().numpy()
-    model = _array(image + torch.from_numpy(points.image(shape, allowed)).to(image))
-    sharp = image + torch.from_numpy(points.ringing_image(shape)).to(residual)
-    return {
-        "model": model,
-        "estimate": model,
-        "residual": _array(residual),
-        "dirty": _array(problem.whole.dirty),
-        "restored": _array(convolve(sharp, beam, problem.grid) + residual),
-        "psf": _array(problem.psf),
-        "beam": beam,
-    }
+def _suited_to(method: Method, problem: Problem) -> Problem:
+    measured, needs = problem.measurement, needs_of(method)
+    if needs.samples and measured.is_mosaic:
+        raise AiriError("this method cannot image a mosaic; choose another, or one --field")
+    if not needs.plain_data:
+        return problem
+    return problem.on(measured.whole if measured.is_mosaic else measured.whole.as_one_band())
 
 
-def _for_a_baseline(problem: Problem, method: Method) -> Problem:
-    """WSClean and the UNet get no help with points, and fit one brightness to a whole band."""
-    if not isinstance(problem, JointProblem):
-        return problem.whole
-    if not problem.is_mosaic:
-        return replace(problem.plain, noise=problem.noise, outliers=problem.outliers)
-    if isinstance(method, WSClean):
-        raise AiriError("wsclean cannot image a mosaic here; choose another method, or one --field")
-    return problem.whole
+def _as_sampled(result: Reconstruction, problem: Problem, image: Tensor) -> Reconstruction:
+    """With the model that an average sample sees, which is what the data's flux compares with."""
+    measured = problem.measurement
+    whole = image + torch.from_numpy(measured.points.image(problem.grid.shape)).to(image)
+    return replace(result, model=as_array(measured.response.mean(measured.response.spread(whole))))
 
 
 @torch.no_grad()
 @full_precision()
+def _solved(
+    problem: Problem, method: Method, on_step: OnStep | None, draws: int, beam: Beam | None
+) -> Reconstruction:
+    problem = _suited_to(method, problem)
+    measured, started = problem.measurement, time.perf_counter()
+    solution = run_method(method, problem, on_step)
+    image = solution.model.detach()
+    as_array(image)  # Waits for the device.
+    seconds = time.perf_counter() - started
+    progress.begin("restoring")
+    left, energy = measured.residual(image)
+    observation = measured.whole.observation
+    result = Reconstruction(
+        **products(problem, image, left, beam or fit_beam(as_array(problem.psf), problem.grid)),
+        grid=problem.grid,
+        iterations=solution.iterations,
+        status=solution.status,
+        seconds=seconds,
+        details={},
+        centre=observation.phase_centre,
+        frequency_hz=observation.frequency_hz,
+        provenance=observation.provenance,
+    )
+    if draws and solution.status not in ("diverged", "interrupted"):
+        with progress.dispensable() as outcome:
+            progress.begin("error bars", draws)
+            error = bootstrap_error(problem, method, image, draws)
+            result = replace(result, uncertainty=as_array(error))
+        result = replace(result, status="interrupted") if outcome.interrupted else result
+    found, misfit = [], math.sqrt(energy)
+    if solution.status != "interrupted":
+        sampled = _as_sampled(result, problem, image)
+        found = list(doubts(problem, sampled, misfit, short_baselines(observation)))
+    pointings = observation.pointings or (Pointing(observation.phase_centre),)
+    details = {**_details(problem), **described(result.sky, pointings), **solution.details}
+    details["misfit_over_epsilon"] = misfit / problem.epsilon
+    details["warnings"] = [doubt._asdict() for doubt in (*weights_doubt(measured), *found)]
+    result = replace(result, details=details, **solution.products)
+    if beam and result.beam != beam:  # The method restored with a beam of its own.
+        restored = as_array(convolve(image, beam, problem.grid)) + result.residual
+        result = replace(result, beam=beam, restored=restored)
+    return result
+
+
+def _with_warnings(result: Reconstruction) -> Reconstruction:
+    for listed in result.details["warnings"]:
+        if listed["kind"] != "weights":  # `set_up` has said that.
+            Doubt(**listed).warn()
+    return result
+
+
 def solve(
     problem: Problem,
     method: Method,
@@ -101,57 +128,7 @@ def solve(
 
     Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
     """
-    if isinstance(method, WSClean | UNet):
-        problem = _for_a_baseline(problem, method)
-    started = time.perf_counter()
-    solution = run_method(method, problem, on_step)
-    image = solution.model.detach()
-    _array(image)  # Waits for the device.
-    seconds = time.perf_counter() - started
-    progress.begin("restoring")
-    if isinstance(problem, JointProblem):
-        left, energy = problem.residual_planes(image)
-        residual, misfit = problem.response.gather(left), math.sqrt(max(energy, 0))
-    elif problem.has_major_cycles:
-        residual, energy = problem.gridder.left_by(image, rough=True)
-        misfit = math.sqrt(energy)
-    else:
-        misfit = problem.misfit(image, residual := problem.residual(image))
-    short = short_baselines(problem.whole.gridder.observation)
-    result = Reconstruction(
-        **_images(problem, image, residual, beam or fit_beam(_array(problem.psf), problem.grid)),
-        grid=problem.grid,
-        iterations=solution.iterations,
-        status=solution.status,
-        seconds=seconds,
-        details={},
-        centre=problem.gridder.observation.phase_centre,
-        frequency_hz=problem.gridder.observation.frequency_hz,
-        provenance=problem.gridder.observation.provenance,
-    )
-    if uncertainty_draws and solution.status not in ("diverged", "interrupted"):
-        with progress.dispensable() as outcome:
-            progress.begin("error bars", uncertainty_draws)
-            error = bootstrap_error(problem, method, image, uncertainty_draws)
-            result = replace(result, uncertainty=_array(error))
-        result = replace(result, status="interrupted") if outcome.interrupted else result
-    found = (
-        []
-        if solution.status == "interrupted"
-        else list(doubts(problem, as_sampled(result, problem), misfit, short))
-    )
-    for doubt in found:
-        doubt.warn()
-    details = {**_details(problem), **solution.details}
-    details["misfit_over_epsilon"] = misfit / problem.epsilon
-    details["warnings"] = [doubt._asdict() for doubt in (*weights_doubt(problem), *found)]
-    result = replace(result, details=details, **solution.products)
-    if isinstance(problem, JointProblem):
-        result = of_the_sky(result, problem, image, left)
-    if beam and result.beam != beam:  # The method restored with a beam of its own.
-        restored = _array(convolve(image, beam, problem.grid)) + result.residual
-        result = replace(result, beam=beam, restored=restored)
-    return with_beam(result, problem)
+    return _with_warnings(_solved(problem, method, on_step, uncertainty_draws, beam))
 
 
 def reconstruct(
@@ -168,11 +145,27 @@ def reconstruct(
     run of the method.
     """
     draws = integer(0, 1000)("uncertainty_draws", uncertainty_draws)
-    if draws and isinstance(method, WSClean):
-        raise AiriError("error bars need a method other than wsclean")
-    settings = settings or ImagingSettings()
-    if isinstance(method, WSClean | UNet):
+    method, settings = method or Airi(), settings or ImagingSettings()
+    if draws and needs_of(method).samples:
+        raise AiriError("error bars need a method other than wsclean, which reads the samples")
+    if needs_of(method).plain_data:
         if (settings.bands or 1) > 1:
             raise AiriError("wsclean and unet fit no spectrum; use another method for --bands")
         settings = replace(settings, bands=1)
-    return solve(set_up(observation, settings), method or Airi(), on_step, draws, settings.beam)
+    solved = partial(_solved, method=method, on_step=on_step, draws=draws, beam=settings.beam)
+    problem = set_up(observation, settings)
+    result, trough = solved(problem), problem.trough_jy / peak_coverage(problem.measurement)
+    del problem
+    unfinished = result.status in ("interrupted", "diverged")
+    if unfinished or needs_of(method).samples or not shows_absorption(result, trough):
+        return _with_warnings(result)
+    if not settings.absorption:
+        listed = [*result.details["warnings"], NEGATIVE_SKY._asdict()]
+        return _with_warnings(replace(result, details={**result.details, "warnings": listed}))
+    alike = replace(settings, bands=result.details["bands"])
+
+    def again(data: Observation) -> Reconstruction:
+        with warnings.catch_warnings(action="ignore", category=AiriWarning):
+            return solved(set_up(data, alike))
+
+    return _with_warnings(with_absorption(observation, again, result))

@@ -65,7 +65,8 @@ class ImagingSettings:
     or a full width in radians. `mask` is a FITS image or an array, true where emission may be.
     `centre` is the image's, if not the phase centre. `outliers` subtracts bright sources beyond it.
     `bands` is the number of frequencies at which the sky is modelled; 1 fits no spectrum.
-    `primary_beam` is "auto", "off" or a FITS image of the beam.
+    `primary_beam` is "auto", "off" or a FITS image of the beam. With `absorption`, `reconstruct`
+    models negative sky too, where the data show it.
     """
 
     size: int | tuple[int, int] | None = None
@@ -83,6 +84,7 @@ class ImagingSettings:
     outliers: bool | None = None
     bands: int | None = None
     primary_beam: str | os.PathLike[str] = "auto"
+    absorption: bool = True
 
     def __post_init__(self) -> None:
         checked(
@@ -100,6 +102,7 @@ class ImagingSettings:
             mask=optional(instance(str | os.PathLike | np.ndarray, "a path or an array")),
             centre=optional(instance(PhaseCentre, "a PhaseCentre")),
             outliers=optional(BOOLEAN),
+            absorption=BOOLEAN,
             bands=optional(integer(1, 1000)),
             primary_beam=instance(str | os.PathLike, "auto, off or a FITS file"),
         )

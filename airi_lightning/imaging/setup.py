@@ -25,33 +25,29 @@ from airi_lightning.imaging.resources import (
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import band_of, with_sites_capped
 from airi_lightning.imaging.trust import weights_doubt
-from airi_lightning.physics.joint_building import build_joint_problem
-from airi_lightning.physics.problem import Noise, Problem, build_problem
+from airi_lightning.physics.measurement import Measurement, Noise
+from airi_lightning.physics.measuring import measure, resolved
+from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Observation
 
 
-def _gridded(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Problem:
-    """A joint problem for a mosaic, or where the band and the dynamic range call for one."""
-    observation, grid, weights, allowed, illumination = prepared
+def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Measurement:
+    """In several terms for a mosaic, or where the band and the dynamic range call for them."""
+    observation, grid, weights, _, illumination = prepared
     weights, mosaic = with_sites_capped(weights, observation, grid), illumination.apparent is None
     progress.begin("gridding")
-    plain = build_problem(
-        observation, grid, weights, False if mosaic else settings.w_term, device, provisional=True
-    )
-    mask = None if allowed is None else torch.from_numpy(allowed.copy()).to(device)
-    plain = replace(plain, mask=mask, blind=settings.sparse, illumination=illumination)
+    w_term = False if mosaic else settings.w_term
+    single = measure(observation, grid, weights, w_term, device, illumination, provisional=True)
     band = band_of(observation, weights)
     count = min(settings.bands or 1, len(band.channels), MOST_BANDS)
     undecided = settings.bands is None and is_wide(band)
-    contrast = dynamic_range(plain, settings.noise) if undecided or mosaic else 1.0
+    contrast = dynamic_range(single, settings.noise) if undecided or mosaic else 1.0
     count = bands_for(band, contrast) if undecided else count
     if count == 1 and not mosaic:
-        return plain
+        return single
     what = f"an image of {count} band(s) and {len(observation.pointings)} pointing(s) at this size"
     reserve = partial(require_bytes, what=what)
-    return build_joint_problem(
-        plain, illumination, band, count, settings.w_term, least_power(contrast), reserve
-    )
+    return resolved(single, band, count, settings.w_term, least_power(contrast), reserve)
 
 
 @torch.no_grad()
@@ -62,14 +58,21 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     prepared = prepare(observation, settings)
     require_memory(prepared.grid.shape, device)
 
+    mask = None if prepared.mask is None else torch.from_numpy(prepared.mask.copy()).to(device)
+
     def fit(data: Observation) -> FirstFit:
-        return first_fit(_gridded(prepared._replace(observation=data), settings, device))
+        measured = _measured(prepared._replace(observation=data), settings, device)
+        return first_fit(Problem.of(measured, mask, settings.sparse))
 
     problem = fit_without_outliers(prepared.observation, prepared.grid, fit, settings.outliers)
+    measured = problem.measurement
     if settings.noise != "estimate":
-        claimed = problem.claimed_noise_jy
-        given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed
-        problem = replace(problem, noise=Noise(given, given, problem.noise.measured))
-    for doubt in weights_doubt(problem):
+        given = (
+            1.0
+            if settings.noise == "weights"
+            else float(settings.noise) / measured.claimed_noise_jy
+        )
+        measured = replace(measured, noise=Noise(given, given, measured.noise.measured))
+    for doubt in weights_doubt(measured):
         doubt.warn()
-    return problem
+    return replace(problem, measurement=measured)

@@ -4,15 +4,14 @@ They are smooth within a source and all but independent between sources. Where t
 flux to tell, they tend to the sky's mean.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from airi_lightning.physics.joint_problem import JointProblem, difference, inner
+from airi_lightning.imaging.model_fit import ModelFit
+from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.points import Points
-from airi_lightning.physics.views import Planes
+from airi_lightning.physics.views import Planes, inner
 from airi_lightning.solvers.linear import conjugate_gradient, dot
 from airi_lightning.solvers.metric_admm import blur
 
@@ -62,11 +61,11 @@ class _Brightness:
         return result.view_as(change)
 
 
-class SpectrumFit:
+class SpectrumRefinement:
     """Works in turn on combinations of t and t² that are uncorrelated over the band."""
 
-    def __init__(self, problem: JointProblem) -> None:
-        response, band = problem.response, problem.band
+    def __init__(self, measured: Measurement) -> None:
+        response, band = measured.response, measured.band
         self._basis = np.eye(len(response.spectrum))
         if len(self._basis) > 1:
             moments = np.cov([band.channels, band.channels**2], aweights=band.weights, bias=True)
@@ -76,26 +75,28 @@ class SpectrumFit:
         inverse = torch.from_numpy(np.linalg.inv(self._basis.T)).to(response.spectrum)
         self._maps = list(torch.tensordot(inverse, response.spectrum, 1))
 
-    def improved(
-        self, problem: JointProblem, image: Tensor, points: Points, left: Planes, noise: float
-    ) -> Tensor:
-        """The spectrum, from a model's residual planes and the noise of its residual image."""
+    def improve(self, fit: ModelFit, noise: float) -> bool:
+        measured, image, points = fit.measurement, fit.image, fit.points
         # In units of the noise, in which single precision suffices.
-        left = [(planes / noise).float() for planes in left]
+        left = [(planes / noise).float() for planes in fit.residual_planes()[0]]
         flux = _Brightness(image / noise, Points(points.positions, points.fluxes_jy / noise))
         total = flux(torch.ones_like(image))
         near = blur(blur(total))
         coupling = _LOOSE + _SMOOTH * near / (near + _FAINT)
         # The Hessian's row sums, which suit the smooth changes that are wanted.
-        lumped = total * torch.maximum(problem.convolution(total), total)
+        lumped = total * torch.maximum(measured.flat.mean(total), total)
         for term in range(len(self._maps)):
-            left = self._step(problem, term, flux, coupling, lumped, left)
+            left = self._step(measured, term, flux, coupling, lumped, left)
         basis = torch.from_numpy(self._basis.T).to(image)
-        return torch.tensordot(basis, torch.stack(self._maps), 1)
+        fit.recolour(torch.tensordot(basis, torch.stack(self._maps), 1))
+        return False
+
+    def finish(self, fit: ModelFit, noise: float) -> None:
+        """Its last step stands."""
 
     def _step(
         self,
-        problem: JointProblem,
+        measured: Measurement,
         term: int,
         flux: _Brightness,
         coupling: Tensor,
@@ -103,7 +104,7 @@ class SpectrumFit:
         left: Planes,
     ) -> Planes:
         """Returns the residual planes that it leaves, to first order."""
-        response, shape, present = problem.response, self._shapes[term], self._maps[term]
+        response, shape, present = measured.response, self._shapes[term], self._maps[term]
         power = response.mean_square(response.gains).clamp_min(1e-12)
         mean = response.mean_square(response.gains, shape) / power
         column = torch.from_numpy(shape).to(mean)[:, None, None]
@@ -124,7 +125,7 @@ class SpectrumFit:
 
         def hessian(change: Tensor) -> Tensor:
             """With one PSF for all the samples."""
-            seen = deviation * problem.convolution(deviation * flux(change))
+            seen = deviation * measured.flat.mean(deviation * flux(change))
             return flux(seen).add_(damped(change))
 
         diagonal = strength + damped.diagonal
@@ -134,42 +135,8 @@ class SpectrumFit:
         planes = [
             slope * moved[view.window] for slope, view in zip(slopes, response.views, strict=True)
         ]
-        seen = problem.joint.between(planes)
+        seen = measured.flat.between(planes)
         curvature = inner(planes, seen) + float(dot(change, prior(change)))
         length = min(max(float(dot(change, gradient)) / curvature, 0), 1.5) if curvature > 0 else 0
         self._maps[term] = (present + length * change).clamp_(-_LARGEST, _LARGEST)
         return [old - length * fall for old, fall in zip(left, seen, strict=True)]
-
-
-class Residuals:
-    """The residual planes of a model whose image, points and spectrum all change.
-
-    They are counted from the last pass over the data, as if the sky were flat and the points were
-    signed images.
-    """
-
-    def __init__(self, whole: JointProblem) -> None:
-        self._left, self._energy = whole.planes, whole.sums.data
-        self._model = self._inexact = [torch.zeros_like(planes) for planes in whole.planes]
-
-    @staticmethod
-    def _planes(whole: JointProblem, image: Tensor, points: Points) -> tuple[Planes, Planes]:
-        """Of the model, and of its part whose effect a convolution only approximates."""
-        signed = torch.from_numpy(points.ringing_image(whole.grid.shape)).to(whole.dirty)
-        model = whole.response.spread(image + signed)
-        return model, model if whole.has_major_cycles else whole.response.spread(signed)
-
-    def exact(self, whole: JointProblem, image: Tensor, points: Points) -> tuple[Planes, float]:
-        self._left, self._energy = whole.planes_left_by(image, points)
-        self._model, self._inexact = self._planes(whole, image, points)
-        return self._left, self._energy
-
-    def near(self, whole: JointProblem, image: Tensor, points: Points) -> tuple[Planes, float]:
-        change = difference(self._planes(whole, image, points)[0], self._model)
-        left = difference(self._left, whole.joint.between(change))
-        return left, self._energy - inner(change, self._left) - inner(change, left)
-
-    def drift(self, whole: JointProblem, image: Tensor, points: Points) -> float:
-        """The size of the change since the last pass whose effect is only approximate."""
-        change = difference(self._planes(whole, image, points)[1], self._inexact)
-        return math.sqrt(whole.response.mean_square(change).sum())

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.io.samples import spectral_facts
-from airi_lightning.physics.spectra import Band
-from airi_lightning.physics.views import log_frequencies
+from airi_lightning.physics.spectra import Band, log_frequencies
 from airi_lightning.physics.weighting import Weights
 from airi_lightning.records import ImageGrid, Observation, Visibilities
 

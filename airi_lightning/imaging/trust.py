@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriWarning
 from airi_lightning.imaging.survey import ShortBaselines
 from airi_lightning.physics.beam import convolve
+from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Reconstruction
 
@@ -24,7 +25,7 @@ _EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.01  # Emission at the edge, against the nois
 
 
 class Doubt(NamedTuple):
-    """`kind` is "weights", "misfit", "flux", "empty" or "edge"."""
+    """`kind` is "weights", "misfit", "flux", "empty", "edge" or "absorption"."""
 
     kind: str
     message: str
@@ -33,9 +34,16 @@ class Doubt(NamedTuple):
         warnings.warn(self.message, AiriWarning, stacklevel=4)
 
 
-def weights_doubt(problem: Problem) -> Iterator[Doubt]:
-    measured, claimed = problem.noise.measured, problem.claimed_noise_jy
-    used = {measured: "the data", 1.0: "the weights"}.get(problem.noise.thermal)
+NEGATIVE_SKY = Doubt(
+    "absorption",
+    "the data hold negative flux, which a non-negative model can only leave in the residual or "
+    "mimic with false emission around it; see --absorption",
+)
+
+
+def weights_doubt(measurement: Measurement) -> Iterator[Doubt]:
+    measured, claimed = measurement.noise.measured, measurement.claimed_noise_jy
+    used = {measured: "the data", 1.0: "the weights"}.get(measurement.noise.thermal)
     if used and max(measured, 1 / measured) > _WRONG_WEIGHTS:
         causes = "The weights are not 1/σ² in Jy" + ", or the gains vary quickly" * (measured > 1)
         yield Doubt(
@@ -46,13 +54,14 @@ def weights_doubt(problem: Problem) -> Iterator[Doubt]:
 
 
 def _misfit(problem: Problem, misfit: float, residual_rms: float) -> Iterator[Doubt]:
-    in_data = misfit / (problem.claimed_noise_jy * problem.noise.thermal)
-    in_image = residual_rms / problem.thermal_dirty_noise
+    measured = problem.measurement
+    in_data = misfit / (measured.claimed_noise_jy * measured.noise.thermal)
+    in_image = residual_rms / measured.thermal_dirty_noise
     if in_data > _MISFIT or in_image > _RESIDUAL:
         options = ["calibration errors or interference", "sources outside the image (raise --size)"]
         options += ["emission outside --mask"] * (problem.mask is not None)
         options += ["the w term (--w-term on)"] * (
-            not problem.has_major_cycles and problem.w_phase_rad > 0
+            not measured.has_major_cycles and measured.w_phase_rad > 0
         )
         yield Doubt(
             "misfit",

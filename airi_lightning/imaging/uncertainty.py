@@ -29,25 +29,21 @@ def _turn(image: Tensor, draw: int) -> Tensor:
 
 def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int) -> Tensor:
     """One standard deviation of each pixel's error, in Jy/pixel."""
-    squares = torch.zeros_like(model)
+    squares, measured = torch.zeros_like(model), problem.measurement
+    level = measured.noise.effective
     for draw in range(draws):
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())
-        noise = problem.noise_draw(np.random.default_rng(draw)) * problem.noise.effective
-        energy = (
-            float((sky * (clean + 2 * noise)).sum())
-            + problem.sums.noise * problem.noise.effective**2
+        noise = (
+            measured.response.gather(measured.gridder.noise(np.random.default_rng(draw))) * level
         )
-        again = replace(
-            problem,
-            dirty=clean + noise,
-            sums=problem.sums._replace(data=energy),
-            mask=None if problem.mask is None else _turn(problem.mask, draw),
-        )
+        energy = float((sky * (clean + 2 * noise)).sum()) + measured.sums.noise * level**2
+        mask = None if problem.mask is None else _turn(problem.mask, draw)
+        again = replace(problem.with_data(clean + noise, energy), mask=mask)
         squares += _turn(method(again).model - sky, draw) ** 2
     # Neighbours have similar errors, and pooling them steadies an estimate from few draws.
     pooled = functional.avg_pool2d(squares[None] / draws, 5, 1, 2, count_include_pad=False)[0]
     # A point's flux is known as well as the dirty image's peak.
-    errors = replace(problem.points, fluxes_jy=np.full(len(problem.points), problem.dirty_noise))
+    errors = replace(measured.points, fluxes_jy=np.full(len(measured.points), problem.dirty_noise))
     of_points = torch.from_numpy(errors.image(problem.grid.shape)).to(pooled)
-    return torch.hypot(CALIBRATION * pooled.sqrt(), of_points)
+    return torch.hypot(CALIBRATION * pooled.sqrt(), of_points) / measured.response.sensitivity

@@ -4,7 +4,7 @@ import gzip
 import io
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import wrap
@@ -140,7 +140,7 @@ def write_fits_image(
     beam: Beam | None = None,
     provenance: Provenance | None = None,
     history: Iterable[str] = (),
-    status: str | None = None,
+    texts: Mapping[str, str] | None = None,
 ) -> None:
     """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known."""
     plane = pixels.astype(np.float32)
@@ -153,8 +153,7 @@ def write_fits_image(
     if beam:
         angles = map(math.degrees, (beam.major_rad, beam.minor_rad, beam.angle_rad))
         cards.update(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
-    if status:
-        cards[STATUS_KEY] = _card_text(status)
+    cards |= {key: _card_text(text) for key, text in (texts or {}).items()}
     lines = (
         part for line in history for part in wrap(_card_text(line), 72, break_on_hyphens=False)
     )

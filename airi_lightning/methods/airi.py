@@ -18,6 +18,7 @@ from airi_lightning.solvers.forward_backward import (
     INERTIA,
     STEP,
     forward_backward,
+    relaxation,
     with_random_flips,
 )
 from airi_lightning.solvers.metric_admm import Denoise
@@ -79,7 +80,7 @@ class AiriForwardBackward:
     """The paper's Algorithm 3: x ← D(x − γ∇f(x)) at σ = `multiple`·ν, with random flips.
 
     It starts from the default fast solver's result, or from zero as in the paper.
-    `inertia` reaches the same image in about a fifth of the iterations; 0 is the plain iteration.
+    `inertia` reaches the same image in far fewer iterations; 0 is the plain iteration.
     `tolerance` bounds the drift per plain iteration; 0 runs every iteration.
     """
 
@@ -92,7 +93,7 @@ class AiriForwardBackward:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        checked(self, **_SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
+        checked(self, **SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
         checked(self, inertia=number(0, 0.99))
 
     def _starter(self) -> Airi:
@@ -111,6 +112,6 @@ class AiriForwardBackward:
             STEP / problem.lipschitz,
             self.inertia,
         )
-        settled = SettledMean(self.tolerance / (1 - self.inertia))
+        settled = SettledMean(self.tolerance * relaxation(self.inertia) / (1 - self.inertia))
         solution = iterate(problem, iterates, self.iterations, on_step, settled)
         return replace(solution, details=details)

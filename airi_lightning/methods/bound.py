@@ -23,7 +23,9 @@ class BoundSearch:
     ) -> None:
         """`jitter` is how far the misfit may stray from ε, in its own standard deviations."""
         self.problem, self.patience, self.period = problem, patience, period
-        deviation = math.sqrt(problem.sums.noise_squares) / problem.sums.noise / 2
+        deviation = (
+            math.sqrt(problem.measurement.sums.noise_squares) / problem.measurement.sums.noise / 2
+        )
         self.precision = max(_PRECISION, jitter * deviation)
         self.weight, self._count = 1.0, 0
 
@@ -34,7 +36,10 @@ class BoundSearch:
         problem = self.problem
         excess = problem.misfit(x) ** 2 - problem.epsilon**2
         # In standard deviations of the noise's energy, which is the misfit's natural scale.
-        deviations = excess / (math.sqrt(problem.sums.noise_squares) * problem.noise.effective**2)
+        deviations = excess / (
+            math.sqrt(problem.measurement.sums.noise_squares)
+            * problem.measurement.noise.effective**2
+        )
         change = math.exp(_GAIN * min(max(deviations / 3, -1), 1))
         self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
 

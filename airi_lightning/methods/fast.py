@@ -30,7 +30,9 @@ _PATIENCE = 3
 def scales_of(problem: Problem) -> Scales:
     convolution = problem.convolution
     gain = convolution.local_norm
-    colour = math.sqrt(problem.noise_spectrum.local_norm / gain)  # 1 under natural weights.
+    colour = math.sqrt(
+        problem.measurement.noise_spectrum.local_norm / gain
+    )  # 1 under natural weights.
     scales = Scales.of(colour * problem.dirty_noise, gain, convolution.broad_gain)
     return scales if problem.blind is None else scales._replace(blindness=float(problem.blind))
 
@@ -46,11 +48,11 @@ def effort_for(problem: Problem) -> float:
 
 
 def data_step_of(problem: Problem) -> DataStep:
-    precision, energy = precision_of(problem), problem.sums.data
-    data = DataStep(problem.operator, problem.dirty, problem.mask, precision, energy)
-    data.missed_gain = problem.missed_gain if problem.has_major_cycles else 0.0
-    if (fitted := problem.fitted) and fitted.dirty is problem.dirty:
-        data.take_over(fitted.handover)
+    precision = precision_of(problem)
+    data = DataStep(problem.operator, problem.dirty, problem.mask, precision, problem.energy)
+    data.missed_gain = problem.missed_gain
+    if problem.handover:
+        data.take_over(problem.handover)
     return data
 
 
@@ -101,12 +103,13 @@ def _further_falls(solver: MetricAdmm, problem: Problem) -> Generator[Tensor, No
 
     Returns the factor on σ. A fall that only fits the data's errors a little better is undone.
     """
+    measured = problem.measurement
 
     def misfit() -> float:
         found = solver.data.misfit(solver.x, solver.data.residual_at(solver.x))
-        return found / (problem.claimed_noise_jy * problem.noise.effective)
+        return found / (measured.claimed_noise_jy * measured.noise.effective)
 
-    noise, least = 1.0, problem.noise.thermal / problem.noise.effective
+    noise, least = 1.0, measured.noise.thermal / measured.noise.effective
     while least < _WORTH_A_FALL * noise:
         before, state = misfit(), solver.state()
         fits_already = before < _WORTH_A_FALL * noise
@@ -130,7 +133,7 @@ def onwards(solver: MetricAdmm, problem: Problem) -> Iterator[Tensor]:
         yield (x := solver.advance(1, noise))
         history.append(float(solver.data.residual_at(x).square().mean().sqrt()))
         stalled = len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]
-        is_noise = history[-1] < _NOISE_LIKE * problem.thermal_dirty_noise
+        is_noise = history[-1] < _NOISE_LIKE * problem.measurement.thermal_dirty_noise
         if len(history) >= AVERAGED - 1 and (stalled or is_noise):
             return
 

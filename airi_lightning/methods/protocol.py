@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -39,6 +39,18 @@ class Method(Protocol):
     """Any callable that takes a `Problem` to a `Solution`, and shows its iterates to `on_step`."""
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution: ...
+
+
+class Needs(NamedTuple):
+    """What a method may declare as its `needs`."""
+
+    plain_data: bool = False  # With the points left in, and one brightness for a whole band.
+    samples: bool = False  # It reads the visibilities of one pointing, and not the dirty image.
+
+
+def needs_of(method: Method) -> Needs:
+    declared = getattr(method, "needs", None)
+    return declared if isinstance(declared, Needs) else Needs()
 
 
 @dataclass

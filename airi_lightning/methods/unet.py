@@ -10,7 +10,7 @@ from torch import Tensor, fft
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import PathLike
-from airi_lightning.methods.protocol import OnStep, Solution
+from airi_lightning.methods.protocol import Needs, OnStep, Solution
 from airi_lightning.networks.denoiser import tiled
 from airi_lightning.networks.weights import load_network
 from airi_lightning.physics.normal import NormalOperator
@@ -40,12 +40,13 @@ def coverage_profile(operator: NormalOperator) -> list[float]:
 
 def _differences(problem: Problem, trained_on: Mapping[str, Any]) -> list[str]:
     profile = zip(coverage_profile(problem.convolution), *trained_on["profile"], strict=True)
-    signal = problem.sums.data / (problem.sums.noise * problem.noise.effective**2)
+    measured = problem.measurement
+    signal = problem.energy / (measured.sums.noise * measured.noise.effective**2)
     checks = {
         "uv coverage or weighting": all(low - 0.1 < x < high + 0.1 for x, low, high in profile),
         "image size": problem.grid.shape == (trained_on["size"],) * 2,
         "noise level": signal > 10 ** (trained_on["isnr_db"] / 10 - 1),
-        "w term": not problem.has_major_cycles,
+        "w term": not measured.has_major_cycles,
     }
     return [name for name, alike in checks.items() if not alike]
 
@@ -55,6 +56,7 @@ class UNet:
     """`weights` is the shipped "unet", a weights file or a checkpoint."""
 
     weights: PathLike = "unet"
+    needs = Needs(plain_data=True)
 
     def __call__(self, problem: Problem, on_step: OnStep | None = None) -> Solution:
         network, card, sha256 = load_network(self.weights)

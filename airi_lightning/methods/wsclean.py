@@ -16,7 +16,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.disk import require_space, scratch
 from airi_lightning.io.fits import read_fits_image, write_fits_image
 from airi_lightning.io.ms_writer import write_ms
-from airi_lightning.methods.protocol import OnStep, Solution
+from airi_lightning.methods.protocol import Needs, OnStep, Solution
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.weighting import SCHEMES, natural
 from airi_lightning.records import Beam, ImageGrid, Observation
@@ -38,14 +38,14 @@ class MissingProgram(AiriError):
 
 def _suited_preset(problem: Problem) -> str:
     """The paper's 1 mJy threshold suits only simulations like its own, of a peak near 1."""
-    simulated = problem.gridder.observation.grid is not None
+    simulated = problem.measurement.observation.grid is not None
     bright = 0.5 < float(problem.dirty.max()) < 1e4 and problem.dirty_noise > 1e-4
     return "paper" if simulated and bright else "natural"
 
 
 def _with_imaging_weights(problem: Problem) -> Observation | None:
     """The samples with their imaging weights as their own, unless those are the natural ones."""
-    observation, weights = problem.gridder.observation, problem.gridder.weights
+    observation, weights = problem.measurement.observation, problem.measurement.gridder.weights
     ratios = (weights(chunk) / natural(chunk) for chunk in observation.chunks())
     extremes = [extreme for ratio in ratios for extreme in (ratio.min(), ratio.max())]
     if max(extremes) < min(extremes) * (1 + 1e-6):
@@ -57,7 +57,7 @@ def _constraints(problem: Problem, folder: Path) -> list[str]:
     if problem.mask is None:
         return []
     pixels = np.pad(problem.mask.cpu().numpy(), [(n % 2, 0) for n in problem.grid.shape])
-    grid, observation = replace(problem.grid, shape=pixels.shape), problem.gridder.observation
+    grid, observation = replace(problem.grid, shape=pixels.shape), problem.measurement.observation
     where = grid, observation.phase_centre, observation.frequency_hz
     write_fits_image(folder / "mask.fits", pixels, "", *where)
     return ["-fits-mask", "mask.fits"]
@@ -78,6 +78,7 @@ class WSClean:
     iterations: int | None = None
     time_limit_s: float = 1800.0
     executable: str = "wsclean"
+    needs = Needs(plain_data=True, samples=True)
 
     def __post_init__(self) -> None:
         checked(
@@ -131,7 +132,7 @@ class WSClean:
         if weighted and self.weighting:
             raise AiriError("the data have imaging weights already; leave out WSClean's weighting")
         with scratch() as folder:
-            write_ms(folder / "data.ms", weighted or problem.gridder.observation)
+            write_ms(folder / "data.ms", weighted or problem.measurement.observation)
             # WSClean reorders the data into a copy, and writes six images or so.
             copy = sum(file.stat().st_size for file in (folder / "data.ms").glob("table.f*"))
             require_space(folder, copy + 32 * math.prod(grid.shape))

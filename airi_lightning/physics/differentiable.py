@@ -1,6 +1,5 @@
 """Φ on tensors, for losses and networks that are differentiated through the measurement."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,47 +8,81 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from airi_lightning.errors import AiriError
-from airi_lightning.physics.nufft import _kaiser_bessel
+from airi_lightning.physics.device_fourier import DeviceFourier
+from airi_lightning.physics.wide_field import COARSE, HostFourier, require_representable
 from airi_lightning.records import ImageGrid
 
 
-class FourierOperator:
-    """Φ without the w term, by torchkbnufft: V = Σ I·exp(+2πi(ul + vm)), l east and m north.
+class _OnTheHost(torch.autograd.Function):
+    """Φ on a batch of real images, or Re{Φ†}. Each is the other's gradient."""
 
-    `uvw_wavelengths` has a row for each visibility. Both directions take leading batch axes,
-    follow their input's device and precision, and are differentiable in that input. They err by
-    about 1e-5. It is no `nn.Module`, so a parent's `.to(dtype)` cannot spoil its complex tables.
+    @staticmethod
+    def forward(context: Any, batch: Tensor, host: HostFourier) -> Tensor:
+        context.host = host
+        single = batch.real.dtype != torch.float64
+        fourier = host.coarsened(COARSE) if single else host
+        apply = fourier.adjoint if batch.is_complex() else fourier.forward
+        results = np.stack([apply(item) for item in batch.numpy(force=True)])
+        return torch.from_numpy(results).to(batch.device)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _OnTheHost.apply(gradient, context.host), None
+
+
+class FourierOperator:
+    """Φ: V = Σ I·exp(+2πi(ul + vm + w(n − 1))), with l east and m north.
+
+    `uvw_wavelengths` has a row for each visibility, and w counts only with `w_term`. Both
+    directions take leading batch axes, follow their input's device and precision, and are
+    differentiable in that input. They err by about 1e-5. A flat sky on a GPU stays there, by
+    torchkbnufft; anything else is gridded on the host, by ducc0.
+
+        phi = FourierOperator(data.uvw_wavelengths, ImageGrid((512, 512), 2 * ARCSEC))
+        dirty = phi.adjoint(phi(sky)).real / len(data)
     """
 
-    def __init__(self, uvw_wavelengths: ArrayLike, grid: ImageGrid) -> None:
+    def __init__(self, uvw_wavelengths: ArrayLike, grid: ImageGrid, w_term: bool = False) -> None:
         uvw = np.asarray(uvw_wavelengths, np.float64)
         if uvw.ndim != 2 or uvw.shape[1] not in (2, 3) or not len(uvw):
             raise AiriError(f"uvw needs the shape (m, 3) or (m, 2), not {uvw.shape}")
-        self.grid, self._omega = grid, torch.from_numpy(grid.frequencies(uvw))
-        if not self._omega.isfinite().all():
-            raise AiriError("some uv coordinates are not finite")
-        if self._omega.abs().max() > math.pi * (1 + 1e-9):
-            raise AiriError("some baselines are too long for this cell and would alias; shrink it")
+        uvw = np.pad(uvw, [(0, 0), (0, 3 - uvw.shape[1])])
+        uvw[:, 2] = uvw[:, 2] if w_term else 0
+        require_representable(uvw, grid)
+        self.grid, self._count, self._w_term = grid, len(uvw), w_term
+        self._host = HostFourier(uvw, grid, w_term=w_term)
+        self._device = DeviceFourier(torch.from_numpy(grid.frequencies(uvw)), grid.shape)
 
-    def _apply(self, direction: int, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def _stays_on_its_device(self, batch: Tensor) -> bool:
+        return not (batch.is_cpu or self._w_term)
+
+    @staticmethod
+    def _batch(x: Tensor, shape: tuple[int, ...], least: torch.dtype) -> Tensor:
         if x.shape[-len(shape) :] != shape:
             raise AiriError(
                 f"expected a tensor that ends in the shape {shape}, not {tuple(x.shape)}"
             )
-        with torch.inference_mode(False):  # The tables are cached, and outlive a validation.
-            transform: Any = _kaiser_bessel(tuple(self.grid.shape), x.device)[direction]
-            self._omega = self._omega.to(x.device)
-        result = transform(x.reshape(1, -1, *shape).to(torch.complex128), self._omega)
-        result = result.reshape(*x.shape[: -len(shape)], *result.shape[2:])
-        return result.to(torch.promote_types(x.dtype, torch.complex64))
+        return x.reshape(-1, *shape).to(torch.promote_types(x.dtype, least))
 
     def forward(self, image: Tensor) -> Tensor:
         """Φx: (..., rows, columns) in Jy/pixel to (..., m) complex visibilities in Jy."""
-        return self._apply(0, image, tuple(self.grid.shape))
+        batch = self._batch(image, self.grid.shape, torch.float32)
+        if self._stays_on_its_device(batch):
+            values = self._device.forward(batch).to(batch.dtype.to_complex())
+        else:
+            values = _OnTheHost.apply(batch.real, self._host)
+            if batch.is_complex():
+                values = values + 1j * _OnTheHost.apply(batch.imag, self._host)
+        return values.reshape(*image.shape[:-2], self._count)
 
     def __call__(self, image: Tensor) -> Tensor:
         return self.forward(image)
 
     def adjoint(self, visibilities: Tensor) -> Tensor:
         """Φ†y, complex and unweighted. Its real part over m is the dirty image."""
-        return self._apply(1, visibilities, (self._omega.shape[1],))
+        batch = self._batch(visibilities, (self._count,), torch.complex64)
+        if self._stays_on_its_device(batch):
+            images = self._device.adjoint(batch).to(batch.dtype)
+        else:
+            images = torch.complex(*(_OnTheHost.apply(y, self._host) for y in (batch, -1j * batch)))
+        return images.reshape(*visibilities.shape[:-1], *self.grid.shape)

@@ -1,177 +1,179 @@
-"""Passes over the visibilities, a batch at a time."""
+"""Passes over the samples of every pointing and frequency, a batch at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.operators import Shortcut
-from airi_lightning.physics.averaging import averaged
-from airi_lightning.physics.normal import NormalOperator
+from airi_lightning.physics.components import fringes
+from airi_lightning.physics.spectra import Array, by_node, log_frequencies
+from airi_lightning.physics.views import Planes, View
 from airi_lightning.physics.weighting import Weights
-from airi_lightning.physics.wide_field import COARSE, FINE, WideFieldOperator
+from airi_lightning.physics.wide_field import FINE, HostFourier
 from airi_lightning.records import CHUNK, ImageGrid, Observation, Visibilities
 
-_SAMPLES_PER_PIXEL, _SMALL_BATCH = 0.4, 1.2e6
-_WORTH_AVERAGING, _MOST_AVERAGED = 2e6, 2e7  # Samples before, and after.
-_FLAT = 1e-10  # Errors are largest at an image's edge, where `kernel` has the PSF's peak.
-_ROUGH = 1e-3  # Enough for a residual, or for a change that is small beside the sky.
-_AVERAGED_SHARE, _ROUGH_AVERAGED = 0.1, 2e-4  # The error of averaging, and one that it hides.
-_COARSE_RANGE = 50.0  # The signal over the noise at which rounding changes the misfit by 1%.
+Complex = NDArray[np.complexfloating]
+Values = Callable[[int, Visibilities], Complex]  # Of a view's number and its samples.
+
+ROUGH = 1e-3  # Enough for a residual, or for a change that is small beside the sky.
+_SAMPLES_PER_PIXEL, _SMALL_BATCH = 0.4, 1.2e6  # A batch costs a set of FFTs, but saves memory.
+_FLAT = 1e-10  # Errors are largest at an image's edge, where `kernels` have the PSF's peak.
 
 
-def accuracy_for(signal_to_noise: float) -> float:
-    """What A and the dirty image need, for samples whose rms is this multiple of their noise."""
-    if signal_to_noise < _COARSE_RANGE:
-        return COARSE
-    return min(max(0.01 / signal_to_noise**2, FINE), COARSE / 10)
+def by_pointing(chunk: Visibilities, count: int) -> Iterator[tuple[int, Any]]:
+    """The number of each of `count` pointings that is present, and its rows."""
+    if count == 1 or chunk.pointing is None:
+        yield 0, slice(None)
+        return
+    present = np.flatnonzero(np.bincount(chunk.pointing)).tolist()
+    for number in present:
+        yield number, slice(None) if len(present) == 1 else chunk.pointing == number
 
 
-def overfills(pending: Sequence[Visibilities], more: Visibilities, grid: ImageGrid) -> bool:
-    """Whether `more` must start a new batch. Each costs a whole set of FFTs, but saves memory."""
-    room = max(_SAMPLES_PER_PIXEL * math.prod(grid.shape), _SMALL_BATCH)
-    return bool(pending) and sum(map(len, pending)) + len(more) > room
+def _measured(_: int, samples: Visibilities) -> Complex:
+    return samples.values_jy
+
+
+class _Term(NamedTuple):
+    """The `rows` of a batch that take a `share` of a node's plane."""
+
+    node: int
+    rows: Any
+    share: Array | float
+    fourier: HostFourier
+
+
+def _forward(terms: list[_Term], planes: Tensor, count: int) -> Complex:
+    images = planes.detach().cpu().numpy()
+    if len(images) == 1:  # Without a copy, since batches are large.
+        return terms[0].fourier.forward(images[0])
+    values = np.zeros(count, complex)
+    for node, rows, share, fourier in terms:
+        values[rows] += share * fourier.forward(images[node])
+    return values
+
+
+def _add_adjoint(terms: list[_Term], values: Complex, images: Array) -> None:
+    for node, rows, share, fourier in terms:
+        images[node] += fourier.adjoint(values if len(images) == 1 else share * values[rows])
 
 
 @dataclass(frozen=True)
 class Gridder:
-    """`weights` sum to 1 over the observation, which puts every back-projection in Jy/beam.
+    """Φ and Re{Φ†W} between the samples and the planes of `views` at `nodes`.
 
+    `weights` sum to 1 over the observation, which puts every back-projection in Jy/beam.
     `accuracy` is that with the w term. A flat sky costs little, and is always gridded finely.
     """
 
     observation: Observation
-    grid: ImageGrid
     weights: Weights
+    views: tuple[View, ...]
+    nodes: Array
     w_term: bool
     device: torch.device
     accuracy: float = FINE
 
-    def operator(self, uvw_wavelengths: NDArray[np.float64]) -> WideFieldOperator:
-        accuracy = self.accuracy if self.w_term else _FLAT
-        return WideFieldOperator(uvw_wavelengths, self.grid, accuracy, self.w_term)
+    @property
+    def grid(self) -> ImageGrid:
+        return self.views[0].whole
 
-    def _batches(self) -> Iterator[tuple[Visibilities, NDArray[np.float64]]]:
-        pending: list[Visibilities] = []
+    def _batches(self, size: int = 1) -> Iterator[tuple[int, Visibilities, Array]]:
+        """A view's number, samples and their weights, for images of `size` times its pixels."""
+        pending: dict[int, list[Visibilities]] = {}
 
-        def batch() -> tuple[Visibilities, NDArray[np.float64]]:
-            joined = Visibilities.concatenate(pending), np.hstack([*map(self.weights, pending)])
-            pending.clear()
-            return joined
+        def batch(number: int) -> tuple[int, Visibilities, Array]:
+            parts = pending.pop(number)
+            return number, Visibilities.concatenate(parts), np.hstack([*map(self.weights, parts)])
 
         for chunk in self.observation.chunks():
-            if overfills(pending, chunk, self.grid):
-                yield batch()
-            pending.append(chunk)
-        if pending:
-            yield batch()
+            present = dict(by_pointing(chunk, len(self.views)))
+            yield from map(batch, [number for number in pending if number not in present])
+            for number, rows in present.items():
+                own, pixels = chunk[rows], size * math.prod(self.views[number].grid.shape)
+                room = max(_SAMPLES_PER_PIXEL * pixels, _SMALL_BATCH) - len(own)
+                if number in pending and sum(map(len, pending[number])) > room:
+                    yield batch(number)
+                pending.setdefault(number, []).append(own)
+        yield from map(batch, list(pending))
 
-    def _gridded(
-        self, values: Callable[[Visibilities, WideFieldOperator], NDArray], rough: bool = False
-    ) -> tuple[Tensor, float]:
-        """Re{Φ†W·values} in double precision, and Σ w·|values|². `rough` applies to Φ† alone."""
-        image, energy = np.zeros(self.grid.shape), 0.0
-        for batch, weights in self._batches():
-            operator = self.operator(batch.uvw_wavelengths)
-            samples = np.broadcast_to(values(batch, operator), len(batch))
-            operator = operator.coarsened(_ROUGH) if rough else operator
-            weighted = np.empty(len(batch), np.complex64 if operator.single else np.complex128)
-            for part in (slice(start, start + CHUNK) for start in range(0, len(batch), CHUNK)):
-                weighted[part] = product = weights[part] * samples[part]
-                energy += np.vdot(samples[part], product).real
-            del batch, weights, samples
-            image += operator.adjoint(weighted)
-            del operator, weighted  # Before the next batch is joined.
-        return torch.from_numpy(image).to(self.device), float(energy)
+    def _terms(
+        self, view: View, samples: Visibilities, flat_grid: ImageGrid | None = None
+    ) -> list[_Term]:
+        uvw, w_term = view.local(samples.uvw_wavelengths), self.w_term and not flat_grid
+        settings = flat_grid or view.grid, self.accuracy if w_term else _FLAT, w_term
+        if len(self.nodes) == 1:
+            return [_Term(0, slice(None), 1.0, HostFourier(uvw, *settings))]
+        t = log_frequencies(samples, self.observation.frequency_hz)
+        return [
+            _Term(node, rows, share, HostFourier(uvw[rows], *settings))
+            for node, rows, share in by_node(self.nodes, t)
+        ]
 
-    def backproject(self, values: Callable[[Visibilities, WideFieldOperator], NDArray]) -> Tensor:
-        """Re{Φ†W·values}, in double precision."""
-        return self._gridded(values)[0]
+    def seen(self, number: int, samples: Visibilities, model: Planes) -> Complex:
+        """Φ·`model`, for samples of one view."""
+        view = self.views[number]
+        values = _forward(self._terms(view, samples), model[number], len(samples))
+        phasors = view.phasors(samples.uvw_wavelengths)
+        return values if phasors is None else values * phasors
 
-    def dirty(self) -> Tensor:
-        return self.left_by()[0]
+    def left_by(
+        self, model: Planes | None = None, values: Values | None = _measured, rough: bool = False
+    ) -> tuple[Planes, float]:
+        """Re{Φ†W·r} in double precision and Σ w·|r|², for r = `values` − Φ·`model`.
 
-    def left_by(self, x: Tensor | None = None, rough: bool = False) -> tuple[Tensor, float]:
-        """The residual image and ‖Φx − y‖², by subtracting in the visibilities: a major cycle.
-
-        A `rough` one subtracts as accurately, but grids what is left to a thousandth of itself.
+        A `rough` pass subtracts as accurately, but grids r to a thousandth of itself.
         """
-        if x is None:
-            return self._gridded(lambda chunk, _: chunk.values_jy)
-        image = x.cpu().numpy()
-        return self._gridded(lambda part, operator: part.values_jy - operator.forward(image), rough)
+        images, energy = [np.zeros((len(self.nodes), *v.grid.shape)) for v in self.views], 0.0
+        for number, samples, weights in self._batches():
+            terms = self._terms(view := self.views[number], samples)
+            left: Any = values(number, samples) if values else 0
+            if (phasors := view.phasors(samples.uvw_wavelengths)) is not None:
+                left = left * phasors.conj()
+            if model is not None:
+                left = left - _forward(terms, model[number], len(samples))
+            if rough:
+                terms = [term._replace(fourier=term.fourier.coarsened(ROUGH)) for term in terms]
+            weighted = np.empty(len(left), np.complex64 if terms[0].fourier.single else complex)
+            for part in (slice(start, start + CHUNK) for start in range(0, len(left), CHUNK)):
+                weighted[part] = product = weights[part] * left[part]
+                energy += np.vdot(left[part], product).real
+            del samples, weights, left, phasors
+            _add_adjoint(terms, weighted, images[number])
+            del terms, weighted  # Before the next batch is joined.
+        return [torch.from_numpy(image).to(self.device) for image in images], float(energy)
 
-    def normal(self, x: Tensor) -> Tensor:
-        """Re{Φ†WΦ}x through the visibilities."""
-        image = x.detach().cpu().numpy()
-        return self.backproject(lambda _, operator: operator.forward(image)).to(x.dtype)
+    def normal(self, model: Planes) -> Planes:
+        """Re{Φ†WΦ}·`model`."""
+        return [planes.neg_() for planes in self.left_by(model, None)[0]]
 
-    def noise(self, rng: np.random.Generator) -> Tensor:
-        """A draw of the noise in the dirty image, if the visibilities' `noise_jy` is right."""
+    def noise(self, rng: np.random.Generator) -> Planes:
+        """A draw of the back-projected noise, if the visibilities' `noise_jy` is right."""
 
-        def draw(chunk: Visibilities, _: WideFieldOperator) -> NDArray:
-            return rng.standard_normal(2 * len(chunk)).view(complex) * chunk.noise_jy / np.sqrt(2)
+        def draw(_: int, data: Visibilities) -> Complex:
+            return rng.standard_normal(2 * len(data)).view(complex) * data.noise_jy / math.sqrt(2)
 
-        return self.backproject(draw)
+        return self.left_by(values=draw)[0]
 
-    def kernel(self, factor: Weights | None = None) -> Tensor:
-        """The flat-sky PSF on a grid twice the image's size, with weights times `factor`.
+    def kernels(self, factor: Weights | None = None) -> Planes:
+        """The flat-sky PSFs on grids twice the views' size, with weights times `factor`.
 
-        It is symmetric, so only the rows up to the middle one are gridded.
+        They are symmetric, so only the rows up to the middle one are gridded.
         """
-        rows, columns = self.grid.shape
-        half = replace(
-            self, grid=ImageGrid((rows + 1, 2 * columns), self.grid.cell_rad), w_term=False
-        )
-        turns = (rows - (rows + 1) // 2) * self.grid.cell_rad
-
-        def shifted(chunk: Visibilities, _: WideFieldOperator) -> NDArray:
-            phases = torch.from_numpy(2 * np.pi * turns * chunk.uvw_wavelengths[:, 1])
-            fringe = torch.complex(phases.cos(), phases.sin_()).numpy()
-            return factor(chunk) * fringe if factor else fringe
-
-        south = half.backproject(shifted)
-        return torch.cat([south, south[1:-1].flip(0, 1).roll(1, 1)])
-
-
-@dataclass(frozen=True)
-class MajorCycles:
-    """A with the w term. Its `approximation`, the PSF at the centre, is right to about 1%."""
-
-    gridder: Gridder
-    approximation: NormalOperator
-    coarser: "MajorCycles | None" = None  # The same A, whose averaged samples serve this one too.
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.gridder.normal(x)
-
-    @cached_property
-    def _averaged(self) -> Shortcut | None:
-        if self.coarser:
-            return self.coarser._averaged
-        gridder, grid = self.gridder, self.gridder.grid
-        count = sum(map(len, gridder.observation.chunks()))
-        if count < max(_WORTH_AVERAGING, math.prod(grid.shape)):
-            return None
-        parts = ((c.uvw_wavelengths, gridder.weights(c)) for c in gridder.observation.chunks())
-        if not (fewer := averaged(parts, grid, min(count / 3, _MOST_AVERAGED))):
-            return None
-        operator = WideFieldOperator(fewer[0], grid, _ROUGH_AVERAGED)
-        weights = fewer[1].astype(np.float32)
-
-        def apply(x: Tensor) -> Tensor:
-            image = operator.adjoint(weights * operator.forward(x.cpu().numpy()))
-            return torch.from_numpy(image).to(x)
-
-        return Shortcut(apply, _AVERAGED_SHARE, _ROUGH_AVERAGED)
-
-    @cached_property
-    def shortcut(self) -> Shortcut | None:
-        """Averaged samples if that leaves far fewer, or else the next lower accuracy."""
-        lower = COARSE if self.gridder.accuracy < COARSE else _ROUGH
-        return self._averaged or Shortcut(replace(self.gridder, accuracy=lower).normal, 0.0, lower)
+        shapes = [(view.grid.shape[0] + 1, 2 * view.grid.shape[1]) for view in self.views]
+        south, cell = [np.zeros((len(self.nodes), *shape)) for shape in shapes], self.grid.cell_rad
+        for number, samples, weights in self._batches(2):
+            view, rows = self.views[number], shapes[number][0]
+            turns = (rows - 1 - rows // 2) * cell * view.local(samples.uvw_wavelengths)[:, 1]
+            values = fringes(turns, np.zeros(1))
+            values *= weights * factor(samples) if factor else weights
+            terms = self._terms(view, samples, ImageGrid(shapes[number], cell))
+            del samples, weights, turns
+            _add_adjoint(terms, values, south[number])
+        halves = (torch.from_numpy(half).to(self.device) for half in south)
+        return [torch.cat([half, half[:, 1:-1].flip(1, 2).roll(1, 2)], 1) for half in halves]

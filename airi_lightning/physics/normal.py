@@ -53,17 +53,24 @@ class _Symmetric(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, apply: Any) -> Tensor:
         context.map = apply
-        return apply(x).contiguous()
+        return apply(x.detach()).contiguous()
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return _Symmetric.apply(gradient, context.map), None
 
 
+def symmetric(apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A symmetric linear map of one image, on any leading axes and with gradients."""
+    if x.dim() > 2:
+        return torch.stack([symmetric(apply, image) for image in x])
+    return _Symmetric.apply(x, apply) if x.requires_grad else apply(x)
+
+
 class NormalOperator:
     """Convolution of an image with `kernel`, the PSF on a grid twice the image's size.
 
-    It works in the precision of the image that it is given.
+    It works in the precision of the image that it is given, which may be a stack of one plane.
     """
 
     def __init__(self, kernel: Tensor) -> None:

@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from airi_lightning.records import ImageGrid
-
 Array = NDArray[np.float64]
 
 REACH = 10  # Pixels on each side of a signed stencil.
@@ -47,7 +45,7 @@ class Points:
     def sample(self, planes: NDArray[np.floating]) -> Array:
         """(..., count): the planes' values at the points."""
         indices, shares = self.corners((planes.shape[-2], planes.shape[-1]))
-        return (planes.reshape(*planes.shape[:-2], -1)[..., indices] * shares).sum(-1)
+        return (planes[..., *np.divmod(indices, planes.shape[-1])] * shares).sum(-1)
 
     def image(self, shape: tuple[int, int], allowed: NDArray[np.bool_] | None = None) -> Array:
         """Each shared among its four nearest pixels, which keeps its flux and centroid.
@@ -70,23 +68,17 @@ class Points:
             image[row : row + width, column : column + width] += flux * np.outer(down, across)
         return image[REACH:-REACH, REACH:-REACH]
 
-    def directions(self, grid: ImageGrid) -> Array:
-        """(count, 3): l to the east, m to the north, and n − 1."""
-        north, west = ((self.positions - np.array(grid.shape) // 2) * grid.cell_rad).T
-        squares = np.minimum(north**2 + west**2, 1)
-        return np.stack([-west, north, -squares / (1 + np.sqrt(1 - squares))], 1)
 
-    def visibilities(
-        self, uvw: Array, grid: ImageGrid, w_term: bool, single: bool = False
-    ) -> NDArray[np.complexfloating]:
-        """By the direct sum. In `single` precision it is three times as fast, and errs by 3e-7."""
-        directions = torch.from_numpy(self.directions(grid) * [1, 1, w_term]).T
-        dtype, parts = torch.float32 if single else torch.float64, []
-        fluxes = torch.from_numpy(self.fluxes_jy).to(dtype)
-        for block in torch.tensor(uvw, dtype=torch.float64).split(1 + _BLOCK // max(len(self), 1)):
-            phases = (block @ directions).frac_().to(dtype).mul_(2 * np.pi)
-            parts.append(torch.complex(phases.cos() @ fluxes, phases.sin_() @ fluxes))
-        return torch.cat(parts).numpy()
+def direct_sum(
+    uvw: Array, directions: Array, fluxes_jy: Array, single: bool = False
+) -> NDArray[np.complexfloating]:
+    """Of points at (l, m, n − 1). In `single` precision it is thrice as fast, and errs by 3e-7."""
+    dtype, parts = torch.float32 if single else torch.float64, []
+    cosines, fluxes = torch.from_numpy(directions).T, torch.from_numpy(fluxes_jy).to(dtype)
+    for block in torch.tensor(uvw, dtype=torch.float64).split(1 + _BLOCK // max(len(fluxes), 1)):
+        phases = (block @ cosines).frac_().to(dtype).mul_(2 * np.pi)
+        parts.append(torch.complex(phases.cos() @ fluxes, phases.sin_() @ fluxes))
+    return torch.cat(parts).numpy()
 
 
 NO_POINTS = Points(np.zeros((0, 2)), np.zeros(0))

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.io.antennas import nominal_names
 from airi_lightning.physics.mosaics import direction_at, hexagonal, nyquist_spacing, response
-from airi_lightning.physics.nufft import MeasurementOperator
-from airi_lightning.physics.wide_field import WideFieldOperator
+from airi_lightning.physics.wide_field import HostFourier, require_representable
 from airi_lightning.records import (
     CHUNK,
     DAY_SECONDS,
@@ -118,8 +117,11 @@ def _complex_noise(rng: np.random.Generator, *shape: int) -> NDArray[np.complex1
 
 
 def _sampled(image: Any, uvw: Any, grid: ImageGrid, w_term: bool) -> NDArray[np.complex128]:
-    operator, flat = WideFieldOperator if w_term else MeasurementOperator, uvw.reshape(-1, 3)
-    parts = [operator(flat[i : i + CHUNK], grid).forward(image) for i in range(0, len(flat), CHUNK)]
+    flat = uvw.reshape(-1, 3)
+    if not w_term:
+        require_representable(flat, grid)
+    chunks = (flat[i : i + CHUNK] for i in range(0, len(flat), CHUNK))
+    parts = [HostFourier(chunk, grid, w_term=w_term).forward(image) for chunk in chunks]
     return np.concatenate(parts).reshape(uvw.shape[:-1])
 
 

@@ -1,119 +1,113 @@
-"""A finished model with its spectrum and beam, and the visibilities that it gives."""
+"""x: a sky of pixels, points and outlying components, with their spectra, and its visibilities."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.io.directions import converted, offset
+from airi_lightning.io.directions import converted
 from airi_lightning.io.rephasing import shifted
-from airi_lightning.physics.points import NO_POINTS, Points
-from airi_lightning.physics.primary_beam import (
-    PrimaryBeam,
-    dish_beam,
-    offsets_from,
-    pixel_directions,
-)
-from airi_lightning.physics.spectra import Array, Band, log_spectrum, shares
-from airi_lightning.physics.wide_field import WideFieldOperator
-from airi_lightning.records import ImageGrid, PhaseCentre, Pointing, Visibilities
+from airi_lightning.physics.components import Component, component_visibilities
+from airi_lightning.physics.illumination import Illumination
+from airi_lightning.physics.points import NO_POINTS, Points, direct_sum
+from airi_lightning.physics.spectra import Array, Band, by_node, log_spectrum, shares
+from airi_lightning.physics.wide_field import HostFourier, Patch
+from airi_lightning.records import PhaseCentre, Pointing, Visibilities
 
-_FLOOR = 0.02  # Fills the nulls of a beam that is divided by.
-_SAME_POINTING_RAD = 1e-6
+Complex = NDArray[np.complexfloating]
 
 
 @dataclass(frozen=True)
-class Illumination:
-    """What multiplies a model on its way into a pointing's samples.
+class Sky:
+    """`pixels` and `points` in Jy at the illumination's reference frequency f₀, about its centre.
 
-    A model is the true sky, or else the sky as the beam of `apparent` shows it at `reference_hz`.
+    `spectrum` has planes α, β, … of a factor (f/f₀)^(α + β·ln(f/f₀) + …), which a point takes from
+    the place where it lies. Without it nothing depends on frequency, not even the beam.
+    `outliers` lie beyond the pixels, and have the flux with which they appear.
     """
 
-    centre: PhaseCentre
-    reference_hz: float
-    pattern: PrimaryBeam | Literal["auto"] | None = None
-    apparent: Pointing | None = None
-
-    def beam(self, pointing: Pointing) -> PrimaryBeam | None:
-        if isinstance(self.pattern, str):
-            return dish_beam(pointing, self.reference_hz)
-        return self.pattern
-
-    def power(self, pointing: Pointing, east: Array, north: Array, frequency_hz: Any) -> Any:
-        """The beam itself, at direction cosines from `centre`."""
-        if (beam := self.beam(pointing)) is None:
-            return 1.0
-        return beam(*offsets_from(pointing.centre, self.centre, east, north), frequency_hz)
-
-    def __call__(self, pointing: Pointing, east: Array, north: Array, frequency_hz: Any) -> Any:
-        power = self.power(pointing, east, north, frequency_hz)
-        if self.apparent is None:
-            return power
-        if math.hypot(*offset(pointing.centre, self.apparent.centre)[:2]) < _SAME_POINTING_RAD:
-            power = np.hypot(power, _FLOOR)
-        return power / np.hypot(self.power(self.apparent, east, north, self.reference_hz), _FLOOR)
-
-
-@dataclass(frozen=True)
-class SkyModel:
-    """`image` in Jy/pixel and `points`, both at the illumination's reference frequency f₀.
-
-    `spectrum` has planes α, β, … of a factor (f/f₀)^(α + β·ln(f/f₀) + …), and `point_spectra` a
-    row of each for the points. Without them nothing depends on frequency, not even the beam.
-    """
-
-    image: NDArray[np.floating]
-    grid: ImageGrid
+    pixels: NDArray[np.floating]
+    patch: Patch
     illumination: Illumination
     spectrum: NDArray[np.floating] | None = None
     points: Points = NO_POINTS
-    point_spectra: Array | None = None
+    outliers: tuple[Component, ...] = ()
     w_term: bool = True
 
-    def visibilities(
+    def __sub__(self, other: "Sky") -> "Sky":
+        """On the same pixels. Each keeps the spectrum of the sky that is the brighter there."""
+        spectrum, shape = self.spectrum, self.patch.shape
+        if spectrum is not None and other.spectrum is not None:
+            own, its = (sky.pixels + sky.points.image(shape) for sky in (self, other))
+            spectrum = np.where(own >= its, spectrum, other.spectrum)
+        negated = (replace(outlier, flux_jy=-outlier.flux_jy) for outlier in other.outliers)
+        return replace(
+            self,
+            pixels=self.pixels - other.pixels,
+            spectrum=spectrum,
+            points=self.points - other.points,
+            outliers=(*self.outliers, *negated),
+        )
+
+    def predict(
         self, uvw_wavelengths: Array, frequency_hz: Any, centre: PhaseCentre, pointing: Pointing
-    ) -> NDArray[np.complex128]:
+    ) -> Complex:
         """Of one pointing's samples, phased to `centre`. Give one frequency, or one a sample."""
-        own = self.illumination.centre
+        own, ones = self.illumination.centre, np.ones(len(uvw_wavelengths))
+        outlying = component_visibilities(self.outliers, uvw_wavelengths, frequency_hz, centre)
+        if not len(ones):
+            return outlying
         centre, angle = converted(centre, own.frame)
         cosine, sine = math.cos(angle), math.sin(angle)
         uvw = uvw_wavelengths @ np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
-        ones = np.ones(len(uvw))
         moved = shifted(Visibilities(uvw, ones + 0j, ones), centre, own)
         pointing = replace(pointing, centre=converted(pointing.centre, own.frame)[0])
         t = np.zeros(len(uvw))
         if self.spectrum is not None:
             t += np.log(frequency_hz / self.illumination.reference_hz)
-        uvw = moved.uvw_wavelengths * [1, 1, self.w_term]
-        return self._about_own_centre(uvw, t, pointing) * moved.values_jy.conj()
+        where = moved.uvw_wavelengths, t, self._nodes(t), pointing
+        return (
+            self._of_pixels(*where) + self.of_points(*where)
+        ) * moved.values_jy.conj() + outlying
 
-    def _about_own_centre(self, uvw: Array, t: Array, pointing: Pointing) -> NDArray[np.complex128]:
-        if not len(uvw):
-            return np.zeros(0, complex)
-        nodes = Band.of(t).nodes()
-        values = self.of_points(uvw, t, nodes, pointing)
-        for node, share in zip(nodes, shares(nodes, t), strict=True):
-            rows, hertz = np.flatnonzero(share), self.illumination.reference_hz * math.exp(node)
-            image = self.image * self.illumination(pointing, *pixel_directions(self.grid), hertz)
+    def _nodes(self, t: Array) -> Array:
+        """A true sky's beam is not divided out, so its sidelobes vary faster than any spectrum."""
+        band, illumination = Band.of(t), self.illumination
+        return band.nodes(None, 2.0 if illumination.pattern and not illumination.apparent else 1.0)
+
+    def _of_pixels(self, uvw: Array, t: Array, nodes: Array, pointing: Pointing) -> Complex:
+        values = np.zeros(len(uvw), complex)
+        rows, columns = (np.flatnonzero(self.pixels.any(axis)) for axis in (1, 0))
+        if not len(rows):
+            return values
+        box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        pixels, origin = self.pixels[box], self.patch.origin - [rows[0], columns[0]]
+        patch = Patch((pixels.shape[0], pixels.shape[1]), origin, self.patch.steps)
+        for k, chosen, share in by_node(nodes, t):
+            hertz = self.illumination.reference_hz * math.exp(nodes[k])
+            seen = pixels * self.illumination(pointing, *patch.cosines(), hertz)
             if self.spectrum is not None:
-                image = image * np.exp(log_spectrum(self.spectrum, node))
-            values[rows] += share[rows] * WideFieldOperator(uvw[rows], self.grid).forward(image)
+                seen = seen * np.exp(log_spectrum(self.spectrum[:, *box], nodes[k]))
+            fourier = HostFourier(uvw[chosen], patch, w_term=self.w_term)
+            values[chosen] += share * fourier.forward(seen)
         return values
 
     def of_points(
         self, uvw: Array, t: Array, nodes: Array, pointing: Pointing, single: bool = False
-    ) -> NDArray[np.complex128]:
+    ) -> Complex:
         """By the direct sum about the model's centre, with spectra interpolated between `nodes`."""
         if not len(self.points):
             return np.zeros(len(uvw), complex)
-        east, north, _ = self.points.directions(self.grid).T[..., None]
+        directions = self.patch.directions(self.points.positions)
+        east, north, _ = directions.T[..., None]
         hertz = self.illumination.reference_hz * np.exp(nodes)
         gains = self.illumination(pointing, east, north, hertz) * np.ones(len(nodes))
-        if self.point_spectra is not None:
-            gains = gains * np.exp(log_spectrum(self.point_spectra[..., None], nodes))
-        at_nodes = Points(self.points.positions, self.points.fluxes_jy[:, None] * gains)
-        return (
-            at_nodes.visibilities(uvw, self.grid, self.w_term, single) * shares(nodes, t).T
-        ).sum(1)
+        if self.spectrum is not None:
+            gains = gains * np.exp(
+                log_spectrum(self.points.sample(self.spectrum)[..., None], nodes)
+            )
+        fluxes = self.points.fluxes_jy[:, None] * gains
+        values = direct_sum(uvw, directions * [1, 1, self.w_term], fluxes, single)
+        return values[:, 0] if len(nodes) == 1 else (values * shares(nodes, t).T).sum(1)

@@ -1,26 +1,43 @@
-"""Each pointing's part of the image, and passes over the samples of all pointings and bands.
+"""S: from an image to the `Planes` that the samples see.
 
-A sample sees the sky at its own frequency. That is interpolated between `Planes`: for each
-pointing, the sky as it sees it at each of a few frequencies.
+For each pointing those are its window of the sky, under its beam, at each of a few frequencies.
+A sample at any other frequency is interpolated between them.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.physics.gridding import Gridder, overfills
-from airi_lightning.physics.points import Points
-from airi_lightning.physics.spectra import Array, shares
-from airi_lightning.physics.wide_field import FINE, WideFieldOperator
-from airi_lightning.records import ImageGrid, Observation, Pointing, Visibilities
+from airi_lightning.io.directions import offset
+from airi_lightning.physics.illumination import Illumination
+from airi_lightning.physics.primary_beam import pixel_directions, reach_rad
+from airi_lightning.physics.spectra import Array, log_spectrum
+from airi_lightning.physics.wide_field import Patch
+from airi_lightning.records import ImageGrid, Pointing
 
 Planes = list[Tensor]
-Complex = NDArray[np.complexfloating]
+
+
+def difference(first: Planes, second: Planes) -> Planes:
+    return [a - b for a, b in zip(first, second, strict=True)]
+
+
+def inner(first: Planes, second: Planes) -> float:
+    return float(
+        sum(torch.dot(a.flatten(), b.flatten()) for a, b in zip(first, second, strict=True))
+    )
+
+
+def _span(middle: float, reach: float, count: int) -> slice:
+    """Within the image's side, and no narrower than an image may be."""
+    start = min(max(math.floor(middle - reach), 0), count - 8)
+    return slice(start, min(max(math.ceil(middle + reach), start + 8), count))
 
 
 @dataclass(frozen=True)
@@ -31,15 +48,32 @@ class View:
     whole: ImageGrid
     window: tuple[slice, slice]
 
+    @staticmethod
+    def of_all(pointing: Pointing, grid: ImageGrid) -> "View":
+        return View(pointing, grid, (slice(0, grid.shape[0]), slice(0, grid.shape[1])))
+
+    @staticmethod
+    def of_beam(
+        pointing: Pointing, grid: ImageGrid, illumination: Illumination, hertz: float, least: float
+    ) -> "View":
+        """As far out as a mosaic's beam reaches the `least` power."""
+        (rows, columns), beam = grid.shape, illumination.beam(pointing)
+        if illumination.apparent or beam is None:
+            return View.of_all(pointing, grid)
+        east, north, _ = offset(pointing.centre, illumination.centre)
+        row, column = rows // 2 + north / grid.cell_rad, columns // 2 - east / grid.cell_rad
+        reach = reach_rad(beam, hertz, least) / grid.cell_rad
+        return View(pointing, grid, (_span(row, reach, rows), _span(column, reach, columns)))
+
     @property
     def grid(self) -> ImageGrid:
         rows, columns = (side.stop - side.start for side in self.window)
         return ImageGrid((rows, columns), self.whole.cell_rad)
 
-    @property
+    @cached_property
     def _direction(self) -> Array:
         middle = [[side.start + (side.stop - side.start) // 2 for side in self.window]]
-        return Points(np.array(middle, float), np.ones(1)).directions(self.whole)[0]
+        return Patch.of(self.whole).directions(np.array(middle, float))[0]
 
     def local(self, uvw: Array) -> Array:
         """The baselines on the plane that touches the sky at the window's middle."""
@@ -48,118 +82,96 @@ class View:
             return uvw
         return uvw @ np.array([[1, 0, 0], [0, 1, 0], np.array([-east, -north, 1]) / (1 + depth)])
 
-    def phasors(self, uvw: Array) -> Complex | float:
-        """The visibilities of a point at the window's middle."""
-        return np.exp(2j * np.pi * (uvw @ self._direction)) if self._direction.any() else 1.0
+    def phasors(self, uvw: Array) -> NDArray[np.complex128] | None:
+        """The visibilities of a point at the window's middle, unless that is the image's."""
+        return np.exp(2j * np.pi * (uvw @ self._direction)) if self._direction.any() else None
 
-
-def by_pointing(chunk: Visibilities) -> Iterator[tuple[int, slice | NDArray[np.bool_]]]:
-    """Each pointing's number, and its rows."""
-    if chunk.pointing is None:
-        yield 0, slice(None)
-        return
-    present = np.flatnonzero(np.bincount(chunk.pointing)).tolist()
-    for number in present:
-        yield number, slice(None) if len(present) == 1 else chunk.pointing == number
-
-
-def log_frequencies(chunk: Visibilities, reference_hz: float) -> Array:
-    if chunk.frequency_hz is None:
-        return np.zeros(len(chunk))
-    return np.log(chunk.frequency_hz / reference_hz, dtype=np.float64)
-
-
-def _by_node(nodes: Array, t: Array) -> Iterator[tuple[int, slice | NDArray[np.intp], Array]]:
-    """Each node's number, the rows that take a share of it, and those shares."""
-    for k, share in enumerate(shares(nodes, t)):
-        rows = slice(None) if share.all() else np.flatnonzero(share)
-        if len(share := share[rows]):
-            yield k, rows, share
-
-
-class Batch(NamedTuple):
-    """Samples of one pointing."""
-
-    number: int
-    samples: Visibilities
-    weights: Array
+    def beams(self, illumination: Illumination, nodes: Array) -> Tensor:
+        east, north = pixel_directions(self.whole)
+        where = self.pointing, east[self.window[1]], north[self.window[0]]
+        powers = (illumination(*where, illumination.reference_hz * math.exp(t)) for t in nodes)
+        stacked = np.stack([np.broadcast_to(power, self.grid.shape) for power in powers])
+        return torch.from_numpy(stacked).float()
 
 
 @dataclass(frozen=True)
-class JointGridder:
-    """`gridder` has the samples, their weights, and how to treat the w term."""
+class Response:
+    """The images S, and the maps α, β, … of the `spectrum` that they follow from.
 
-    gridder: Gridder
-    views: tuple[View, ...]
+    The image that a method solves for is the sky times `sensitivity`. Its noise is then the same
+    everywhere, as denoisers need, and a change of spectrum leaves it nearly as it was.
+    """
+
+    views: Sequence[View]
     nodes: Array
+    beams: Planes
+    weights: Array  # (pointings, nodes)
+    spectrum: Tensor
+    floor: float = 0.0  # Of the beams' joint sensitivity, over its peak.
 
-    def _batches(self) -> Iterator[Batch]:
-        pending: dict[int, list[Visibilities]] = {}
+    @staticmethod
+    def identity(view: View, device: torch.device) -> "Response":
+        ones = torch.ones((), device=device).expand(1, *view.grid.shape)
+        return Response((view,), np.zeros(1), [ones], np.ones((1, 1)), ones[:0])
 
-        def batch(number: int) -> Batch:
-            parts = pending.pop(number)
-            weights = np.hstack([*map(self.gridder.weights, parts)])
-            return Batch(number, Visibilities.concatenate(parts), weights)
+    @property
+    def is_identity(self) -> bool:
+        """One pointing at one frequency is modelled as it appears, so S costs nothing."""
+        return self.weights.size == 1
 
-        for chunk in self.gridder.observation.chunks():
-            present = dict(by_pointing(chunk))
-            yield from map(batch, [number for number in pending if number not in present])
-            for number, rows in present.items():
-                if overfills(pending.get(number, []), own := chunk[rows], self.views[number].grid):
-                    yield batch(number)
-                pending.setdefault(number, []).append(own)
-        yield from map(batch, list(pending))
+    def summed(self, images: Sequence[Tensor]) -> Tensor:
+        """Images of the views, on the whole grid."""
+        total = images[0].new_zeros(self.views[0].whole.shape)
+        for view, image in zip(self.views, images, strict=True):
+            total[view.window] += image
+        return total
 
-    def _t(self, samples: Visibilities) -> Array:
-        return log_frequencies(samples, self.gridder.observation.frequency_hz)
+    def mean(self, planes: Planes, factors: Array | float = 1.0) -> Tensor:
+        """Over all the samples, with one of the `factors` on each node."""
+        weights = torch.from_numpy(self.weights.clip(0) * factors).to(planes[0])
+        return self.summed([torch.tensordot(w, p, 1) for w, p in zip(weights, planes, strict=True)])
 
-    def _operators(
-        self, view: View, samples: Visibilities
-    ) -> list[tuple[int, slice | NDArray[np.intp], Array, WideFieldOperator]]:
-        uvw, w_term = view.local(samples.uvw_wavelengths), self.gridder.w_term
-        accuracy = self.gridder.accuracy if w_term else FINE
+    def mean_square(self, planes: Planes, factors: Array | float = 1.0) -> Tensor:
+        return self.mean([plane.square() for plane in planes], factors)
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """The beams' joint sensitivity, to a flat spectrum."""
+        return self.beams[0][0] if self.is_identity else self.mean_square(self.beams).sqrt()
+
+    @cached_property
+    def _unscaled(self) -> Planes:
+        if not len(self.spectrum):
+            return self.beams
+        t = torch.from_numpy(self.nodes).to(self.spectrum)[:, None, None]
+        colours = log_spectrum(self.spectrum, t).exp()
         return [
-            (k, rows, share, WideFieldOperator(uvw[rows], view.grid, accuracy, w_term))
-            for k, rows, share in _by_node(self.nodes, self._t(samples))
+            beam * colours[:, *view.window]
+            for beam, view in zip(self.beams, self.views, strict=True)
         ]
 
-    def seen(self, number: int, samples: Visibilities, planes: Planes) -> Complex:
-        """The visibilities of the planes, for samples of this pointing."""
-        view, values = self.views[number], np.zeros(len(samples), complex)
-        for k, rows, share, operator in self._operators(view, samples):
-            if (plane := planes[number][k]).any():
-                values[rows] += share * operator.forward(plane.detach().cpu().numpy())
-        return values * view.phasors(samples.uvw_wavelengths)
+    @cached_property
+    def sensitivity(self) -> Tensor:
+        if self.is_identity:
+            return self.coverage
+        coloured = self.mean_square(self._unscaled).sqrt()
+        colour = torch.where(self.coverage > 1e-6, coloured / self.coverage, 1)
+        return self.coverage.clamp_min(self.floor * float(self.coverage.max())) * colour
 
-    def gridded(self, values: Callable[[int, Visibilities], Complex]) -> tuple[Planes, float]:
-        """The weighted back-projection of each pointing's values, and Σ w·|values|²."""
-        planes = [np.zeros((len(self.nodes), *view.grid.shape)) for view in self.views]
-        energy = 0.0
-        for number, samples, weights in self._batches():
-            view, found = self.views[number], values(number, samples)
-            energy += float(weights @ np.square(np.abs(found), dtype=np.float64))
-            weighted = weights * found * np.conj(view.phasors(samples.uvw_wavelengths))
-            for k, rows, share, operator in self._operators(view, samples):
-                planes[number][k] += operator.adjoint(share * weighted[rows])
-        return [torch.from_numpy(plane).to(self.gridder.device) for plane in planes], energy
+    @cached_property
+    def gains(self) -> Planes:
+        scale = self.sensitivity.reciprocal()
+        return [
+            plane * scale[v.window] for plane, v in zip(self._unscaled, self.views, strict=True)
+        ]
 
-    def dirty(self) -> tuple[Planes, float]:
-        return self.gridded(lambda _, samples: samples.values_jy)
+    def spread(self, x: Tensor) -> Planes:
+        if self.is_identity:
+            return [x[None]]
+        return [gain * x[view.window] for gain, view in zip(self.gains, self.views, strict=True)]
 
-    def kernels(self, nodes: Array) -> list[Tensor]:
-        """For each pointing, the flat-sky PSF of each node's share of the weights."""
-        shapes = ((len(nodes), 2 * v.grid.shape[0], 2 * v.grid.shape[1]) for v in self.views)
-        kernels = [torch.zeros(s, dtype=torch.float64, device=self.gridder.device) for s in shapes]
-        for number, samples, weights in self._batches():
-            view = self.views[number]
-            uvw = view.local(samples.uvw_wavelengths)
-            for k, rows, share in _by_node(nodes, self._t(samples)):
-                # The weights travel as the values, since a share of them may be negative.
-                part = Visibilities(uvw[rows], share * weights[rows] + 0j, share)
-                kernels[number][k] += replace(
-                    self.gridder,
-                    observation=Observation.from_visibilities(part, 0.0),
-                    grid=view.grid,
-                    weights=lambda chunk: chunk.values_jy.real.astype(np.float64),
-                ).kernel()
-        return kernels
+    def gather(self, planes: Planes) -> Tensor:
+        """The adjoint of `spread`."""
+        if self.is_identity:
+            return planes[0][0]
+        return self.summed([(g * p).sum(0) for g, p in zip(self.gains, planes, strict=True)])

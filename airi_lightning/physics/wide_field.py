@@ -1,8 +1,8 @@
-"""Φ for real images, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
+"""Φ on the host, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
 
 import math
 from copy import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,11 +11,52 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.records import SPEED_OF_LIGHT, ImageGrid
 
+Array = NDArray[np.float64]
+
 # Relative errors. The first is the least that single precision reaches, in half the time.
 COARSE, FINE = 2e-5, 1e-8
 _LARGE, _LEAN_PADDING = 1e7, 1.5  # Pixels, beyond which memory matters more than time.
 _TILES, _WORTH_SORTING = 256, 200_000  # A side of the uv plane, and samples.
 _FLAT_CELL = 1e-7  # A flat sky has no horizon, so any cell serves once the baselines are scaled.
+
+
+class Patch(NamedTuple):
+    """Pixels that may be off-centre, oblong, flipped or turned.
+
+    The one at (row, column) has the direction cosines (pixel − `origin`) @ `steps`, to the east
+    and north. The two steps are at right angles.
+    """
+
+    shape: tuple[int, int]
+    origin: Array
+    steps: Array
+
+    @staticmethod
+    def of(grid: ImageGrid) -> "Patch":
+        steps = grid.cell_rad * np.array([[0.0, 1.0], [-1.0, 0.0]])
+        return Patch(grid.shape, np.array(grid.shape) // 2.0, steps)
+
+    @property
+    def cells_rad(self) -> Array:
+        return np.linalg.norm(self.steps, axis=1)
+
+    @property
+    def reach(self) -> float:
+        """The sine of the angle to its farthest corner."""
+        pixels = np.maximum(np.abs(self.origin), np.abs(np.subtract(self.shape, self.origin)))
+        return float(np.linalg.norm(pixels * self.cells_rad))
+
+    def directions(self, positions: Array) -> Array:
+        """(count, 3): l, m and n − 1 of (count, 2) rows and columns."""
+        cosines = (positions - self.origin) @ self.steps
+        squares = np.minimum(np.square(cosines).sum(1), 1)
+        return np.column_stack([cosines, -squares / (1 + np.sqrt(1 - squares))])
+
+    def cosines(self) -> tuple[Array, Array]:
+        """Every pixel's l and m."""
+        rows, columns = (np.arange(n) - at for n, at in zip(self.shape, self.origin, strict=True))
+        east, north = (rows[:, None] * down + columns * across for down, across in self.steps.T)
+        return east, north
 
 
 def corner_depth(grid: ImageGrid) -> float:
@@ -24,61 +65,71 @@ def corner_depth(grid: ImageGrid) -> float:
     return 1 - math.sqrt(1 - radius**2) if radius < 1 else math.inf
 
 
-def _by_tile(uvw: NDArray[np.float64], cell_rad: float) -> NDArray[np.intp]:
+def require_representable(uvw_wavelengths: Array, grid: ImageGrid) -> None:
+    """A Fourier transform would wrap longer baselines around, and say nothing."""
+    if not np.isfinite(uvw_wavelengths).all():
+        raise AiriError("some uv coordinates are not finite")
+    if np.abs(uvw_wavelengths[:, :2]).max(initial=0) > grid.max_uv_wavelengths * (1 + 1e-9):
+        raise AiriError("some baselines are too long for this cell and would alias; shrink it")
+
+
+def _by_tile(uvw: Array, cell_rad: float) -> NDArray[np.intp]:
     """An order near the one in which the gridder visits the samples, which spares its cache."""
     scale = np.copysign(np.float32(_TILES * cell_rad), uvw[:, 2], dtype=np.float32)
     row, column = ((uvw[:, k] * scale).astype(np.int32).astype(np.uint8) for k in (1, 0))
     return np.argsort(row * np.uint16(_TILES) + column, kind="stable")
 
 
-class WideFieldOperator:
-    """Has `MeasurementOperator`'s interface, but takes and gives real images only."""
+class HostFourier:
+    """Φ and Re{Φ†} between one real image and its visibilities, on NumPy's arrays."""
 
     def __init__(
         self,
-        uvw_wavelengths: NDArray[np.float64],
-        grid: ImageGrid,
+        uvw_wavelengths: Array,
+        pixels: ImageGrid | Patch,
         accuracy: float = FINE,
         w_term: bool = True,
     ) -> None:
-        if w_term and math.isinf(corner_depth(grid)):
+        patch = Patch.of(pixels) if isinstance(pixels, ImageGrid) else pixels
+        if w_term and patch.reach >= 1:
             raise AiriError("the image reaches beyond the horizon; reduce its size or cell")
         # ducc0 wants even sides of at least 32, and centres them as we do, at shape // 2.
-        self.padded = tuple(max(32, n + n % 2) for n in grid.shape)
-        starts = [p // 2 - n // 2 for p, n in zip(self.padded, grid.shape, strict=True)]
-        self.window = tuple(slice(s, s + n) for s, n in zip(starts, grid.shape, strict=True))
-        self.single = accuracy >= COARSE
-        self._order = None
+        self._padded = tuple(max(32, n + n % 2) for n in patch.shape)
+        starts = [p // 2 - n // 2 for p, n in zip(self._padded, patch.shape, strict=True)]
+        self._window = tuple(slice(s, s + n) for s, n in zip(starts, patch.shape, strict=True))
+        self.single, self._order, cells = accuracy >= COARSE, None, patch.cells_rad
         if w_term and len(uvw_wavelengths) > _WORTH_SORTING:
-            self._order = _by_tile(uvw_wavelengths, grid.cell_rad)
+            self._order = _by_tile(uvw_wavelengths, cells.max())
             uvw_wavelengths = uvw_wavelengths.take(self._order, 0)
-        cell, uvw = grid.cell_rad if w_term else _FLAT_CELL, np.empty((len(uvw_wavelengths), 3))
-        np.negative(uvw_wavelengths[:, 1], out=uvw[:, 0])
-        uvw[:, 1:] = uvw_wavelengths[:, ::2]
-        self.settings = {
-            "uvw": uvw,
-            "freq": np.array([SPEED_OF_LIGHT * grid.cell_rad / cell]),
-            "pixsize_x": cell,
-            "pixsize_y": cell,
+        axes, scale = np.eye(3), 1.0 if w_term else _FLAT_CELL / cells.max()
+        axes[:2, :2] = -patch.steps.T / cells
+        middle = (np.array(patch.shape) // 2 - patch.origin) * cells * scale
+        self._settings = {
+            "uvw": uvw_wavelengths @ axes,
+            "freq": np.array([SPEED_OF_LIGHT / scale]),
+            "pixsize_x": cells[0] * scale,
+            "pixsize_y": cells[1] * scale,
+            "center_x": middle[0],
+            "center_y": middle[1],
             "epsilon": accuracy,
             "do_wgridding": w_term,
             "divide_by_n": False,
-            "sigma_max": 2.6 if w_term or math.prod(grid.shape) < _LARGE else _LEAN_PADDING,
-            "nthreads": torch.get_num_threads(),
+            "sigma_max": 2.6 if w_term or math.prod(patch.shape) < _LARGE else _LEAN_PADDING,
         }
 
     def coarsened(self, accuracy: float) -> Self:
         """The same operator at a lower accuracy."""
         other = copy(self)
-        other.single, other.settings = accuracy >= COARSE, self.settings | {"epsilon": accuracy}
+        other.single, other._settings = accuracy >= COARSE, self._settings | {"epsilon": accuracy}
         return other
 
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder
 
-        padded = np.zeros(self.padded, np.float32 if self.single else np.float64)
-        padded[self.window] = image
-        values = wgridder.dirty2vis(dirty=padded, **self.settings)[:, 0]
+        padded = np.zeros(self._padded, np.float32 if self.single else np.float64)
+        padded[self._window] = image
+        threads = torch.get_num_threads()
+        values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **self._settings)[:, 0]
         if self._order is not None:
             values[self._order] = values.copy()
         return values
@@ -88,8 +139,8 @@ class WideFieldOperator:
 
         samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
         samples = samples if self._order is None else samples.take(self._order)
-        rows, columns = self.padded
+        (rows, columns), threads = self._padded, torch.get_num_threads()
         image = wgridder.vis2dirty(
-            vis=samples[:, None], npix_x=rows, npix_y=columns, **self.settings
+            vis=samples[:, None], npix_x=rows, npix_y=columns, nthreads=threads, **self._settings
         )
-        return image[self.window]
+        return image[self._window]

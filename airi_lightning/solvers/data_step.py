@@ -32,6 +32,7 @@ class DataStep:
     """
 
     peak_over_rms = 6.0  # The rms alone would not notice one unsolved source in an empty field.
+    takes_shortcuts = True
 
     def __init__(
         self,
@@ -140,6 +141,11 @@ class DataStep:
         self.residual = residual
         self._anchor = Anchor(self.w, residual, energy)
 
+    def shift(self, pixels: Tensor, beside: Tensor, seen: Tensor) -> None:
+        """Move w by `pixels`, while an image `beside` it leaves the data. Ã·both is `seen`."""
+        self.w, self.residual = self.w + pixels, self.residual - seen
+        self._anchor = self._anchor._replace(image=self._anchor.image - beside)
+
     def handover(self, x: Tensor, residual: Tensor, rounding: float) -> Handover:
         """`rounding` is the error of this fit's own major cycles."""
         error = rounding + self._owed + self._error_share * self.drift(x, residual)
@@ -171,7 +177,8 @@ class DataStep:
         self, x: Tensor, guess: Tensor, expected: float, slack: float
     ) -> tuple[Tensor, Tensor | float, Shortcut | None]:
         """x's residual and squared misfit, and the shortcut that gave them, if one could."""
-        short: Shortcut | None = getattr(self.operator, "shortcut", None) if slack else None
+        may_cut = slack and self.takes_shortcuts
+        short: Shortcut | None = getattr(self.operator, "shortcut", None) if may_cut else None
         if not short or self._owed + self._shortcut_error(short, guess, expected) > slack / 2:
             return *self.left_by(x), None
         image, before, energy = self._anchor

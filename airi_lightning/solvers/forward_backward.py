@@ -9,8 +9,13 @@ from airi_lightning.solvers.linear import Map
 from airi_lightning.solvers.metric_admm import Denoise
 
 STEP = 1.98  # In units of 1/L.
-INERTIA = 0.9  # Makes an iteration worth about ten.
+INERTIA = 0.95  # Makes an iteration worth twelve.
 FLUX_WEIGHT = 0.5  # The ℓ1 weight where the array is wholly blind, over the dirty image's noise.
+
+
+def relaxation(inertia: float) -> float:
+    """The share of each move that is taken: a tenth under what is stable, and 1 without inertia."""
+    return (1 + inertia) / (1 + 2 * inertia) * (1 - 0.1 * inertia)
 
 
 def forward_backward(
@@ -18,13 +23,14 @@ def forward_backward(
 ) -> Iterator[Tensor]:
     """Yield x ← prior(x − γ∇f(x)): Algorithm 3 with a denoiser, Algorithm 1 with a proximal step.
 
-    Needs step < 2/L. Polyak's `inertia` repeats that share of the last move; fixed points stay.
+    Needs step < 2/L. `inertia` is Nesterov's, and keeps the fixed points. Polyak's, which does not
+    look ahead, can cycle for ever around a bright source.
     """
     previous = x
     while True:
-        image = prior(x - step * gradient(x))
-        yield image
-        x, previous = image + inertia * (x - previous) if inertia else image, x
+        ahead = x.lerp(previous, -inertia) if inertia else x
+        yield (image := prior(ahead - step * gradient(ahead)))
+        x, previous = ahead.lerp(image, relaxation(inertia)) if inertia else image, x
 
 
 def with_random_flips(denoise: Denoise, seed: int = 0) -> Denoise:

@@ -43,7 +43,7 @@ def preconditioner(
     typical = _TYPICAL_SHARE * (1 + ratio(dot(excess, excess), excess.sum()))
     everywhere, root = Filter(common, width), excess.sqrt()
     where_bright = Filter(common / (gamma * typical * gains).add_(1), width)
-    modes = getattr(near, "broad_modes", None) if mask is None else None
+    modes = near.broad_modes if mask is None else None
     broad = modes and _on_broad_modes(modes, (gamma * metric).reciprocal().to(like))
     is_uniform = not metric.dim()
 

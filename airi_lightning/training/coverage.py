@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.scenes import SCENES, scene
 from airi_lightning.physics.skies import Canvas, log_uniform, procedural_sky
+from airi_lightning.physics.wide_field import HostFourier
 from airi_lightning.records import ImageGrid
 from airi_lightning.training.patches import NoisyPatches, Pair, Skies
 
@@ -114,7 +114,7 @@ def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) 
     weights = np.repeat(sensitivity[tracks.first] * sensitivity[tracks.second], times)
     weights /= weights.sum()
     size = len(sky)
-    operator = MeasurementOperator(uvw, ImageGrid((size, size), 1.0))
+    operator = HostFourier(uvw, ImageGrid((size, size), 1.0), w_term=False)
     values = operator.forward(sky)
     noise = rng.standard_normal(2 * len(uvw)).view(complex) / np.sqrt(weights)
     if rng.random() < _MISCALIBRATED_SHARE:
@@ -123,10 +123,10 @@ def observe(sky: NDArray[np.float32], tracks: Tracks, rng: np.random.Generator) 
         errors *= np.sqrt((weights @ np.abs(noise) ** 2) / (weights @ np.abs(errors) ** 2 + 1e-30))
         share = rng.uniform(0.05, 0.4)
         noise = np.sqrt(1 - share**2) * noise + share * errors
-    signal = operator.adjoint(weights * values).real
+    signal = operator.adjoint(weights * values)
     # The noise level is known only so well.
-    noise = operator.adjoint(weights * noise).real * rng.uniform(0.92, 1.06)
-    kernel = MeasurementOperator(uvw, ImageGrid((2 * size, 2 * size), 1.0)).adjoint(weights).real
+    noise = operator.adjoint(weights * noise) * rng.uniform(0.92, 1.06)
+    kernel = HostFourier(uvw, ImageGrid((2 * size, 2 * size), 1.0), w_term=False).adjoint(weights)
     return Sight(*(torch.from_numpy(a.astype(np.float32)) for a in (sky, kernel, signal, noise)))
 
 

@@ -13,8 +13,8 @@ from airi_lightning import validation as check
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.methods.unet import coverage_profile, network_input
 from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
+from airi_lightning.physics.wide_field import HostFourier
 from airi_lightning.records import ImageGrid
 from airi_lightning.training.patches import MAX_PATCH, Pair, Skies
 
@@ -27,7 +27,7 @@ def _pointing(array: str, size: int, hours: float, index: int) -> tuple[NormalOp
     dec = float(np.clip(latitude + math.copysign(1, latitude) * rng.uniform(-25, 50), -89, 89))
     uvw = uvw_tracks(antennas, hours, dec, rng.uniform(-2, 2)).reshape(-1, 3)
     doubled = ImageGrid((2 * size, 2 * size), nyquist_cell(uvw))
-    kernel = MeasurementOperator(uvw, doubled).adjoint(np.full(len(uvw), 1 / len(uvw))).real
+    kernel = HostFourier(uvw, doubled, w_term=False).adjoint(np.full(len(uvw), 1 / len(uvw)))
     return NormalOperator(torch.from_numpy(kernel).float()), len(uvw)
 
 

@@ -2,7 +2,7 @@
 
 That takes thousands of iterations, which no training step can unroll. So a pool of small problems
 is kept under way from zero, and each step advances a few of them and differentiates that stretch.
-Inertia and over-relaxation, which leave the fixed points alone, make each iteration worth thirty.
+Inertia, which leaves the fixed points alone, makes each iteration worth twenty.
 """
 
 import random
@@ -17,13 +17,19 @@ from torch import Tensor, fft, nn
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.solvers.forward_backward import FLUX_WEIGHT, INERTIA, STEP, with_random_flips
+from airi_lightning.solvers.forward_backward import (
+    FLUX_WEIGHT,
+    INERTIA,
+    STEP,
+    relaxation,
+    with_random_flips,
+)
 from airi_lightning.solvers.metric_admm import Scales
 from airi_lightning.training.coverage import LEAST_NORM, ObservedPatch
 from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.solver_data import FixedPointDataModule
 
-_RELAXATION = 1.8 * LEAST_NORM  # With inertia, steps up to 1.9 times as long are stable.
+_RELAXATION = relaxation(INERTIA) * LEAST_NORM  # A patch's own L bears longer moves.
 _RUN_UP = 4  # Stretches before a problem joins the pool, so that its start teaches nothing.
 # The weights' gradient is most of the cost, and one iteration's is much like the next one's.
 _WEIGHT_PERIOD = 4
@@ -138,15 +144,15 @@ class FixedPointModule(DenoiserModule):
     def _advance(self, network: nn.Module, solves: Solves, count: int, seed: int) -> Solves:
         """The problems `count` iterations on. Gradients reach the weights from a few of them."""
         unit, network = self.card["input_noise"], self.adapted(network)
-        denoise = with_random_flips(lambda z, _: network(z * unit, False) / unit, seed)
+        denoise = with_random_flips(lambda z, _: network(z * unit) / unit, seed)
         x, velocity = solves.state.split(1, 1)
         # A solve reaches 5e5σ, and half precision ends at 65504.
         with torch.autocast(self.device.type, enabled=False):
             for done in range(count):
+                ahead = x + INERTIA * velocity
                 with _frozen(network) if (done + seed) % self._period else nullcontext():
-                    ahead = x.lerp(denoise(solves.gradient_step(x), 1.0), _RELAXATION)
-                ahead = ahead.relu() if self.card["positive"] else ahead
-                velocity = INERTIA * velocity + ahead - x
+                    image = denoise(solves.gradient_step(ahead), 1.0)
+                velocity = ahead.lerp(image, _RELAXATION) - x
                 x = x + velocity
         return solves._replace(state=torch.cat([x, velocity], 1))
 

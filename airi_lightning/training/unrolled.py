@@ -10,7 +10,7 @@ from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.weights import load_network
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.solvers.data_step import DataStep
-from airi_lightning.solvers.forward_backward import INERTIA, STEP, with_random_flips
+from airi_lightning.solvers.forward_backward import STEP, with_random_flips
 from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Scales, uniform_prior
 from airi_lightning.solvers.schedule import Schedule
 from airi_lightning.training.coverage import ObservedPatch, SolverSample
@@ -18,6 +18,7 @@ from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.patches import Pair
 from airi_lightning.validation import integer, optional, positive, several
 
+_INERTIA = 0.9
 _TRACKED_STAGES = 26  # Gradients stop this far back, which bounds the cost of a bright sky.
 
 
@@ -101,7 +102,7 @@ class UnrolledModule(DenoiserModule):
             with torch.set_grad_enabled(torch.is_grad_enabled() and count >= untracked):
                 z = x - STEP / operator.norm * (operator(x) - dirty)
                 estimate = denoise(z, operator.norm**-0.5)
-                velocity = min(INERTIA, count / 4) * velocity + estimate - x
+                velocity = min(_INERTIA, count / 4) * velocity + estimate - x
                 x = x + velocity
         return estimate
 

@@ -20,5 +20,5 @@ log_share: 0.7         # Of the error, on logSNR's scale.
 pool: 24               # Problems under way.
 solves: 2              # Of those, in each step.
 stretch: 12            # Iterations in each step.
-visits: 20             # Stretches before a problem is replaced, on average.
-memory: 0.75           # The share of the gradient that passes between stretches.
+visits: 24             # Stretches before a problem is replaced, on average.
+memory: 0.85           # The share of the gradient that passes between stretches.

@@ -24,7 +24,9 @@ def dirty_peak(problem, on_step=None, fail_above=np.inf):
     """One CLEAN component, which is exact for these skies."""
     peak = problem.dirty.max()
     model = (problem.dirty * (problem.dirty == peak)).float()
-    fails = problem.whole.dirty.max() > fail_above  # Whether or not the first fit took the point.
+    fails = (
+        problem.measurement.whole.dirty.max() > fail_above
+    )  # Whether or not the first fit took the point.
     return Solution(model, 1, "diverged" if fails else "converged")
 
 
@@ -131,7 +133,9 @@ def test_distant_windows_make_two_cubes_which_predict_their_own_channels(airi, c
     with editing("a.ms") as table:
         assert relative_error(table.getcol("MODEL_DATA"), table.getcol("DATA")) < 0.01
     shutil.rmtree("out/planes")
-    airi("predict", "out", "a.ms").assert_refused("give the cube's model.fits")
+    assert airi("predict", "out", "a.ms", "--column", "OF_PIXELS").status == 0
+    with editing("a.ms") as table:
+        assert relative_error(table.getcol("OF_PIXELS"), table.getcol("DATA")) < 0.01
 
 
 def test_files_a_little_apart_share_their_planes_unless_their_frames_differ(airi, cube):

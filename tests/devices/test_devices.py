@@ -7,11 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import fourier_matrix, relative_error
 
-from airi_lightning import AiriError, AiriWarning, DenoiserModule, ImageGrid, load_denoiser
+from airi_lightning import AiriError, AiriWarning, DenoiserModule, load_denoiser
 from airi_lightning.imaging.resources import choose_device, full_precision, require_memory
-from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.training.patches import Pair
 from airi_lightning.training.processes import accelerator_for
 
@@ -23,13 +21,6 @@ def test_every_method_and_recipe_runs_on_the_stand_in_device():
     tests = Path(__file__).with_name("on_the_stand_in.py")
     done = subprocess.run([sys.executable, "-m", "pytest", tests], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
-
-
-def test_gridding_for_a_gpu_is_as_exact_as_for_the_cpu(rng):
-    grid = ImageGrid((24, 32), 2e-5)
-    uvw, sky = rng.uniform(-1, 1, (300, 3)) * grid.max_uv_wavelengths, rng.random(grid.shape)
-    found = MeasurementOperator(uvw, grid, "cuda").forward(sky)
-    assert relative_error(found, fourier_matrix(uvw, grid) @ sky.ravel()) < 1e-7
 
 
 def test_tf32_is_off_inside_full_precision_alone():

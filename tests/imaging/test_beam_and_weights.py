@@ -24,8 +24,8 @@ from airi_lightning.imaging.preparation import prepare
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.nufft import MeasurementOperator
 from airi_lightning.physics.weighting import imaging_weights
+from airi_lightning.physics.wide_field import HostFourier
 from airi_lightning.records import Beam, ImageGrid
 
 GRID = ImageGrid((48, 64), 1e-5)
@@ -46,7 +46,7 @@ def in_pixels_and_degrees(beam):
 def psf_of(observation, **settings):
     observation, grid, weights, *_ = prepare(observation, ImagingSettings(**settings))
     data = observation.load()
-    psf = MeasurementOperator(data.uvw_wavelengths, grid).adjoint(weights(data) + 0j).real
+    psf = HostFourier(data.uvw_wavelengths, grid, w_term=False).adjoint(weights(data) + 0j).real
     return psf / psf.max(), grid
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
-from support import blob, fourier_matrix, relative_error
+from support import blob, build_problem, fourier_matrix, relative_error
 
 from airi_lightning import (
     Airi,
@@ -18,8 +18,7 @@ from airi_lightning import (
 )
 from airi_lightning.io.ms_writer import write_ms
 from airi_lightning.methods.fast import data_step_of
-from airi_lightning.physics import gridding, wide_field
-from airi_lightning.physics.problem import build_problem
+from airi_lightning.physics import gridding, normal_sums, wide_field
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
 from airi_lightning.records import ImageGrid
 from airi_lightning.solvers.data_step import DataStep
@@ -50,8 +49,8 @@ def field(rng, phase, rate=4):
 def test_a_wide_field_reaches_the_noise_in_few_passes(airi, rng, monkeypatch, phase, most_passes):
     observation, flux = field(rng, phase)
     write_ms("data.ms", observation)
-    passes, gridded = [], gridding.Gridder._gridded
-    monkeypatch.setattr(gridding.Gridder, "_gridded", lambda *a: passes.append(1) or gridded(*a))
+    passes, gridded = [], gridding.Gridder._batches
+    monkeypatch.setattr(gridding.Gridder, "_batches", lambda *a: passes.append(1) or gridded(*a))
 
     assert airi("image", "data.ms", "-o", "out").status == 0
 
@@ -72,12 +71,12 @@ def test_a_wide_field_reaches_the_noise_in_few_passes(airi, rng, monkeypatch, ph
 def test_a_slight_w_term_is_dropped_only_where_the_noise_hides_it(rng, peak, kept):
     observation, _ = field(rng, 0.04, 1)
     data, grid = observation.load(), observation.grid
-    values = gridding.WideFieldOperator(data.uvw_wavelengths, grid).forward(
+    values = wide_field.HostFourier(data.uvw_wavelengths, grid).forward(
         peak * blob(SHAPE, (20, 60), 3)
     )
     values += NOISE / np.sqrt(2) * rng.standard_normal(2 * len(data)).view(complex)
     smooth = observation.mapped(lambda chunk: replace(chunk, values_jy=values))
-    assert set_up(smooth, ImagingSettings(outliers=False)).has_major_cycles == kept
+    assert set_up(smooth, ImagingSettings(outliers=False)).measurement.has_major_cycles == kept
 
 
 def dense_problem(rng, count, depth):
@@ -92,7 +91,7 @@ def dense_problem(rng, count, depth):
 @pytest.mark.parametrize("slack", [0, 1e-3])
 def test_the_data_step_keeps_its_residual_and_misfit_within_the_slack(rng, slack):
     problem, matrix, values = dense_problem(rng, 3000, 1)
-    step = DataStep(problem.operator, problem.dirty, energy=problem.sums.data)
+    step = DataStep(problem.operator, problem.dirty, energy=problem.energy)
     for _ in range(12):
         w = step(step.w.float(), step.safe(3.0), 30, slack=slack)
     step.keep_within(slack)
@@ -106,7 +105,7 @@ def test_the_data_step_keeps_its_residual_and_misfit_within_the_slack(rng, slack
 
 @pytest.mark.slow
 def test_averaged_samples_err_a_tenth_as_much_as_the_convolution(rng, monkeypatch):
-    monkeypatch.setattr(gridding, "_WORTH_AVERAGING", 0)
+    monkeypatch.setattr(normal_sums, "_WORTH_AVERAGING", 0)
     observation, _ = field(rng, 1.0, 20)
     problem = build_problem(observation, observation.grid)
     x = torch.from_numpy(blob(SHAPE, (8, 70), 1)).double()
@@ -119,7 +118,9 @@ def test_averaged_samples_err_a_tenth_as_much_as_the_convolution(rng, monkeypatc
 def test_sorted_samples_come_back_in_the_order_given(rng, monkeypatch):
     monkeypatch.setattr(wide_field, "_WORTH_SORTING", 0)
     problem, matrix, values = dense_problem(rng, 500, 1)
-    operator = problem.gridder.operator(problem.gridder.observation.load().uvw_wavelengths)
+    operator = wide_field.HostFourier(
+        problem.measurement.observation.load().uvw_wavelengths, problem.grid
+    )
     x = rng.random(problem.grid.shape)
     assert relative_error(operator.forward(x), matrix @ x.ravel()) < 1e-4
     assert relative_error(operator.adjoint(values).ravel(), (matrix.conj().T @ values).real) < 1e-4
@@ -127,11 +128,13 @@ def test_sorted_samples_come_back_in_the_order_given(rng, monkeypatch):
 
 def test_a_rough_cycle_errs_by_a_share_of_the_residual_and_not_of_the_sky(rng):
     problem, matrix, values = dense_problem(rng, 3000, 1)
-    gridder = replace(problem.gridder, accuracy=wide_field.FINE)
+    gridder = replace(problem.measurement.gridder, accuracy=wide_field.FINE)
     sky = np.linalg.lstsq(matrix, values, rcond=None)[0].real
     x = sky + 1e-5 * rng.standard_normal(len(sky))
     left = values - matrix @ x
-    residual, energy = gridder.left_by(torch.from_numpy(x).view(problem.grid.shape), rough=True)
+    (residual,), energy = gridder.left_by(
+        [torch.from_numpy(x).view(1, *problem.grid.shape)], rough=True
+    )
     assert relative_error(residual.flatten(), (matrix.conj().T @ left).real / len(left)) < 3e-3
     assert energy == pytest.approx(np.mean(np.abs(left) ** 2), rel=3e-3)
 
@@ -139,16 +142,16 @@ def test_a_rough_cycle_errs_by_a_share_of_the_residual_and_not_of_the_sky(rng):
 @pytest.mark.slow
 def test_the_solver_counts_on_from_the_first_fit_unless_the_data_have_changed(rng, monkeypatch):
     problem = set_up(field(rng, 0.5)[0], ImagingSettings(outliers=False))
-    passes, gridded = [], gridding.Gridder._gridded
-    monkeypatch.setattr(gridding.Gridder, "_gridded", lambda *a: passes.append(1) or gridded(*a))
+    passes, gridded = [], gridding.Gridder._batches
+    monkeypatch.setattr(gridding.Gridder, "_batches", lambda *a: passes.append(1) or gridded(*a))
     handed = solve(problem, Airi())
     with_handover = len(passes)
-    afresh = solve(replace(problem, fitted=None), Airi())
+    afresh = solve(replace(problem, handover=None), Airi())
     assert with_handover == 1 < len(passes) - with_handover  # The one makes the residual image.
     assert handed.residual.std() == pytest.approx(afresh.residual.std(), rel=0.02)
     assert relative_error(handed.model, afresh.model) < 1e-3
 
-    other = replace(problem, dirty=2 * problem.dirty)
+    other = problem.with_data(2 * problem.dirty, 4 * problem.energy)
     assert torch.equal(data_step_of(other).residual, other.dirty)
 
 
@@ -157,7 +160,7 @@ def test_a_wide_field_that_no_image_fits_is_imaged_with_a_warning(airi, rng):
     offset = observation.mapped(lambda chunk: replace(chunk, values_jy=chunk.values_jy - 0.02))
     write_ms("data.ms", offset)
 
-    done = airi("image", "data.ms", "-o", "out")
+    done = airi("image", "data.ms", "-o", "out", "--absorption", "off")
 
     assert done.status == 0, done.err
     with open("out/summary.json") as file:

@@ -15,7 +15,7 @@ def misweighted(observation, factor=7.0):
 
 
 def noise_jy(problem):
-    return problem.claimed_noise_jy * problem.noise.thermal
+    return problem.measurement.claimed_noise_jy * problem.measurement.noise.thermal
 
 
 @pytest.mark.parametrize("isnr", [0, 30, 70])
@@ -32,7 +32,9 @@ def test_the_noise_is_found_from_the_data(isnr, weighting, antennas):
 
 @pytest.mark.parametrize("isnr", [30, 80])
 def test_correct_weights_stand_at_any_dynamic_range(isnr):
-    assert set_up(observe(two_blobs(), isnr_db=isnr), ImagingSettings()).noise.thermal == 1
+    assert (
+        set_up(observe(two_blobs(), isnr_db=isnr), ImagingSettings()).measurement.noise.thermal == 1
+    )
 
 
 def test_the_noise_can_be_overridden():
@@ -41,7 +43,7 @@ def test_the_noise_can_be_overridden():
     for noise, used in (("weights", claimed), (0.25, 0.25)):
         problem = set_up(observation, ImagingSettings(noise=noise))
         assert noise_jy(problem) == pytest.approx(used)
-        assert problem.noise.effective == problem.noise.thermal
+        assert problem.measurement.noise.effective == problem.measurement.noise.thermal
 
 
 def test_samples_stored_twice_do_not_hide_the_noise():

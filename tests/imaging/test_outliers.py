@@ -76,12 +76,12 @@ def test_sources_near_and_far_no_longer_bury_the_target(airi, rng):
 
 def test_a_steep_spectrum_is_fitted(rng):
     observation = observed(rng, [(-70, 45, 1.0, -2.5)], frequencies=(0.7e9, 0.85e9, 1e9, 1.1e9))
-    (found,) = set_up(observation, SETTINGS).outliers
+    (found,) = set_up(observation, SETTINGS).measurement.outliers
     assert (found.flux_jy, found.spectral_index) == pytest.approx((1, -2.5), rel=5e-3)
 
 
 def test_a_faint_source_is_found_once_the_image_is_fitted(rng):
-    (found,) = set_up(observed(rng, [(-70, 45, 0.006)]), SETTINGS).outliers
+    (found,) = set_up(observed(rng, [(-70, 45, 0.006)]), SETTINGS).measurement.outliers
     assert found.flux_jy == pytest.approx(0.006, rel=0.1)
 
 
@@ -96,4 +96,4 @@ def on_a_lattice():
     ids=["miscalibrated", "grating lobes"],
 )
 def test_sidelobes_are_not_taken_for_sources(rng, array):
-    assert not set_up(observed(rng, [], **array), SETTINGS).outliers
+    assert not set_up(observed(rng, [], **array), SETTINGS).measurement.outliers

@@ -13,8 +13,9 @@ from airi_lightning import (
     reconstruct,
 )
 from airi_lightning.imaging import lone_points
-from airi_lightning.physics.points import REACH, Points
+from airi_lightning.physics.points import REACH, Points, direct_sum
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
+from airi_lightning.physics.wide_field import Patch
 from airi_lightning.records import ImageGrid
 
 SHAPE = (64, 80)
@@ -73,7 +74,9 @@ def test_both_images_of_a_point_keep_its_flux_and_place(rng):
     assert (points.image(SHAPE) * np.indices(SHAPE)).sum((1, 2)) == pytest.approx(POSITIONS[0])
     uvw = rng.uniform(-0.6, 0.6, (50, 3)) * grid.max_uv_wavelengths
     exact = fourier_matrix(uvw, grid, w_term=True) @ points.ringing_image(SHAPE).ravel()
-    assert points.visibilities(uvw, grid, w_term=True) == pytest.approx(exact, abs=1e-3)
+    assert direct_sum(
+        uvw, Patch.of(grid).directions(points.positions), points.fluxes_jy
+    ) == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

@@ -97,7 +97,7 @@ def test_the_default_grid_samples_the_longest_baseline():
 def test_baselines_beyond_a_coarse_cell_are_dropped_with_a_warning():
     with pytest.warns(AiriWarning, match="cell is too large"):
         problem = set_up(observe(two_blobs()), ImagingSettings(cell_rad=8 * ARCSEC))
-    assert problem.sums.samples < len(observe(two_blobs()).load())
+    assert problem.measurement.sums.samples < len(observe(two_blobs()).load())
 
 
 def test_a_request_beyond_memory_is_refused_with_the_estimate():

@@ -3,11 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import blob, observe, shared
+from support import blob, build_problem, observe, shared
 
 from airi_lightning import ARCSEC, procedural_sky, read_antennas, read_sky, simulate
 from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.problem import build_problem
 from airi_lightning.physics.simulation import uvw_tracks
 from airi_lightning.records import Beam, ImageGrid
 
@@ -33,7 +32,7 @@ def test_the_noise_has_the_input_snr():
 def test_the_reference_problem_has_its_published_figures():
     observation = simulate(read_sky(shared("images/3c353.fits")), read_antennas())
     problem = build_problem(observation, observation.grid)
-    assert problem.sums.samples == 806_400
+    assert problem.measurement.sums.samples == 806_400
     assert problem.grid.cell_rad / ARCSEC == pytest.approx(4.019418, abs=1e-6)
     assert problem.nu == pytest.approx(1.68e-4, abs=1e-6)
 

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from support import blob, fourier_matrix, observe, problem_of, relative_error
+from support import blob, build_problem, fourier_matrix, observe, problem_of, relative_error
 
-from airi_lightning.physics.problem import build_problem
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.preconditioner import one_filter, preconditioner
 

@@ -15,6 +15,7 @@ from airi_lightning.networks.gentle import Gentle
 from airi_lightning.networks.jacobian import jacobian_norm
 from airi_lightning.networks.shelves import as_denoiser, save_denoiser
 from airi_lightning.networks.weights import load_network
+from airi_lightning.training import fixed_point
 from airi_lightning.training.coverage import ObservedPatch
 from airi_lightning.training.fixed_point import FixedPointModule, from_zero
 from airi_lightning.training.patches import Pair
@@ -39,14 +40,16 @@ class Shrink(nn.Module):
         return (1 - self.share) * x
 
 
-def test_training_iterates_what_imaging_does():
+def test_training_iterates_what_imaging_does(monkeypatch):
     sky, module = two_blobs((32, 32)), FixedPointModule(Shrink(0.05))
     problem = problem_of(sky)
     planes = (torch.from_numpy(sky), problem.convolution.kernel, problem.dirty)
     clean, kernel, dirty = (plane.float() for plane in planes)
     solves = from_zero(
-        ObservedPatch(clean / problem.dirty_noise, kernel, dirty / problem.dirty_noise)
+        ObservedPatch(clean / problem.dirty_noise, kernel, dirty / problem.dirty_noise),
+        problem.lipschitz,
     )
+    monkeypatch.setattr(fixed_point, "_RELAXATION", 0.6)  # This L is the patch's own.
     with torch.no_grad():
         ours = module._advance(module.network, solves, 300, 0).state[0, 0] * problem.nu
     method = AiriForwardBackward(

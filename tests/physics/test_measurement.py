@@ -6,9 +6,9 @@ from point_skies import WIDTH, Source, baselines_m, observed
 from airi_lightning import ImagingSettings, Selection, read_visibilities
 from airi_lightning.imaging.preparation import prepare
 from airi_lightning.imaging.survey import band_of
-from airi_lightning.physics.joint_building import build_joint_problem
+from airi_lightning.physics.measuring import measure, resolved
 from airi_lightning.physics.points import NO_POINTS, Points
-from airi_lightning.physics.problem import build_problem
+from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.spectra import Band, shares
 from airi_lightning.physics.weighting import natural
 from airi_lightning.records import Observation, Visibilities
@@ -30,13 +30,13 @@ def joint(count, w_term, depth_m):
     data = read_visibilities(path, Selection(field="all"))
     settings = ImagingSettings(size=SHAPE, cell_rad=CELL, centre=data.phase_centre)
     data, grid, weights, _, illumination = prepare(data, settings)
-    plain = build_problem(data, grid, weights, False)
-    problem = build_joint_problem(plain, illumination, band_of(data, weights), count, w_term)
+    single = measure(data, grid, weights, False, illumination=illumination)
+    measured = resolved(single, band_of(data, weights), count, w_term)
     spectrum, sky = torch.zeros(2, *SHAPE), torch.zeros(SHAPE, dtype=torch.float64)
     for pixel, flux, index in zip(PIXELS, FLUXES, INDICES, strict=True):
         spectrum[0][pixel], sky[pixel] = index, flux
-    problem = problem.with_spectrum(spectrum)
-    return problem, sky * problem.response.sensitivity
+    measured = measured.with_spectrum(spectrum)
+    return Problem.of(measured), sky * measured.response.sensitivity
 
 
 @pytest.mark.parametrize(
@@ -46,14 +46,17 @@ def joint(count, w_term, depth_m):
 def test_the_true_sky_leaves_nothing_of_a_direct_sum(count, w_term, depth_m, error):
     problem, image = joint(count, w_term, depth_m)
     assert problem.residual(image).abs().max() < error * problem.dirty.max()
-    data = problem.gridder.observation.load()
-    assert np.abs(problem.predict(data, image, NO_POINTS) - data.values_jy).max() < 3 * error
+    data = problem.measurement.observation.load()
+    assert (
+        np.abs(problem.measurement.predict(data, image, NO_POINTS) - data.values_jy).max()
+        < 3 * error
+    )
 
 
 def test_points_have_the_spectrum_and_beams_of_their_place():
     problem, image = joint(3, True, 3000)
     points = Points(np.array(PIXELS, float), np.array([float(image[pixel]) for pixel in PIXELS]))
-    assert problem.without(points).sums.data < 1e-9 * problem.sums.data
+    assert problem.measurement.without(points).sums.data < 1e-9 * problem.energy
 
 
 def test_the_operator_is_symmetric_with_a_unit_diagonal_and_the_stated_norm():
