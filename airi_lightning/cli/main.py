@@ -25,7 +25,7 @@ COMMANDS = {
     "simulate": "observe a FITS sky with an array",
     "inspect": "summarise visibilities and suggest a size and cell",
     "image": "make an image from visibilities",
-    "predict": "write a model's visibilities into a Measurement Set",
+    "predict": "write a model's visibilities into a Measurement Set or a copy of UVFITS",
     "data": "fetch the test skies, or build the shipped networks' training database",
     "prepare": "turn a folder of pictures into a training database",
     "train": "train a denoiser or the UNet (Hydra overrides)",

@@ -1,9 +1,9 @@
-"""A model's visibilities for every row, channel and correlation of a Measurement Set."""
+"""A model's visibilities for every row, channel and correlation of the fields that it is of."""
 
-import math
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.imaging.imaged_fields import apart, imaged_fields
 from airi_lightning.imaging.stored_models import Layer, Model
-from airi_lightning.io import ms_column
-from airi_lightning.io.directions import converted, offset
-from airi_lightning.io.ms_column import Block, Field
+from airi_lightning.io.blocks import Block, Field, Values
 from airi_lightning.io.selection import Selection
 from airi_lightning.records import ARCSEC, SPEED_OF_LIGHT, PhaseCentre
 
@@ -25,8 +24,7 @@ _SHARES: dict[int, tuple[complex, ...]] = {
     **{5: (1, 0, 0, 1), 6: (0, 1, 1j, 0), 7: (0, 1, -1j, 0), 8: (1, 0, 0, -1)},
     **{9: (1, 1, 0, 0), 10: (0, 0, 1, 1j), 11: (0, 0, 1, -1j), 12: (1, -1, 0, 0)},
 }
-_REACH = 3.0  # In λ/D beyond the image. A dish sees nothing of it from further away.
-_REACH_WITHOUT_DISH_RAD = math.radians(5)
+_ICRS_NAMES = {"J2000", "ICRS"}
 
 
 class Predicted(NamedTuple):
@@ -35,47 +33,6 @@ class Predicted(NamedTuple):
     rows: int
     fields: dict[int, str]
     skipped: dict[int, str]
-
-
-def _apart(one: PhaseCentre, other: PhaseCentre) -> float:
-    east, north, outwards = offset(one, other)
-    return math.atan2(math.hypot(east, north), outwards)
-
-
-def _in_models_frame(fields: dict[int, Field], centre: PhaseCentre) -> dict[int, Field]:
-    """ICRS positions go by either name, so equal numbers are one position, as in reading."""
-    if not any(
-        {f.centre.frame, centre.frame} == {"J2000", "ICRS"}
-        and _apart(f.centre, centre) < 1e-3 * ARCSEC
-        for f in fields.values()
-    ):
-        return fields
-
-    def renamed(own: PhaseCentre) -> PhaseCentre:
-        return replace(own, frame=centre.frame) if own.frame in ("J2000", "ICRS") else own
-
-    def relabelled(field: Field) -> Field:
-        aims = tuple(replace(aim, centre=renamed(aim.centre)) for aim in field.pointings)
-        return field._replace(centre=renamed(field.centre), pointings=aims)
-
-    return {number: relabelled(field) for number, field in fields.items()}
-
-
-def _near(path: Path, model: Model, fields: Mapping[int, Field], lowest_hz: float) -> list[int]:
-    """A calibrator's field elsewhere on the sky must keep its own model."""
-    near, distances = [], []
-    for number, field in fields.items():
-        pointing = field.pointings[0]
-        distances.append(_apart(converted(pointing.centre, model.centre.frame)[0], model.centre))
-        reach = _REACH * SPEED_OF_LIGHT / lowest_hz / pointing.dish_m if pointing.dish_m else 0
-        if distances[-1] <= model.radius_rad + (reach or _REACH_WITHOUT_DISH_RAD):
-            near.append(number)
-    if not near:
-        raise AiriError(
-            f"{path}: its nearest field is {math.degrees(min(distances)):.3g} deg from the model; "
-            "if that is meant, name the fields with --field"
-        )
-    return near
 
 
 def _layers_of(layers: list[Layer], frequencies_hz: NDArray[np.float64]) -> NDArray[np.intp]:
@@ -89,76 +46,116 @@ def _layers_of(layers: list[Layer], frequencies_hz: NDArray[np.float64]) -> NDAr
     return np.array(chosen)
 
 
-@dataclass
 class _Predictor:
-    model: Model
-    fields: Mapping[int, Field]
-    longest: float = 0.0  # The largest |u| or |v| met, in wavelengths.
+    def __init__(self, model: Model, fields: set[Field]) -> None:
+        self.model, self.fields = model, fields
+        self.longest = 0.0  # The largest |u| or |v| met, in wavelengths.
+        self._is_blank = cache(lambda number: number < 0 or not model.layers[number].load())
+        self._owners: dict[bytes, NDArray[np.intp]] = {}
+        # ICRS positions go by either name, so equal numbers are one position, as in reading.
+        self._relabels = any(
+            {field.centre.frame, model.centre.frame} == _ICRS_NAMES
+            and apart(field.centre, model.centre) < 1e-3 * ARCSEC
+            for field in fields
+        )
 
-    def __call__(self, block: Block, uvw_m: NDArray[np.float64]) -> NDArray[np.complex64] | None:
+    def _in_models_frame(self, centre: PhaseCentre) -> PhaseCentre:
+        same = self._relabels and centre.frame in _ICRS_NAMES
+        return replace(centre, frame=self.model.centre.frame) if same else centre
+
+    def owners(self, block: Block) -> NDArray[np.intp]:
+        """Each channel's layer, or −1 where the model says nothing."""
+        if (key := block.frequencies_hz.tobytes()) not in self._owners:
+            numbers = _layers_of(self.model.layers, block.frequencies_hz).tolist()
+            self._owners[key] = np.array([-1 if self._is_blank(n) else n for n in numbers])
+        return self._owners[key]
+
+    def channels(self, block: Block) -> NDArray[np.bool_]:
         if block.field not in self.fields:
-            return None
-        field, values = self.fields[block.field], np.zeros(block.shape, np.complex64)
+            return np.zeros(len(block.frequencies_hz), bool)
+        return self.owners(block) >= 0
+
+    def __call__(self, block: Block, uvw_m: NDArray[np.float64]) -> NDArray[np.complex64]:
+        centre = self._in_models_frame(block.field.centre)
+        pointing = replace(block.pointing, centre=self._in_models_frame(block.pointing.centre))
+        owners, values = self.owners(block), np.zeros(block.shape, np.complex64)
         placed = np.isfinite(uvw_m.sum(1))
         uvw_m = np.where(placed[:, None], uvw_m, 0)
         shares = np.array([_SHARES[code] for code in block.correlations], np.complex64).T
-        owners = _layers_of(self.model.layers, block.frequencies_hz)
         for owner in np.unique(owners[owners >= 0]).tolist():
             channels = np.flatnonzero(owners == owner)
             hertz = block.frequencies_hz[channels]
-            uvw = uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]
-            top = np.abs(uvw_m[:, :2]).max() * hertz.max() / SPEED_OF_LIGHT
-            self.longest = max(self.longest, top)
+            uvw = (uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
+            self.longest = max(self.longest, np.abs(uvw[:, :2]).max())
             for stokes, sky in self.model.layers[owner].load().items():
-                for pointing, rows in field.by_pointing(block.rows):
-                    samples = uvw[rows].reshape(-1, 3), np.tile(hertz, len(rows))
-                    seen = sky.predict(*samples, field.centre, pointing).astype(np.complex64)
-                    seen = seen.reshape(len(rows), -1, 1) * shares[stokes - 1]
-                    values[np.ix_(rows, channels)] += seen
+                seen = sky.predict(uvw, np.tile(hertz, len(uvw_m)), centre, pointing)
+                seen = seen.astype(np.complex64).reshape(len(uvw_m), -1, 1)
+                values[:, channels] += seen * shares[stokes - 1]
         values[~placed] = 0
-        return values
+        return values[:, owners >= 0]
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, AiriWarning, stacklevel=3)
 
 
-def _check(path: Path, model: Model, blocks: list[Block], fields: Mapping[int, Field]) -> None:
+def _require_covered(path: Path, predictor: _Predictor, blocks: Sequence[Block]) -> None:
+    """Calibration would fit such samples to whatever the column held."""
+    lacking: set[float] = set()
+    for block in blocks:
+        if (missing := ~predictor.channels(block)).any():
+            lacking.update(block.frequencies_hz[missing & block.used()].tolist())
+    if lacking:
+        raise AiriError(
+            f"{path}: the model has no plane, or a blank one, for {len(lacking)} unflagged "
+            f"channel(s) from {min(lacking) / 1e6:.9g} MHz; image or flag them, or leave them as "
+            "they are with --missing-channels keep"
+        )
+
+
+def _check(path: Path, predictor: _Predictor, blocks: Sequence[Block]) -> None:
     if unknown := {code for block in blocks for code in block.correlations} - set(_SHARES):
         raise AiriError(f"{path}: has a correlation of the mixed or unknown type {min(unknown)}")
-    windows = {block.frequencies_hz.tobytes(): block.frequencies_hz for block in blocks}
-    outside = _layers_of(model.layers, np.concatenate(list(windows.values()))) < 0
-    if outside.all():
-        raise AiriError(f"{path}: none of its channels lies within the model cube's band")
-    if outside.any():
-        _warn(f"{outside.sum()} of {len(outside)} channels lie outside the cube, and are set to 0")
-    frames = {field.spectral_frame for field in fields.values()}
-    if model.spectral_frame and frames != {model.spectral_frame}:
+    if not any(predictor.channels(block).any() for block in blocks):
+        raise AiriError(f"{path}: the model is blank, or has no plane, in all of its channels")
+    frames, own = {field.spectral_frame for field in predictor.fields}, predictor.model
+    if own.spectral_frame and frames != {own.spectral_frame}:
         _warn(
-            f"the cube's frequencies are {model.spectral_frame} and the data's {min(frames)}; "
+            f"the cube's frequencies are {own.spectral_frame} and the data's {min(frames)}; "
             "they are matched as they stand, with no Doppler shift"
         )
 
 
-def predict(model: Model, path: Path, column: str, field: str | None = None) -> Predicted:
-    """Into `column`, for the fields that `field` names, or else those that can see the model."""
-    with ms_column.inspecting(path) as table:
-        ms_column.require_model_column(path, table, column)
-        blocks = ms_column.blocks_of(path, table)
-        fields = _in_models_frame(ms_column.fields_of(path, table, blocks), model.centre)
-    names = {number: each.name for number, each in fields.items()}
+def _names(fields: set[Field]) -> dict[int, str]:
+    return dict(sorted((field.number, field.name) for field in fields))
+
+
+def predict(
+    model: Model,
+    path: Path,
+    blocks: Sequence[Block],
+    write: Callable[[Values], None],
+    field: str | None = None,
+    keep_missing: bool = False,
+) -> Predicted:
+    """For those of a file's `blocks` that `field` names, or else those that were imaged.
+
+    Unflagged channels that the model lacks are refused, unless `keep_missing` leaves them be.
+    """
+    fields = {block.field for block in blocks}
     if field is None:
-        chosen = _near(path, model, fields, min(b.frequencies_hz.min() for b in blocks))
+        chosen = imaged_fields(path, model, blocks)
     else:
-        chosen = Selection(field=field).choose_fields(path, names)
-    predictor = _Predictor(model, {number: fields[number] for number in chosen})
-    own = [block for block in blocks if block.field in chosen]
-    _check(path, model, own, predictor.fields)
-    ms_column.replace_column(path, column, blocks, predictor)
+        numbers = Selection(field=field).choose_fields(path, _names(fields))
+        chosen = {each for each in fields if each.number in numbers}
+    predictor, own = _Predictor(model, chosen), [b for b in blocks if b.field in chosen]
+    _check(path, predictor, own)
+    if not keep_missing:
+        _require_covered(path, predictor, own)
+    write(Values(predictor.channels, predictor))
     if predictor.longest * model.cell_rad > 0.5 * 1.01:
         _warn(
             "some baselines are longer than the model's cell resolves, and see each pixel as a "
             f"point; calibrate only on those under {0.5 / model.cell_rad:.4g} wavelengths"
         )
-    done = {number: names.pop(number) for number in chosen}
-    return Predicted(sum(len(block.rows) for block in own), done, names)
+    return Predicted(sum(len(block.rows) for block in own), _names(chosen), _names(fields - chosen))

@@ -34,7 +34,10 @@ _ANY_HZ = 1e10  # The reference of a flat spectrum, at which any dish has a beam
 
 
 class Layer(NamedTuple):
-    """The model over a band. `load` gives a sky for each Stokes parameter, from 1 for I."""
+    """The model over a band. `load` gives a sky for each Stokes parameter, from 1 for I.
+
+    It gives none for a blank plane.
+    """
 
     load: Callable[[], Mapping[int, Sky]]
     frequency_hz: float = 0.0
@@ -139,6 +142,8 @@ def _is_as_written(pixels: NDArray[np.float32], summary: Summary) -> bool:
 
 def _own_sky(planes: Planes, plane: int, source: _Source, whole: bool) -> Mapping[int, Sky]:
     """Only the `whole` folder, or a model as it was written, stands for the outliers too."""
+    if planes.is_blank(plane):
+        return {}
     pixels, unit = planes.pixels(plane), _jansky(planes)
     unchanged = unit == 1 and _is_as_written(pixels, source.summary)
     if whole and unchanged:  # A cube's plane may have been edited in its own folder.
@@ -157,7 +162,7 @@ def _plain_skies(planes: Planes, plane: int, through_beam: bool) -> Mapping[int,
     flat_spectrum = np.zeros((0, *patch.shape)) if through_beam else None
     return {
         code: Sky(unit * planes.pixels(plane, k), patch, lit, flat_spectrum)
-        for k, code in enumerate(planes.stokes)
+        for k, code in enumerate(() if planes.is_blank(plane) else planes.stokes)
     }
 
 

@@ -77,13 +77,19 @@ class Planes:
         count = self._sizes.get(self._stokes, 1)
         return [round(value + (k + 1 - pixel) * step) for k in range(count)]
 
-    def pixels(self, plane: int = 0, stokes: int = 0) -> NDArray[np.float32]:
-        """Blanks become 0."""
+    def _stored(self, plane: int, stokes: int) -> NDArray[np.float32]:
         chosen = {self._spectral: plane, self._stokes: stokes}
         where = tuple(chosen.get(axis, 0) for axis in reversed(self._sizes))
         with reading(self.path, KIND):
-            pixels = np.array(self._unit.data[where], np.float32)
-        return np.nan_to_num(pixels, copy=False, posinf=0, neginf=0)
+            return np.array(self._unit.data[where], np.float32)
+
+    def is_blank(self, plane: int) -> bool:
+        """Whether it says nothing of the sky, which is not to say that the sky is empty."""
+        return not np.isfinite(self._stored(plane, 0)).any()
+
+    def pixels(self, plane: int = 0, stokes: int = 0) -> NDArray[np.float32]:
+        """Blanks become 0."""
+        return np.nan_to_num(self._stored(plane, stokes), copy=False, posinf=0, neginf=0)
 
     def _wcs(self) -> Any:
         from astropy.wcs import WCS

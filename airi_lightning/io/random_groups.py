@@ -73,12 +73,19 @@ class Groups:
         values = self.parameter(block, stem)
         return np.ones(len(block), int) if values is None else np.rint(values).astype(int)
 
-    def cube(self, block: Array) -> Array:
-        """(rows, IF, FREQ, STOKES, COMPLEX)."""
+    def _ordered(self, block: Array) -> Array:
         data = block[:, self.parameter_count :].reshape(-1, *self.shape)
         positions = [self.header["NAXIS"] + 1 - self.axes[a] for a in _AXES if a in self.axes]
         data = np.moveaxis(data, positions, range(-len(positions), 0))
-        data = data.reshape(len(block), *map(self.length, _AXES))
+        return data.reshape(len(block), *map(self.length, _AXES))
+
+    def places(self) -> Array:
+        """(IF, FREQ, STOKES, COMPLEX): where each number lies in a record."""
+        return self._ordered(np.arange(self.parameter_count + math.prod(self.shape))[None])[0]
+
+    def cube(self, block: Array) -> Array:
+        """(rows, IF, FREQ, STOKES, COMPLEX)."""
+        data = self._ordered(block)
         data = data.astype(np.result_type(data.dtype.newbyteorder("="), np.float32))
         return data * self.header.get("BSCALE", 1.0) + self.header.get("BZERO", 0.0)
 

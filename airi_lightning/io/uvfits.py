@@ -41,7 +41,7 @@ _PRODUCTS |= {
 _CALIBRATION_TABLES = ("AIPS SN", "AIPS CL", "AIPS BP", "AIPS BL")
 
 
-def _require_groups(path: Path, units: Any) -> None:
+def require_groups(path: Path, units: Any) -> None:
     if any(unit.name == "UV_DATA" for unit in units):
         raise AiriError(f"{path}: is FITS-IDI, not UVFITS; convert it with CASA's importfitsidi")
     if units[0].header.get("NAXIS1") == 777777701 or any(u.name == "AIPS UV" for u in units):
@@ -50,11 +50,11 @@ def _require_groups(path: Path, units: Any) -> None:
         raise AiriError(f"{path}: is a FITS image or table, and holds no visibilities")
 
 
-def _rows(units: Any, table: str, key: str) -> dict[int, Any]:
+def rows_of(units: Any, table: str, key: str) -> dict[int, Any]:
     return {int(row[key]): row for row in units[table].data} if table in units else {}
 
 
-def _frequencies(groups: Groups, setup: Any, source: Any) -> Array:
+def channel_grid(groups: Groups, setup: Any, source: Any) -> Array:
     """(2, IF, channel): each channel's frequency and width in Hz."""
     reference, pixels, step = groups.coordinates("FREQ")
     count = groups.length("IF")
@@ -73,7 +73,7 @@ def _frequencies(groups: Groups, setup: Any, source: Any) -> Array:
     return np.stack(np.broadcast_arrays(centres, widths[:, None]))
 
 
-def _phase_centre(groups: Groups, source: Any) -> PhaseCentre:
+def phase_centre(groups: Groups, source: Any) -> PhaseCentre:
     header = groups.header
     ra, dec = groups.coordinates("RA")[0], groups.coordinates("DEC")[0]
     epoch = header.get("EQUINOX", header.get("EPOCH", 2000))
@@ -89,7 +89,7 @@ def _phase_centre(groups: Groups, source: Any) -> PhaseCentre:
     return PhaseCentre(math.radians(ra), math.radians(dec), frame)
 
 
-def _pointing_centre(units: Any, source: Any, centre: PhaseCentre) -> PhaseCentre:
+def pointing_centre(units: Any, source: Any, centre: PhaseCentre) -> PhaseCentre:
     """Where the dishes pointed. The header's position serves only a file of one source."""
     ra, dec = 0.0, 0.0
     if source is not None and "RAOBS" in source.array.names:
@@ -112,7 +112,7 @@ def _warn_of_calibration(path: Path, units: Any) -> None:
         )
 
 
-def _fields_and_start(groups: Groups) -> tuple[list[int], float | None]:
+def fields_and_start(groups: Groups) -> tuple[list[int], float | None]:
     """A file of one source is not read through for this, since AIPS sorts it by time."""
     used: set[int] = set()
     starts = []
@@ -135,7 +135,7 @@ def _site(array: Any) -> tuple[float, ...] | None:
     return tuple(centre.tolist()) if centre.any() else None
 
 
-class _Stations:
+class Stations:
     """The antennas of every subarray, each of which has an `AIPS AN` table of its own."""
 
     def __init__(self, units: Any) -> None:
@@ -194,7 +194,7 @@ class _Reader:
     flags: FlagTable | None
     windows: list[int]
     channels: list[int]
-    stations: _Stations
+    stations: Stations
 
     def _wanted(self, block: Array, field: int) -> Array:
         block = block[self.groups.index(block, "SOURCE") == field]
@@ -237,8 +237,8 @@ class _Reader:
 
     def field(self, units: Any, number: int, name: str, source: Any) -> Observation:
         groups, path = self.groups, self.groups.path
-        setups = _rows(units, "AIPS FQ", "FRQSEL") or {1: None}
-        bands = np.stack([_frequencies(groups, setup, source) for setup in setups.values()], 1)
+        setups = rows_of(units, "AIPS FQ", "FRQSEL") or {1: None}
+        bands = np.stack([channel_grid(groups, setup, source) for setup in setups.values()], 1)
         centres, widths = bands[:, :, self.windows][..., self.channels]
         require_frequencies(path, centres)
         first, pixels, step = groups.coordinates("STOKES")
@@ -259,8 +259,8 @@ class _Reader:
         provenance = _provenance(
             units, target=name, start_mjd=self.start(number), **spectral_facts(channels)
         )
-        centre = _phase_centre(groups, source)
-        aim = _pointing_centre(units, source, centre)
+        centre = phase_centre(groups, source)
+        aim = pointing_centre(units, source, centre)
         pointings = self.stations.dishes.pointings(aim, provenance.telescope)
         hertz, antennas = float(centres.mean()), self.stations.names
         return Observation(
@@ -271,13 +271,15 @@ class _Reader:
 def read_uvfits(path: Path, selection: Selection) -> Observation:
     selection.allow_only(path, "field", "windows", "channels", *RowFilter.CHOICES)
     with open_fits(path, KIND) as units:
-        _require_groups(path, units)
+        require_groups(path, units)
         _warn_of_calibration(path, units)
-        groups, sources = Groups(path, units[0]), _rows(units, "AIPS SU", "ID. NO.")
-        used, start = _fields_and_start(groups)
+        groups, sources = Groups(path, units[0]), rows_of(units, "AIPS SU", "ID. NO.")
+        used, start = fields_and_start(groups)
         default_name = str(groups.header.get("OBJECT", "")).strip()
         names = {n: sources[n]["SOURCE"].strip() if n in sources else default_name for n in used}
-        stations = {n: row["ANNAME"].strip() for n, row in _rows(units, "AIPS AN", "NOSTA").items()}
+        stations = {
+            n: row["ANNAME"].strip() for n, row in rows_of(units, "AIPS AN", "NOSTA").items()
+        }
         reader = _Reader(
             groups,
             selection,
@@ -285,7 +287,7 @@ def read_uvfits(path: Path, selection: Selection) -> Observation:
             FlagTable.newest(units, groups, start),
             choose(path, "window", selection.windows, range(groups.length("IF"))),
             choose(path, "channel", selection.channels, range(groups.length("FREQ"))),
-            _Stations(units),
+            Stations(units),
         )
         parts = {
             f"{path}, field {n}": reader.field(units, n, names[n], sources.get(n))

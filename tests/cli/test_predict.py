@@ -9,17 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.wcs import WCS
-from builders import FREQUENCIES, C, editing, make_ms
-from scipy.special import j1
+from builders import C, editing, make_ms
+from predicting import FIELDS, assert_holds, cells, direct_sums, snapshot, write_model
 from support import needs_wsclean, relative_error, two_blobs
 
+from airi_lightning import PhaseCentre
 from airi_lightning.imaging import prediction
-
-FIELDS = [("a", 1.0, 0.5), ("b", 1.004, 0.497), ("calibrator", 2.0, 0.1)]
-PIXELS = {(3, 20): 1.0, (14, 5): -0.4, (9, 9): 0.2}
 
 
 @pytest.fixture
@@ -30,46 +26,6 @@ def ms(rng):
         for k in range(18)
     ]
     return make_ms(rows, codes=(9, 12, 10, 11), fields=FIELDS)
-
-
-def write_model(name="model.fits", planes=1.0, **cards):
-    """`planes` are factors along the further axes."""
-    image = np.zeros((17, 24))
-    for where, flux in PIXELS.items():
-        image[where] = flux
-    header = {"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "CRPIX1": 13, "CRPIX2": 9}
-    header |= {"CRVAL1": 57.4, "CRVAL2": 28.6, "CDELT1": -0.05, "CDELT2": 0.05}
-    header |= {"BUNIT": "Jy/pixel", "RADESYS": "FK5", "EQUINOX": 2000.0} | cards
-    fits.writeto(name, np.multiply.outer(planes, image), fits.Header(header), overwrite=True)
-    return name
-
-
-def cells(ms, column):
-    with editing(ms) as table:
-        return [table.getcell(column, row) for row in range(len(table))]
-
-
-def direct_sums(ms, dish_m=None):
-    """For each row, of Stokes I in each channel."""
-    wcs = WCS(fits.getheader("model.fits")).celestial
-    sources = wcs.pixel_to_world(*np.transpose(list(PIXELS))[::-1]).fk5
-    sources = SkyCoord(sources.transform_to(SkyCoord(0, 0, unit="rad", frame="fk5"), False))
-    for uvw, field, described in zip(
-        *(cells(ms, name) for name in ("UVW", "FIELD_ID", "DATA_DESC_ID")), strict=True
-    ):
-        centre = SkyCoord(*FIELDS[field][1:], unit="rad", frame="fk5")
-        apart, angle = centre.separation(sources).rad, centre.position_angle(sources).rad
-        lmn = np.sin(apart) * np.sin(angle), np.sin(apart) * np.cos(angle), np.cos(apart) - 1
-        waves = FREQUENCIES[1 - described] / C
-        terms = np.exp(2j * np.pi * np.outer(waves, uvw @ lmn))
-        if dish_m:
-            x = np.pi * dish_m * np.outer(waves, np.sin(apart))
-            terms *= (2 * j1(x) / x) ** 2
-        yield terms @ list(PIXELS.values()) * (field != 2)
-
-
-def assert_holds(ms, expected, column="MODEL_DATA"):
-    assert relative_error(np.concatenate(cells(ms, column)), np.concatenate(expected)) < 2e-5
 
 
 @pytest.mark.parametrize(
@@ -101,19 +57,11 @@ def test_a_polarised_velocity_cube_gives_each_channel_its_plane(airi, ms):
     spectrum, stokes = np.arange(1.0, 6), [1, 0.1, 0.2, 0.3]
     axes = {"CTYPE3": "STOKES", "CRVAL3": 1, "CRPIX3": 1, "CDELT3": 1, "RESTFRQ": 5 * C}
     axes |= {"CTYPE4": "VRAD", "CRVAL4": 0, "CRPIX4": 1, "CDELT4": C / 5, "SPECSYS": "LSRK"}
-    done = airi("predict", write_model(planes=np.outer(spectrum, stokes), **axes), ms)
-    assert "1 of 5 channels lie outside the cube" in done.err
+    command = "predict", write_model(planes=np.outer(spectrum, stokes), **axes), ms
+    airi(*command).assert_refused("for 1 unflagged channel(s) from 1798.75")
+    assert airi(*command, "--missing-channels", "keep").status == 0
     gains, hands = {3: [3, 4, 5], 2: [1, 0]}, [1.1, 0.9, 0.2 + 0.3j, 0.2 - 0.3j]
     assert_holds(ms, [np.outer(row * gains[len(row)], hands) for row in direct_sums(ms)])
-
-
-def snapshot(ms):
-    with editing(ms) as table:
-        filled = {
-            name: [row for row in range(len(table)) if table.iscelldefined(name, row)]
-            for name in table.colnames()
-        }
-        return {name: repr([table.getcell(name, r) for r in rows]) for name, rows in filled.items()}
 
 
 def test_other_columns_and_other_fields_keep_their_values(airi):
@@ -130,16 +78,46 @@ def test_other_columns_and_other_fields_keep_their_values(airi):
     assert (calibrator == 7j).all()
 
 
-def test_a_column_that_shares_its_tiles_is_overwritten_in_place(airi):
-    ms, tables = make_ms([{}], fields=FIELDS), pytest.importorskip("casacore.tables")
-    pair = [tables.makearrcoldesc(n, 0j, shape=[2, 4], valuetype="complex") for n in ("M", "N")]
-    shared = {"TYPE": "TiledColumnStMan", "NAME": "both", "SPEC": {"DEFAULTTILESHAPE": [4, 2, 8]}}
+def test_a_blank_plane_is_refused_unless_its_channels_are_flagged_and_then_they_are_kept(airi):
+    rows = [{"DATA_DESC_ID": 1, "MODEL_DATA": np.full((3, 4), 7j)}] * 2
+    ms = make_ms(rows, extra=["MODEL_DATA"], fields=FIELDS)
+    axis = {"CTYPE3": "FREQ", "CRVAL3": C, "CRPIX3": 1, "CDELT3": C}
+    model, before = write_model(planes=np.array([1, np.nan, 0]), **axis), snapshot(ms)
+    airi("predict", model, ms).assert_refused("image or flag them")
+    assert snapshot(ms) == before
     with editing(ms) as table:
-        table.addcols(tables.maketabdesc(pair), shared)
-        table.putcol("N", np.ones((1, 2, 4)))
-    assert airi("predict", write_model(), ms, "--column", "M").status == 0
-    assert_holds(ms, [np.outer(row, [1, 0, 0, 1]) for row in direct_sums(ms)], "M")
-    assert (cells(ms, "N")[0] == 1).all()
+        table.putcell("FLAG_ROW", 0, True)
+        table.putcell("FLAG", 1, np.outer([0, 1, 0], [1, 1, 1, 1]) > 0)
+    assert airi("predict", model, ms).status == 0
+    exact = next(direct_sums(ms))[2]
+    assert cells(ms, "MODEL_DATA")[1][:, 0] == pytest.approx([0, 7j, exact], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("pointings", "written"),
+    [((), {0, 1, 2, 3}), ((0,), {0, 1}), ((0, 3), {0, 1, 3}), ((4,), {4})],
+    ids=["unknown", "one", "two of a mosaic", "the calibrator"],
+)
+def test_only_the_imaged_fields_are_written(airi, monkeypatch, pointings, written):
+    """Dishes of 25 m at 1.5 GHz, under a model that covers every field."""
+    north = {"target": 0, "another day": 1e-3, "mosaic": 0.25, "edge": 0.5, "calibrator": -1.2}
+    fields = [(name, np.radians(57.4), np.radians(28.6 + deg)) for name, deg in north.items()]
+    rows = [{"FIELD_ID": k, "MODEL_DATA": np.full((2, 4), 2.5 + 0j)} for k in range(5)]
+    ms = make_ms(rows, extra=["MODEL_DATA"], fields=fields)
+    with editing(f"{ms}/ANTENNA") as antennas:
+        antennas.putcol("DISH_DIAMETER", [25.0] * 4)
+    aims, predict = tuple(PhaseCentre(*fields[k][1:]) for k in pointings), prediction.predict
+    monkeypatch.setattr(
+        "airi_lightning.cli.predict.predict",
+        lambda model, *rest: predict(model._replace(pointings=aims), *rest),
+    )
+    assert airi("predict", write_model(CDELT1=-0.2, CDELT2=0.2), ms).status == 0
+    assert {k for k, cell in enumerate(cells(ms, "MODEL_DATA")) if (cell != 2.5).any()} == written
+
+
+def test_a_set_of_the_calibrator_alone_is_refused(airi):
+    ms = make_ms([{}], fields=[("calibrator", np.radians(57.4), np.radians(28.6 - 1.2))])
+    airi("predict", write_model(CDELT1=-0.2, CDELT2=0.2), ms).assert_refused("is 1.2 deg from")
 
 
 def test_an_interruption_leaves_the_earlier_model(airi, ms, monkeypatch):
@@ -205,7 +183,9 @@ def test_so_does_a_full_disk(airi, ms):
 
 
 def test_the_wrong_kind_of_input_is_named(airi, ms):
-    airi("predict", write_model(), "model.fits").assert_refused("is not a Measurement Set")
+    airi("predict", write_model(), "model.fits").assert_refused("holds no visibilities")
+    airi("predict", "model.fits", ".").assert_refused("is not a Measurement Set")
+    airi("predict", "model.fits", ms, "-o", "new.uvfits").assert_refused("leave out -o")
     airi("predict", ms, ms).assert_refused("not an output of `airi image`")
 
 
