@@ -16,6 +16,7 @@ from airi_lightning.imaging.planes import Plane, PlaneImager
 from airi_lightning.imaging.preparation import prepare
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import SpectralAxis
+from airi_lightning.io.directions import orbital_drift
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.samples import spectral_facts
 from airi_lightning.io.sorting import Bin, sort_into_bins
@@ -86,6 +87,22 @@ def _narrowed(observation: Observation, channels: tuple[Channel, ...], samples: 
     )
 
 
+def _require_one_velocity(observation: Observation, axes: list[SpectralAxis]) -> None:
+    """In the Earth's frames a line moves from day to day. A simulation's does not."""
+    if observation.grid or observation.provenance.spectral_frame not in ("TOPOCENT", "GEOCENTR"):
+        return
+    times = (chunk.time_s for chunk in observation.chunks() if chunk.time_s is not None)
+    hours = np.unique([hour for each in times for hour in np.unique(np.rint(each / 3600))])
+    drift = orbital_drift(observation.phase_centre, hours / 24)
+    planes = max(drift * axis.frequency_hz(len(axis.planes) - 1) / axis.step_hz for axis in axes)
+    if planes > 1:
+        raise AiriError(
+            f"the Earth's motion moves a line by {planes:.3g} planes between these samples' dates; "
+            "image each date apart, widen the planes with --cube-width, "
+            "or first regrid the data to LSRK, as with CASA's mstransform"
+        )
+
+
 def split(
     observation: Observation,
     axes: list[SpectralAxis],
@@ -101,6 +118,7 @@ def split(
         raise AiriError(
             "windows of unlike widths share a frequency; choose among them with --windows"
         )
+    _require_one_velocity(observation, axes)
     progress.begin("sorting channels")
     bins = sort_into_bins(observation, numbers, temporary)
 

@@ -6,8 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.records import PhaseCentre
+from airi_lightning.records import SPEED_OF_LIGHT, PhaseCentre
 
 FRAMES: dict[str, dict[str, str]] = {
     "J2000": {"frame": "fk5"},
@@ -17,6 +20,7 @@ FRAMES: dict[str, dict[str, str]] = {
     "B1950": {"frame": "fk4", "obstime": "J2000"},
     "B1950_VLA": {"frame": "fk4", "obstime": "B1979.9"},
 }
+_EPHEMERIS_MJD = 15_021, 88_069  # From 1900 to 2100.
 
 
 def warn_of_no_position(path: Path) -> None:
@@ -50,6 +54,20 @@ def converted(centre: PhaseCentre, frame: str) -> tuple[PhaseCentre, float]:
     )
     angle = math.remainder(here.position_angle(above).rad, math.tau)
     return PhaseCentre(here.spherical.lon.rad, here.spherical.lat.rad, frame), angle
+
+
+def orbital_drift(centre: PhaseCentre, mjd: NDArray[np.float64]) -> float:
+    """How much the Earth's speed towards `centre` differs between these dates, over light's."""
+    from astropy.coordinates import get_body_barycentric_posvel
+    from astropy.time import Time
+
+    dates = mjd[(mjd > _EPHEMERIS_MJD[0]) & (mjd < _EPHEMERIS_MJD[1])]
+    if len(dates) < 2 or centre.frame not in FRAMES:
+        return 0.0
+    moments = Time(dates, format="mjd", scale="tdb")
+    _, velocity = get_body_barycentric_posvel("earth", moments, "builtin")
+    speeds = velocity.dot(sky_coordinate(centre).icrs.cartesian).to_value("m/s")
+    return float(np.ptp(speeds)) / SPEED_OF_LIGHT
 
 
 def offset(centre: PhaseCentre, origin: PhaseCentre) -> tuple[float, float, float]:

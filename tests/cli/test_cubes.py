@@ -149,6 +149,24 @@ def test_files_a_little_apart_share_their_planes_unless_their_frames_differ(airi
     airi(*command).assert_refused("different spectral frames (LSRK, TOPOCENT)")
 
 
+def test_days_between_which_the_earth_moves_a_line_off_its_plane_are_not_joined(airi, cube):
+    for name in ("a.ms", "b.ms"):
+        observe(1e9 + 1e4 * np.arange(2), name)
+    change("TIME", ..., (58849 + 60) * 86400.0, "b.ms")
+    measures = pytest.importorskip("casacore.measures").measures()
+    quantity = pytest.importorskip("casacore.quanta").quantity
+    measures.do_frame(measures.direction("J2000", "1rad", "0.9rad"))
+    shifted = []
+    for day in (58849, 58849 + 60):
+        measures.do_frame(measures.epoch("TDB", quantity(float(day), "d")))
+        shifted += [measures.measure(measures.frequency("GEO", "1GHz"), "BARY")["m0"]["value"]]
+    command = "image", "a.ms", "b.ms", "-o", "out", *QUICK.split()
+    airi(*command).assert_refused(f"moves a line by {np.ptp(shifted) / 1e4:.3g} planes")
+    for name in ("a.ms", "b.ms"):
+        change("MEAS_FREQ_REF", 0, 1, f"{name}/SPECTRAL_WINDOW")
+    assert airi(*command).status == 0
+
+
 def test_each_files_cube_has_its_own_lines_rest_frequency(airi, cube):
     tables = pytest.importorskip("casacore.tables")
     for name, hertz in (("a.ms", 1e9), ("b.ms", 0.8e9)):

@@ -179,6 +179,12 @@ def test_each_pair_of_unlike_dishes_has_its_own_beam(airi):
         assert relative_error(main.getcol("MODEL_DATA"), data) < 0.04
 
 
+def test_a_lone_dish_of_its_size_has_no_baseline_with_its_like(airi):
+    with_dishes("ALMA", np.r_[7.0, np.full(63, 12)], source := Source(0.5, 0, 1))
+    image(airi, "--centre", f"{math.degrees(CENTRE.ra_rad)}deg,{math.degrees(CENTRE.dec_rad)}deg")
+    assert corrected(source) == pytest.approx(1, rel=0.01)
+
+
 def test_unlike_dishes_are_one_pointing_where_the_image_is_far_within_their_beams():
     observed([OFF_AXIS], uvw_m=baselines_m() * 1e5, beam=None)
     change("DISH_DIAMETER", ..., np.resize([8.0, 12, 30, 50], 64), "data.ms/ANTENNA")
