@@ -1,7 +1,6 @@
 """`airi inspect`."""
 
 import argparse
-import math
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from airi_lightning.cli import options, quantities
 from airi_lightning.imaging.preparation import lay_out
 from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.io.directions import direction_entry
 from airi_lightning.io.ownership import CREATOR
 from airi_lightning.io.selection import iso_time
 from airi_lightning.io.writing import require_replaceable, writing
@@ -39,8 +39,9 @@ def _plot(sample: Visibilities, path: Path) -> None:
 
 
 def _position(direction: PhaseCentre) -> str:
-    ra, dec = math.degrees(direction.ra_rad) % 360, math.degrees(direction.dec_rad)
-    return f"RA {ra:.6f} deg, Dec {dec:.6f} deg ({direction.frame})"
+    return "RA {ra_deg:.6f} deg, Dec {dec_deg:.6f} deg ({frame})".format(
+        **direction_entry(direction)
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -17,10 +17,10 @@ from airi_lightning.imaging.stored_skies import (
     NEEDS_KEY,
     ROLE_KEY,
     SPECTRUM_FILES,
-    direction_entry,
     needs,
 )
 from airi_lightning.io.beam_images import write_beam_image
+from airi_lightning.io.directions import direction_entry
 from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import STATUS_KEY, write_fits_image
 from airi_lightning.io.pictures import write_png

@@ -22,7 +22,7 @@ from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import Survey, survey, tuned, within
 from airi_lightning.io.masks import Mask
-from airi_lightning.io.rephasing import in_frame, rephased
+from airi_lightning.io.rephasing import rephased
 from airi_lightning.physics.caching import cached
 from airi_lightning.physics.illumination import Illumination
 from airi_lightning.physics.weighting import Weights, imaging_weights, natural, tapered
@@ -71,8 +71,6 @@ def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
 def _centred(observation: Observation, centre: PhaseCentre | None) -> Observation:
     pointings = observation.pointings or (Pointing(observation.phase_centre),)
     observation = replace(observation, pointings=pointings)
-    if observation.phase_centre.frame.startswith("B1950"):  # Images are given in J2000.
-        observation = in_frame(observation, "J2000")
     middle = mosaic_centre(observation)
     if centre is None and len({p.centre for p in pointings}) > 1 and observation.grid is None:
         centre = middle

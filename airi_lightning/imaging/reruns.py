@@ -8,7 +8,7 @@ from typing import Any
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.cube_format import FORMAT, KEY_LENGTH, PLANES, VERSION, stored_planes
 from airi_lightning.imaging.cubes import Cube
-from airi_lightning.imaging.outputs import direction_entry
+from airi_lightning.io.directions import direction_entry, stored_direction
 from airi_lightning.io.files import read_json
 from airi_lightning.io.ownership import manifest_of, stamp_of
 from airi_lightning.io.writing import Inputs, require_replaceable
@@ -51,7 +51,8 @@ def require_no_loss(
         if not any(abs(hertz - plane.frequency_hz) <= 0.1 * plane.width_hz for hertz in coming)
     ]
     there, here = _summary(folder / earlier.get("cubes", ["."])[0]), direction_entry(centre)
-    apart = (there["centre"][key] - here[key] for key in ("ra_deg", "dec_deg") if there)
+    there = there and direction_entry(stored_direction(there["centre"]))
+    apart = (there[key] - here[key] for key in ("ra_deg", "dec_deg") if there)
     if changed:
         loss = f"was made with another {changed[0]}"
     elif lost:

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging import cube_format, outputs, stored_skies
 from airi_lightning.imaging.stored_skies import NEEDS_BEAMS, NEEDS_KEY, ROLE_KEY, Summary
-from airi_lightning.io.directions import offset
+from airi_lightning.io.directions import in_image_frame, offset
 from airi_lightning.io.files import existing, read_json, reading
-from airi_lightning.io.fits import STATUS_KEY, in_image_frame, read_fits_image
+from airi_lightning.io.fits import STATUS_KEY, read_fits_image
 from airi_lightning.io.fits_planes import Planes, open_planes
 from airi_lightning.io.ownership import CREATOR, stamp_of
 from airi_lightning.physics.illumination import Illumination

@@ -4,7 +4,6 @@ The pixels decide what is there. A summary only moves their flux to its exact pl
 spectrum and beam, so that an edited model is predicted as it now stands.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.beam_images import read_beam_image
+from airi_lightning.io.directions import direction_entry, stored_direction
 from airi_lightning.io.files import reading
 from airi_lightning.io.fits import read_fits_image
 from airi_lightning.physics.components import Component
@@ -31,16 +31,6 @@ NEEDS_KEY = "AIRINEED"  # What a model's file cannot be predicted without.
 NEEDS_BEAMS = "beams"
 
 Summary = Mapping[str, Any]
-
-
-def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
-    ra, dec = math.degrees(centre.ra_rad % math.tau), math.degrees(centre.dec_rad)
-    return {"ra_deg": ra, "dec_deg": dec, "frame": centre.frame}
-
-
-def _direction(stored: Summary) -> PhaseCentre:
-    ra, dec = math.radians(stored["ra_deg"]), math.radians(stored["dec_deg"])
-    return PhaseCentre(ra, dec, stored["frame"])
 
 
 def parts_listed(sky: Sky) -> dict[str, Any]:
@@ -88,22 +78,22 @@ def needs(summary: Summary) -> str:
 
 def imaged_pointings(summary: Summary) -> tuple[PhaseCentre, ...]:
     listed = summary.get("pointings") or summary.get("primary_beam", {}).get("pointings", ())
-    return tuple(map(_direction, listed))
+    return tuple(map(stored_direction, listed))
 
 
 def grid_of(summary: Summary) -> tuple[ImageGrid, PhaseCentre]:
     grid = ImageGrid(tuple(summary["shape"]), summary["cell_arcsec"] * ARCSEC)
-    return grid, _direction(summary["centre"])
+    return grid, stored_direction(summary["centre"])
 
 
 def _illumination(folder: Path, summary: Summary) -> Illumination:
-    centre, reference = _direction(summary["centre"]), summary["reference_hz"]
+    centre, reference = stored_direction(summary["centre"]), summary["reference_hz"]
     if not (beam := summary.get("primary_beam")):
         return Illumination(centre, reference)
     pattern: Any = ImagedBeam(read_beam_image(folder / BEAM_FILE)) if beam["from_file"] else "auto"
     first = beam["pointings"][0]
     pointing = Pointing(
-        _direction(first), first["dish_m"], first["telescope"], first.get("other_dish_m")
+        stored_direction(first), first["dish_m"], first["telescope"], first.get("other_dish_m")
     )
     return Illumination(centre, reference, pattern, None if beam["mosaic"] else pointing)
 

@@ -123,11 +123,11 @@ def tuned(observation: Observation, weights: Weights) -> Observation:
         if (hertz := chunk.frequency_hz) is None:
             return observation
         own = weights(chunk)
-        total, moment = total + own.sum(), moment + own @ (hertz - listed)
+        total, moment = total + float(own.sum()), moment + float(own @ (hertz - listed))
         low, high = min(low, float(hertz.min())), max(high, float(hertz.max()))
     if not (total > 0 and math.isfinite(moment)):  # The problem refuses such samples by name.
         return observation
-    shift, known = float(moment / total), observation.provenance
+    shift, known = moment / total, observation.provenance
     used = [channel for channel in known.channels if low <= channel.frequency_hz <= high]
     known = replace(known, **(spectral_facts(used) or {"band_hz": (low, high)}))
     mean = listed + shift if abs(shift) > _ROUNDING * listed else listed

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,29 @@ def converted(centre: PhaseCentre, frame: str) -> tuple[PhaseCentre, float]:
     )
     angle = math.remainder(here.position_angle(above).rad, math.tau)
     return PhaseCentre(here.spherical.lon.rad, here.spherical.lat.rad, frame), angle
+
+
+def in_image_frame(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
+    """The centre as headers give it, and the position angle there of the image's up."""
+    return converted(centre, "J2000") if centre.frame.startswith("B1950") else (centre, 0.0)
+
+
+def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
+    """For a summary: as the headers give it, and under `in_data` in the data's frame if not so."""
+    shown, own = (
+        {
+            "ra_deg": math.degrees(c.ra_rad % math.tau),
+            "dec_deg": math.degrees(c.dec_rad),
+            "frame": c.frame,
+        }
+        for c in (in_image_frame(centre)[0], centre)
+    )
+    return shown if shown == own else shown | {"in_data": own}
+
+
+def stored_direction(entry: Mapping[str, Any]) -> PhaseCentre:
+    own = entry.get("in_data", entry)
+    return PhaseCentre(math.radians(own["ra_deg"]), math.radians(own["dec_deg"]), own["frame"])
 
 
 def orbital_drift(centre: PhaseCentre, mjd: NDArray[np.float64]) -> float:

@@ -23,7 +23,7 @@ class Dishes:
                 groups.append([])
             groups[-1].append(size)
         groups.sort(key=len, reverse=True)
-        self._sizes = [float(np.median(group)) for group in groups] or [None]
+        self._sizes = [float(np.median(group)) for group in groups] or [0.0]
         kind_of = {size: kind for kind, group in enumerate(groups) for size in group}
         self._kinds = np.array([kind_of.get(size, 0) for size in diameters.tolist()])
         kinds = range(len(self._sizes))
@@ -33,7 +33,7 @@ class Dishes:
             self._numbers[one, other] = self._numbers[other, one] = number
 
     def pointings(self, centre: PhaseCentre, telescope: str) -> tuple[Pointing, ...]:
-        sizes = (sorted({self._sizes[kind] or 0 for kind in pair})[::-1] for pair in self._pairs)
+        sizes = (sorted({self._sizes[kind] for kind in pair})[::-1] for pair in self._pairs)
         return tuple(Pointing(centre, large or None, telescope, *small) for large, *small in sizes)
 
     def numbers(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.int16] | None:

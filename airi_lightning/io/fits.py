@@ -15,7 +15,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.directions import converted
+from airi_lightning.io.directions import in_image_frame
 from airi_lightning.io.files import PathLike, existing, reading
 from airi_lightning.io.ownership import CREATOR, DATASUM_COMMENT
 from airi_lightning.io.selection import iso_time
@@ -83,11 +83,6 @@ def read_fits_image(path: PathLike) -> FitsImage:
 def _card_text(text: str) -> str:
     """A header holds printable ASCII alone, so anything else is spelled as Python escapes it."""
     return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text)
-
-
-def in_image_frame(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
-    """The centre as headers give it, and the position angle there of the image's up."""
-    return converted(centre, "J2000") if centre.frame.startswith("B1950") else (centre, 0.0)
 
 
 def _axis(number: int, name: str, pixel: float, value: float, step: float, unit: str) -> Any:

@@ -55,7 +55,7 @@ def _uvw(path: Path, found: dict[str, Array], count: int) -> tuple[Array, bool]:
 
 def _labels(found: dict[str, Array], count: int) -> tuple[dict[str, Array], tuple[str, ...]]:
     """The columns that have a number for every sample, and the names of the antennas."""
-    labels = {
+    labels: dict[str, Array] = {
         column: found[name].ravel().astype(np.float64)
         for column, name in _LABELS.items()
         if name in found and found[name].size == count and found[name].dtype.kind in "iuf"
@@ -75,7 +75,7 @@ def _blocks(columns: dict[str, Array], dropped: Counter[str]) -> Iterator[Visibi
     for start in range(0, len(columns["values"]), CHUNK):
         part = {name: column[start : start + CHUNK] for name, column in columns.items()}
         uvw, values, root, flags = map(part.pop, ("uvw", "values", "inverse_noise", "flags"))
-        weights, own = 2 * root * np.abs(root, dtype=np.float64), ~uvw.any(1)
+        weights, own = 2 * root * np.abs(root, dtype=np.float64), np.count_nonzero(uvw, axis=1) == 0
         hands = values[:, None], weights[:, None], flags[:, None] != 0
         yield stokes_i(uvw, *hands, own, dropped, **part)
 

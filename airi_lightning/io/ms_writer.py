@@ -181,7 +181,7 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
     count, channels = rows.values_jy.shape
     first, second = np.triu_indices(len(layout.antennas_m), 1)
     step, baseline = np.divmod(earlier + np.arange(count), len(first))
-    first, second = rows.antennas or (first[baseline], second[baseline])
+    ends = rows.antennas or (first[baseline], second[baseline])
     times = NOMINAL_START_S + layout.interval_s * step if rows.time_s is None else rows.time_s
     # A hand's real part has the variance of the mean's complex value.
     sigma = np.repeat(np.broadcast_to(rows.noise_jy, count)[:, None], 2, 1)
@@ -191,8 +191,8 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
         "FLAG": np.zeros((count, channels, 2), bool),
         "WEIGHT": sigma**-2.0,
         "SIGMA": sigma,
-        "ANTENNA1": first.astype(np.int32),
-        "ANTENNA2": second.astype(np.int32),
+        "ANTENNA1": ends[0].astype(np.int32),
+        "ANTENNA2": ends[1].astype(np.int32),
         "FIELD_ID": np.full(count, rows.field, np.int32),
         "DATA_DESC_ID": np.full(count, rows.window),
         "SCAN_NUMBER": np.ones(count, int),

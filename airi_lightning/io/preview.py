@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from airi_lightning.io.fits import in_image_frame
+from airi_lightning.io.directions import in_image_frame
 from airi_lightning.io.pictures import BALANCE, HEAT, coloured, linear_panel, log_panel
 from airi_lightning.metrics import rlog
 from airi_lightning.records import ARCSEC, Beam, ImageGrid, Observation, PhaseCentre

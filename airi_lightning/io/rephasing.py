@@ -65,11 +65,3 @@ def turned(chunk: Visibilities, angle_rad: float) -> Visibilities:
     cosine, sine = math.cos(angle_rad), math.sin(angle_rad)
     turn = np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
     return replace(chunk, uvw_wavelengths=chunk.uvw_wavelengths @ turn)
-
-
-def in_frame(observation: Observation, frame: str) -> Observation:
-    """With its directions in another frame, and its v axis towards that frame's north."""
-    centre, angle = converted(observation.phase_centre, frame)
-    aims = tuple(replace(p, centre=converted(p.centre, frame)[0]) for p in observation.pointings)
-    moved = observation.mapped(partial(turned, angle_rad=angle))
-    return replace(moved, phase_centre=centre, pointings=aims)

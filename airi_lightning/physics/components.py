@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.directions import converted
+from airi_lightning.io.directions import converted, direction_entry, stored_direction
 from airi_lightning.io.rephasing import path_difference, rotation
 from airi_lightning.records import ARCSEC, PhaseCentre
 from airi_lightning.validation import checked, number, positive
@@ -45,9 +45,7 @@ class Component:
     def summary(self) -> dict[str, Any]:
         """As `summary.json` lists it."""
         return {
-            "ra_deg": math.degrees(self.direction.ra_rad % math.tau),
-            "dec_deg": math.degrees(self.direction.dec_rad),
-            "frame": self.direction.frame,
+            **direction_entry(self.direction),
             **{key: getattr(self, key) for key in _SPECTRUM},
             "major_arcsec": self.major_rad / ARCSEC,
             "minor_arcsec": self.minor_rad / ARCSEC,
@@ -57,14 +55,13 @@ class Component:
     @staticmethod
     def from_summary(entry: Mapping[str, Any]) -> "Component":
         try:
-            ra, dec, angle = (math.radians(entry[f"{key}_deg"]) for key in ("ra", "dec", "angle"))
+            direction, angle = stored_direction(entry), math.radians(entry["angle_deg"])
             major, minor = (entry[f"{key}_arcsec"] * ARCSEC for key in ("major", "minor"))
             spectrum = {key: entry[key] for key in _SPECTRUM}
-            direction = PhaseCentre(ra, dec, entry["frame"])
             return Component(
                 direction, **spectrum, major_rad=major, minor_rad=minor, angle_rad=angle
             )
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError) as error:
             raise AiriError(f"an outlier in the summary is damaged ({error})") from None
 
     def visibilities(

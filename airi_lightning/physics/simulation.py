@@ -219,11 +219,11 @@ def simulate(
     values += noise
 
     times = NOMINAL_START_S + 3600 * hours / len(tracks) * np.arange(len(tracks))
-    samples = _Samples(tracks, values, tau, times, frequencies, ratios, len(antennas_m), len(aims))
+    chunks = _Samples(tracks, values, tau, times, frequencies, ratios, len(antennas_m), len(aims))
     edges = frequency_hz - bandwidth_hz / 2, frequency_hz + bandwidth_hz / 2
     known = Provenance(band_hz=edges, channels=band) if bandwidth_hz else Provenance()
     return Observation(
-        samples,
+        chunks,
         frequency_hz,
         centre,
         grid,

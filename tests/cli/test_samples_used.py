@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from builders import editing, make_ms, make_uvfits, put, table
 from point_skies import (
@@ -208,9 +209,7 @@ def test_a_feed_off_its_fields_position_is_refused_with_the_remedy(airi):
 
 
 def test_b1950_data_have_one_position_everywhere(airi):
-    from astropy.coordinates import SkyCoord
-
-    observed([OFF_AXIS], fields=[OFF_AXIS[:2]])
+    observed([OFF_AXIS._replace(flux_jy=2.0)])
     with editing("data.ms/FIELD") as fields:
         for column in ("PHASE_DIR", "DELAY_DIR"):
             fields.putcell(column, 0, np.array([[-3.0, 0.04]]))
@@ -220,7 +219,10 @@ def test_b1950_data_have_one_position_everywhere(airi):
     printed = float(re.search(r"RA (\S+) deg", airi("inspect", "data.ms").out)[1])
     found = [summary["centre"]["ra_deg"], printed, header["CRVAL1"], header["OBSRA"]]
     assert found == pytest.approx([ra] * 4, abs=1e-4)
-    assert (summary["centre"]["frame"], header["LONPOLE"]) == ("J2000", 180)
+    assert summary["centre"]["frame"] == "J2000"
+    assert airi("predict", "out", "data.ms").status == 0
+    with editing("data.ms") as main:
+        assert relative_error(main.getcol("MODEL_DATA"), main.getcol("DATA")) < 0.02
 
 
 def test_a_selection_of_a_set_is_read(airi):
