@@ -92,6 +92,8 @@ class _Predictor:
                 seen = seen.astype(np.complex64).reshape(len(uvw_m), -1, 1)
                 values[:, channels] += seen * shares[stokes - 1]
         values[~placed] = 0
+        if not np.isfinite(values).all():
+            raise AiriError("the model's visibilities are not all finite, so none was written")
         return values[:, owners >= 0]
 
 

@@ -18,6 +18,7 @@ COARSE, FINE = 2e-5, 1e-8
 _LARGE, _LEAN_PADDING = 1e7, 1.5  # Pixels, beyond which memory matters more than time.
 _TILES, _WORTH_SORTING = 256, 200_000  # A side of the uv plane, and samples.
 _FLAT_CELL = 1e-7  # A flat sky has no horizon, so any cell serves once the baselines are scaled.
+_LEAST_DEPTH = 2e-15  # ducc0 gives NaN if n is the same in every pixel, to its rounding.
 
 
 class Patch(NamedTuple):
@@ -98,6 +99,10 @@ class HostFourier:
         starts = [p // 2 - n // 2 for p, n in zip(self._padded, patch.shape, strict=True)]
         self._window = tuple(slice(s, s + n) for s, n in zip(starts, patch.shape, strict=True))
         self.single, self._order, cells = accuracy >= COARSE, None, patch.cells_rad
+        side, self._phases = (np.array(self._padded) * cells).max(), None
+        if w_term and side * (patch.reach + side) < _LEAST_DEPTH:
+            w_term, depth = False, patch.directions(np.array([patch.shape]) // 2)[0, 2]
+            self._phases = np.exp(2j * np.pi * depth * uvw_wavelengths[:, 2])
         if w_term and len(uvw_wavelengths) > _WORTH_SORTING:
             self._order = _by_tile(uvw_wavelengths, cells.max())
             uvw_wavelengths = uvw_wavelengths.take(self._order, 0)
@@ -132,11 +137,14 @@ class HostFourier:
         values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **self._settings)[:, 0]
         if self._order is not None:
             values[self._order] = values.copy()
+        if self._phases is not None:
+            values *= self._phases
         return values
 
     def adjoint(self, values: NDArray[Any]) -> NDArray[np.floating]:
         from ducc0 import wgridder
 
+        values = values if self._phases is None else values * self._phases.conj()
         samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
         samples = samples if self._order is None else samples.take(self._order)
         (rows, columns), threads = self._padded, torch.get_num_threads()

@@ -45,6 +45,21 @@ def test_a_fits_model_reaches_every_row_channel_and_hand_wherever_it_lies(airi, 
     assert_holds(ms, [np.outer(row, [1, 1, 0, 0]) for row in direct_sums(ms)])
 
 
+@pytest.mark.parametrize("pixels_east", [0, 30_000])
+def test_one_pixel_of_microarcseconds_has_its_w_term(airi, rng, pixels_east):
+    uvw, cell = rng.normal(0, 1e9, (5, 3)), 1e-11
+    ms = make_ms([{"UVW": row} for row in uvw], fields=FIELDS)
+    place = dict(zip(("CRVAL1", "CRVAL2"), np.degrees(FIELDS[0][1:]), strict=True))
+    steps = {"CDELT1": -np.degrees(cell), "CDELT2": np.degrees(cell)}
+    with fits.open(write_model(CRPIX1=13 + pixels_east, **place, **steps), "update") as units:
+        units[0].data[:] = 0
+        units[0].data[8, 12] = 1
+    assert airi("predict", "model.fits", ms).status == 0
+    east = pixels_east * cell
+    exact = np.exp(2j * np.pi * np.outer(uvw @ [east, 0, -(east**2) / 2], [5, 6]))
+    assert_holds(ms, exact[..., None] * [1, 0, 0, 1])
+
+
 def test_a_true_sky_is_seen_through_each_fields_beam(airi, ms):
     with editing(f"{ms}/ANTENNA") as antennas, editing(f"{ms}/OBSERVATION") as observation:
         antennas.putcol("DISH_DIAMETER", [15.0] * 4)
