@@ -40,10 +40,10 @@ if TYPE_CHECKING:
     from airi_lightning.networks.denoiser import Denoiser as Denoiser
     from airi_lightning.networks.denoiser import Shelf as Shelf
     from airi_lightning.networks.dncnn import DnCNN as DnCNN
+    from airi_lightning.networks.export import export_shelf as export_shelf
     from airi_lightning.networks.gentle import Gentle as Gentle
     from airi_lightning.networks.guided import GuidedDenoiser as GuidedDenoiser
     from airi_lightning.networks.shelves import as_denoiser as as_denoiser
-    from airi_lightning.networks.shelves import export_shelf as export_shelf
     from airi_lightning.networks.shelves import load_denoiser as load_denoiser
     from airi_lightning.networks.shelves import save_denoiser as save_denoiser
     from airi_lightning.networks.shelves import write_shelf as write_shelf
@@ -71,8 +71,8 @@ if TYPE_CHECKING:
     from airi_lightning.training.datamodules import SeededDataModule as SeededDataModule
     from airi_lightning.training.fixed_point import FixedPointModule as FixedPointModule
     from airi_lightning.training.modules import DenoiserModule as DenoiserModule
-    from airi_lightning.training.modules import NetworkModule as NetworkModule
     from airi_lightning.training.modules import UNetModule as UNetModule
+    from airi_lightning.training.network_module import NetworkModule as NetworkModule
     from airi_lightning.training.patches import Skies as Skies
     from airi_lightning.training.solver_data import FixedPointDataModule as FixedPointDataModule
     from airi_lightning.training.solver_data import SolverDataModule as SolverDataModule
@@ -101,13 +101,13 @@ _EXPORTS = {
     "methods.wsclean": ("WSClean",),
     "metrics": ("log_snr", "psnr", "snr", "ssim"),
     "networks.compact": ("CompactDenoiser",),
+    "networks.export": ("export_shelf",),
     "networks.gentle": ("Gentle",),
     "networks.denoiser": ("Denoiser", "Shelf"),
     "networks.dncnn": ("DnCNN",),
     "networks.guided": ("GuidedDenoiser",),
     "networks.shelves": (
         "as_denoiser",
-        "export_shelf",
         "load_denoiser",
         "save_denoiser",
         "write_shelf",
@@ -138,7 +138,8 @@ _EXPORTS = {
         "PairDataModule",
         "SeededDataModule",
     ),
-    "training.modules": ("DenoiserModule", "NetworkModule", "UNetModule"),
+    "training.modules": ("DenoiserModule", "UNetModule"),
+    "training.network_module": ("NetworkModule",),
     "training.patches": ("Skies",),
     "training.solver_data": ("FixedPointDataModule", "SolverDataModule"),
     "training.fixed_point": ("FixedPointModule",),

@@ -106,10 +106,8 @@ def train(steps: int, *overrides: str) -> tuple[bool, str]:
 
 
 def training_checks(device: torch.device, tiny: bool) -> Iterator[tuple[str, Check]]:
-    shared = [
-        f"trainer.accelerator={device.type}",
-        *(TINY_TRAINING if tiny else ["data.workers=4"]),
-    ]
+    shared = [f"trainer.accelerator={device.type}"]
+    shared += [*TINY_TRAINING, "data.workers=0"] if tiny else []
     one = f"trainer.devices=[{device.index or 0}]" if device.type == "cuda" else "trainer.devices=1"
     plain, penalised = (1, 1) if tiny else (300, 20)
     precisions = ["32-true", "bf16-mixed"]

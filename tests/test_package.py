@@ -9,7 +9,7 @@ import airi_lightning
 LAYERS = [
     {"errors", "__version__", "progress", "threads"},
     {"validation", "plugins"},
-    {"records"},
+    {"records", "building"},
     {"metrics", "operators", "fourier"},
     {"io"},
     {"physics", "networks", "solvers"},

@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from airi_lightning import validation as check
+from airi_lightning.building import built
 from airi_lightning.cli import launching, sweeps
-from airi_lightning.cli.building import built
 from airi_lightning.cli.process import complain
 from airi_lightning.cli.trials import trials_of
 from airi_lightning.errors import AiriError

@@ -2,7 +2,7 @@
 
 import argparse
 
-from airi_lightning.networks.shelves import export_shelf
+from airi_lightning.networks.export import export_shelf
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

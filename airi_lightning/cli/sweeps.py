@@ -1,6 +1,7 @@
 """Hydra overrides to a list of plain job configs."""
 
 import argparse
+import copy
 import math
 import re
 import warnings
@@ -70,7 +71,8 @@ def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def print_jobs(jobs: Sequence[Job]) -> None:
-    print(yaml.safe_dump_all([job.config for job in jobs], allow_unicode=True, sort_keys=False))
+    configs, dumper = [job.config for job in jobs], getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    print(yaml.dump_all(configs, Dumper=dumper, allow_unicode=True, sort_keys=False))
 
 
 def quote(text: str) -> str:
@@ -186,8 +188,9 @@ def _jobs(
     try:
         raw, recipe = _unresolved(config), config.hydra.runtime.choices.get("recipe")
         raw = {key: value for key, value in raw.items() if key not in ("sweep", "grids")}
+        shared = OmegaConf.create(raw)  # Every label sets the same keys.
         for label, values in changes.items():
-            own = OmegaConf.create(raw)
+            own = shared if adjust is _unchanged else copy.deepcopy(shared)
             for key, value in values.items():
                 OmegaConf.update(own, key, value, merge=False)
             adjust(own, recipe)

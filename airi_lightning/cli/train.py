@@ -16,18 +16,17 @@ from pytorch_lightning.loggers import Logger
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
+from airi_lightning.building import built, instantiate, targets_in
 from airi_lightning.cli import launching, sweeps
-from airi_lightning.cli.building import built, instantiate
 from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError, AiriWarning, DiskFull
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.writing import claiming, require_writable_folder
 from airi_lightning.methods import takes
-from airi_lightning.networks.architectures import targets_in
 from airi_lightning.networks.shelves import write_shelf
 from airi_lightning.networks.weights import read_weights
 from airi_lightning.training.fitting import Parts, fit
-from airi_lightning.training.modules import NetworkModule
+from airi_lightning.training.network_module import NetworkModule
 from airi_lightning.training.processes import is_first_process
 from airi_lightning.training.runs import Run, lasting_settings
 from airi_lightning.training.tracking import Tracking

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.cli.building import SPECIAL, arguments_of, instantiate
+from airi_lightning.building import SPECIAL, arguments_of, instantiate
 from airi_lightning.cli.sweeps import Job, key_of
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case, list_skies

@@ -4,12 +4,13 @@ import base64
 import csv
 import io
 import os
-from collections.abc import Mapping, Sequence
-from html import escape
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import resources
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import jinja2
 from matplotlib.figure import Figure
 
 from airi_lightning.errors import AiriError
@@ -47,15 +48,6 @@ _HEADINGS = {
     "reference_variant": "reference's settings",
     "reference_multiple": "reference's multiple",
 }
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-table { display: block; overflow-x: auto; white-space: nowrap }
-th, td { padding: .25rem .55rem; border-bottom: 1px solid #ddd; text-align: right }
-th:first-child, td:first-child { text-align: left }
-img { max-width: 100% } figure { margin: 0 1rem 1rem 0 } .gaps { color: #a40000 }
-.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
-"""
 
 
 def _csv_cell(value: Any) -> Any:
@@ -83,55 +75,38 @@ def _text(row: Row, key: str) -> str:
     return f"{value:{digits}}" + (f" ± {spread:{digits}}" if spread else "")
 
 
-def _table(rows: Sequence[Row], columns: Sequence[str], links: Sequence[str] = ()) -> str:
-    """`links` is markup for one more cell in each row."""
+def _table(rows: Sequence[Row], columns: Sequence[str]) -> dict[str, Any]:
     columns = [key for key in columns if any(row.get(key) not in (None, "") for row in rows)]
-    names = [_HEADINGS.get(key, key) for key in columns]
-    lines = ["".join(f"<th>{escape(name)}</th>" for name in names)]
-    lines += ["".join(f"<td>{escape(_text(row, key))}</td>" for key in columns) for row in rows]
-    if links:
-        cells = ["<th>images</th>", *(f"<td>{link}</td>" for link in links)]
-        lines = [line + cell for line, cell in zip(lines, cells, strict=True)]
-    return "<table>" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+    cells = [[_text(row, key) for key in columns] for row in rows]
+    return {"headings": [_HEADINGS.get(key, key) for key in columns], "rows": cells}
 
 
-def _links(files: Mapping[str, Path], page: Path) -> str:
-    """To those of the files that exist, from a page in the folder `page`."""
+def _links(files: Mapping[str, Path], page: Path) -> dict[str, str]:
+    """The addresses of those of the files that exist, from a page in the folder `page`."""
     found = {name: file for name, file in files.items() if file.is_file()}
     paths = {name: Path(os.path.relpath(file.resolve(), page)) for name, file in found.items()}
-    addresses = {name: quote(os.fsencode(path.as_posix())) for name, path in paths.items()}
-    return " ".join(f'<a href="{address}">{name}</a>' for name, address in addresses.items())
+    return {name: quote(os.fsencode(path.as_posix())) for name, path in paths.items()}
 
 
-def _case_links(store: ResultStore, row: Row, page: Path) -> str:
+def _case_links(store: ResultStore, row: Row, page: Path) -> dict[str, str]:
     kept = (store.read(row["key"]) or {}).get("images", {})
     kinds = [kind for kind in ("model", "estimate", "residual", "truth") if kind in kept]
     files = {kind: store.folder / kept[kind] for kind in kinds}
     return _links({"picture": store.panel(row["key"]), **files}, page)
 
 
-def _figure_links(store: ResultStore, page: Path) -> list[str]:
-    items = [
-        f"<li>{escape(png.stem)}: {_links({'PNG': png, 'PDF': png.with_suffix('.pdf')}, page)}</li>"
-        for png in sorted((store.folder / FIGURE_FOLDER).glob("*.png"))
-    ]
-    heading = "<h2>Figures</h2><p>As <code>airi figures</code> last drew them.</p>"
-    return [heading, f"<ul>{''.join(items)}</ul>"] if items else []
-
-
-def _embedded(content: bytes, kind: str, caption: str) -> str:
+def _embedded(content: bytes, kind: str, caption: str) -> dict[str, str]:
     source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-    return f'<img alt="{escape(caption)}" src="{source}">'
+    return {"source": source, "caption": caption}
 
 
-def _figure(figure: Figure, path: Path) -> str:
+def _figure(figure: Figure, path: Path) -> dict[str, str]:
     save(figure, path)
     return _embedded(path.read_bytes(), "png", f"figure: {path.stem}")
 
 
-def _panels(store: ResultStore, results: Results) -> str:
+def _panels(store: ResultStore, results: Results) -> Iterator[dict[str, str]]:
     """For each sky and method, the case nearest the reference problem, at its best multiple."""
-    figures = []
     for _, group in sorted(grouped(results.rows, ["sky", "method", "variant"]).items()):
         row = min(group, key=lambda r: (abs(r["hours"] - 4), r["pointing"], -(r["log_snr"] or 0)))
         buffer = io.BytesIO()
@@ -141,9 +116,7 @@ def _panels(store: ResultStore, results: Results) -> str:
             results.flaws.append(f"{error}; `airi evaluate` makes it again")
             continue
         caption = f"{describe(row)}: {_text(row, 'snr')} / {_text(row, 'log_snr')} dB"
-        image = _embedded(buffer.getvalue(), "jpeg", caption)
-        figures.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
-    return f'<div class="panels">{"".join(figures)}</div>'
+        yield _embedded(buffer.getvalue(), "jpeg", caption)
 
 
 def choose_reference(labels: Sequence[str], wanted: str | None) -> str:
@@ -155,32 +128,27 @@ def choose_reference(labels: Sequence[str], wanted: str | None) -> str:
     return (found or labels)[0]
 
 
-def _paired(results: Results, summary: list[Row], reference: str, staging: Path) -> list[str]:
+def _paired(results: Results, summary: list[Row], reference: str, staging: Path) -> dict[str, Any]:
     table = paired(results.comparable, results.case_keys, results.metrics)
     if not table:
-        return []
+        return {}
     _write_csv(staging / "paired.csv", table)
     shown = against(table, summary, reference, results.case_keys)
     if not shown:
-        return []
+        return {}
     swept, measures = varying(shown, results.case_keys), ["snr", "log_snr", *results.metrics]
     columns = [*ARM, *swept, "reference_variant", "reference_multiple", "cases", *measures]
-    sections = [
-        f"<h2>Against {escape(reference)}</h2><p>Each method less {escape(reference)} at its best "
-        "SNR, on the same sky, pointing and noise: means with 95% intervals. An interval that "
-        "leaves out 0 shows a difference between the methods. paired.csv has every pair.</p>",
-        _table(shown, columns),
-    ]
+    section = {"reference": reference, "table": _table(shown, columns)}
     if any(row["cases"] > 1 for row in shown):
         figure = differences(shown, swept, measures)
-        sections.append(_figure(figure, staging / "differences.png"))
-    return sections
+        section["figure"] = _figure(figure, staging / "differences.png")
+    return section
 
 
 def _sections(
     store: ResultStore, results: Results, reference: str, staging: Path, page: Path
-) -> list[str]:
-    """Write the tables and figures, and return the sections of a page in the folder `page`."""
+) -> dict[str, Any]:
+    """Write the tables and figures, and return what a page in the folder `page` shows."""
     rows, keys, metrics = results.rows, results.case_keys, results.metrics
     summary, swept = summarise(results.comparable, [*ARM, *keys], metrics), is_multiple_swept(rows)
     for row in summary:
@@ -189,19 +157,19 @@ def _sections(
     _write_csv(staging / "summary.csv", summary)
     settings, scores = [*ARM, *varying(rows, keys)], ["snr", "log_snr", *metrics]
     others = ["noisy_snr", "noisy_log_snr", "iterations", "seconds", "status", "warnings"]
-    return [
-        "<h2>Scores</h2><p>Means over skies and pointings, with 95% intervals that mostly show how "
-        "the skies differ. The paper's SNR / logSNR, in dB, are for the sky named, with its own "
-        "pointings and networks.</p>",
-        _table(summary, [*settings, "cases", *scores, "paper", "seconds_per_step", "seconds"]),
-        *(_figure(f, staging / f"{name}.png") for name, f in curves(summary, keys, metrics)),
-        *_paired(results, summary, reference, staging),
-        *_figure_links(store, page),
-        "<h2>Images</h2>",
-        _panels(store, results),
-        "<h2>Every case</h2>",
-        _table(rows, [*settings, *scores, *others], [_case_links(store, r, page) for r in rows]),
-    ]
+    means = [*settings, "cases", *scores, "paper", "seconds_per_step", "seconds"]
+    return {
+        "summary": _table(summary, means),
+        "curves": [_figure(f, staging / f"{n}.png") for n, f in curves(summary, keys, metrics)],
+        "paired": _paired(results, summary, reference, staging),
+        "figures": {
+            png.stem: _links({"PNG": png, "PDF": png.with_suffix(".pdf")}, page)
+            for png in sorted((store.folder / FIGURE_FOLDER).glob("*.png"))
+        },
+        "panels": list(_panels(store, results)),
+        "cases": _table(rows, [*settings, *scores, *others]),
+        "case_links": [_case_links(store, row, page) for row in rows],
+    }
 
 
 def write_report(
@@ -219,20 +187,14 @@ def write_report(
     results, plan = collect(store.folder, metrics), Plan(store.folder)
     rows, labels = results.rows, [str(row["method"]) for row in results.rows]
     remembered = plan.reference() if plan.reference() in labels else None
-    title = escape(store.folder.absolute().name)
+    template = (resources.files("airi_lightning") / "assets" / "report.html").read_text("utf-8")
     with filling(output or folder, stale=[*FILES, *_FIGURES]) as staging:
         chosen = choose_reference(labels, reference or remembered) if rows else ""
         place = Path(output or folder).expanduser().resolve()
-        sections = _sections(store, results, chosen, staging, place) if rows else []
+        sections = _sections(store, results, chosen, staging, place) if rows else {}
         gaps = [*results.gaps, *results.flaws]
-        items = "".join(f"<li>{escape(gap)}</li>" for gap in gaps)
-        page = [
-            '<!doctype html><html lang="en"><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-            f"<p>{len(rows)} of {len(rows) + len(results.gaps)} cases finished.</p>",
-            f'<h2>Failed or missing</h2><ul class="gaps">{items}</ul>' if gaps else "",
-            *sections,
-        ]
-        (staging / "report.html").write_text("\n".join(page), encoding="utf-8", errors="replace")
+        page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+            title=store.folder.absolute().name, results=results, gaps=gaps, **sections
+        )
+        (staging / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return gaps

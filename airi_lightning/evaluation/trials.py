@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
+from airi_lightning.building import targets_in
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import BAND_DEFAULTS, Case
 from airi_lightning.io.files import fingerprint
 from airi_lightning.methods import UNet, method_settings
 from airi_lightning.networks.adapter import bare
-from airi_lightning.networks.architectures import targets_in
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.networks.weights import file_hash, load_network
 

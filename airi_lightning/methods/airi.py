@@ -11,6 +11,7 @@ from torch import Tensor
 from airi_lightning.io.files import PathLike
 from airi_lightning.methods import fast
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
+from airi_lightning.networks.denoiser import Shelf
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.forward_backward import (
@@ -32,7 +33,8 @@ SHARED = {"denoiser": _DENOISER, "multiple": MULTIPLE, "seed": SEED}
 
 def with_hash(denoiser: PathLike | Denoise) -> tuple[Denoise, dict[str, Any]]:
     loaded = denoiser if callable(denoiser) else load_denoiser(denoiser)
-    return loaded, {"weights_sha256": getattr(loaded, "sha256", None)}
+    details = {"weights_sha256": getattr(loaded, "sha256", None)}
+    return loaded.for_iterating() if isinstance(loaded, Shelf) else loaded, details
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from airi_lightning.errors import AiriError
-
-_STRIDE = 32  # Enough for a U-Net of six scales.
+from airi_lightning.networks.denoiser import STRIDE, reach_of
 
 
 def noise_argument(network: nn.Module) -> str | None:
@@ -18,6 +17,11 @@ def noise_argument(network: nn.Module) -> str | None:
         p for p in parameters[:1] if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
     ]
     return next((p.name for p in parameters if p.name in ("sigma", "ths") or p in needed), None)
+
+
+def in_channels(network: nn.Module) -> int:
+    """A network that takes several planes says so, as a convolution does."""
+    return getattr(network, "in_channels", 1)
 
 
 class Adapter(nn.Module):
@@ -30,6 +34,7 @@ class Adapter(nn.Module):
     def __init__(self, inner: nn.Module, positive: bool, noise: float) -> None:
         super().__init__()
         self.inner, self.positive, self.training = inner, positive, inner.training
+        self.reach, self.in_channels = reach_of(inner), in_channels(inner)
         name = noise_argument(inner)
         self.extra: dict[str, float | bool] = {name: noise} if name else {}
         if _is_built_in(inner):
@@ -43,7 +48,7 @@ class Adapter(nn.Module):
             raise
         except (RuntimeError, TypeError, ValueError, AssertionError) as error:
             raise AiriError(f"{name} cannot take images of shape {shape}: {error}") from error
-        if not isinstance(result, Tensor) or result.shape != images.shape:
+        if not isinstance(result, Tensor) or result.shape not in (shape, (shape[0], 1, *shape[2:])):
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise AiriError(f"{name} must return images of its input's shape {shape}, not {found}")
         return result
@@ -53,7 +58,7 @@ class Adapter(nn.Module):
             result = self._apply_to(images)
         except AiriError:
             rows, columns = images.shape[-2:]
-            padding = (0, -columns % _STRIDE, 0, -rows % _STRIDE)
+            padding = (0, -columns % STRIDE, 0, -rows % STRIDE)
             if not any(padding):
                 raise
             padded = functional.pad(images, padding, "replicate")

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from airi_lightning import plugins
+from airi_lightning.building import MADE_FROM, built, called, remember, targets_in
 from airi_lightning.errors import AiriError
-from airi_lightning.networks.adapter import adapted
+from airi_lightning.networks.adapter import adapted, in_channels
 from airi_lightning.networks.compact import CompactDenoiser
 from airi_lightning.networks.dncnn import DnCNN
 from airi_lightning.networks.gentle import Gentle
@@ -30,34 +31,10 @@ ARCHITECTURES: dict[str, type[nn.Module]] = {
     "unet": ResidualUNet,
 }
 UNKNOWN = "_unknown_"  # Marks a network whose arguments could not be recorded.
-_MADE_FROM = "_airi_made_from"
-_HYDRA_ONLY = ("_convert_", "_recursive_")
 
 
 class _NotPlain(Exception):
     """A value that no weights file can hold."""
-
-
-def _built(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_built(item) for item in value]
-    if not isinstance(value, Mapping):
-        return value
-    arguments = {key: _built(item) for key, item in value.items() if key not in _HYDRA_ONLY}
-    if "_target_" not in arguments:
-        return arguments
-    kind = plugins.resolve_stored(arguments.pop("_target_"), nn.Module)
-    positional = arguments.pop("_args_", [])
-    if arguments.pop("_partial_", False):
-        return partial(kind, *positional, **arguments) if positional or arguments else kind
-    return _constructed(kind, positional, arguments)
-
-
-def _constructed(kind: type, positional: list[Any], arguments: dict[str, Any]) -> Any:
-    try:
-        return kind(*positional, **arguments)
-    except TypeError as error:
-        raise AiriError(f"bad setting for {kind.__name__}: {error}") from error
 
 
 def _inner(inner: Any) -> nn.Module:
@@ -74,7 +51,7 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
             "in Python, pass an instance of it as network="
         )
     if "_target_" in architecture:
-        network = _built(architecture)
+        network = built(architecture, stored=True)
     else:
         name = architecture.get("name")
         sizes = {key: value for key, value in architecture.items() if key != "name"}
@@ -86,15 +63,9 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
             sizes["inner"] = _inner(sizes.get("inner"))
         elif not all(isinstance(n, int) and (n > 0 or n is False) for n in sizes.values()):
             raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
-        network = _constructed(ARCHITECTURES[name], [], sizes)
+        network = called(ARCHITECTURES[name], [], sizes)
     remember(network, architecture)
     return network
-
-
-def remember(network: Any, architecture: Mapping[str, Any]) -> None:
-    """Note what a network was made from, which its attributes may not tell."""
-    if isinstance(network, nn.Module):
-        setattr(network, _MADE_FROM, copy.deepcopy(dict(architecture)))
 
 
 def _plain(value: Any) -> Any:
@@ -129,15 +100,6 @@ def _from_attributes(network: nn.Module) -> Architecture:
     return {"_target_": plugins.name_of(network), **_plain(arguments)}
 
 
-def targets_in(value: Any) -> Iterator[str]:
-    """Every `_target_` of a config, however deep."""
-    if isinstance(value, Mapping) and "_target_" in value:
-        yield value["_target_"]
-    if isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from targets_in(item)
-
-
 def _in_full(value: Any) -> Any:
     """With each class under the name of the module that defines it, which is the one to allow."""
     if isinstance(value, list):
@@ -153,7 +115,7 @@ def _in_full(value: Any) -> Any:
 def _behaves_alike(first: nn.Module, second: nn.Module) -> bool:
     first = copy.deepcopy(first).cpu().float()
     second.load_state_dict(first.state_dict())
-    image = 3 * torch.randn(1, 1, 64, 64)
+    image = 3 * torch.randn(1, in_channels(first), 64, 64)
     with torch.no_grad():
         one, other = (adapted(network.eval())(image, False) for network in (first, second))
     return torch.allclose(one, other, 1e-4, 1e-5)
@@ -168,7 +130,7 @@ def describe(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> 
     if type(network) is Gentle and arguments is None:
         inner = describe(network.inner)
         return inner if UNKNOWN in inner else {"name": "gentle", "inner": inner}
-    candidates = [lambda: getattr(network, _MADE_FROM), lambda: _from_attributes(network)]
+    candidates = [lambda: getattr(network, MADE_FROM), lambda: _from_attributes(network)]
     if arguments is not None:
         candidates = [lambda: _plain(named | dict(arguments))]
     for candidate in candidates:

@@ -157,6 +157,7 @@ class CompactDenoiser(nn.Module):
     def __init__(self, width: int = 32, blocks: int = 1, gentle: bool = False) -> None:
         super().__init__()
         require_size(width, 250 * LAYERS("network.blocks", blocks))
+        self.reach = 36 + 52 * blocks  # The frame's, and that of the blocks at each scale.
         widths = [width, width * 3 // 2, width * 2]
         pairs = list(zip(widths, widths[1:], strict=False))
         self.frame = nn.ModuleList(_FrameLevel() for _ in range(LEVELS))

@@ -7,22 +7,32 @@ from itertools import product
 from torch import Tensor, nn
 
 TILE = 1024
-HALO = 96  # Wider than the reach of the shipped networks, and a multiple of their strides.
+STRIDE = 32  # Tiles start at its multiples, which suits a U-Net of up to six scales.
+_PEAK_PERIOD = 25
+
+
+def reach_of(network: object) -> int | None:
+    return getattr(network, "reach", None)
 
 
 def tiled(network: Callable[[Tensor], Tensor], image: Tensor, tile: int = TILE) -> Tensor:
-    """Apply a network to an image or a stack of planes in tiles, which bounds its memory."""
+    """Apply a network to an image or a stack of planes in tiles, which bounds its memory.
+
+    Tiles overlap by its `reach`, the furthest that a pixel's effect spreads. A network that
+    declares none is given the whole image.
+    """
     if image.dim() == 2:
         return tiled(network, image[None], tile)[0]
     if isinstance(network, nn.Module) and next(network.parameters(), image).device != image.device:
         network.to(image.device)
-    shape = image.shape[1:]
-    if max(shape) <= tile + 2 * HALO:
+    shape, reach = image.shape[1:], reach_of(network)
+    halo = max(shape) if reach is None else -(-reach // STRIDE) * STRIDE
+    if max(shape) <= tile + 2 * halo:
         return network(image[None])[0]
     result = None
     for row, column in product(*(range(0, n, tile) for n in shape)):
-        top, left = max(row - HALO, 0), max(column - HALO, 0)
-        block = network(image[None, :, top : row + tile + HALO, left : column + tile + HALO])[0]
+        top, left = max(row - halo, 0), max(column - halo, 0)
+        block = network(image[None, :, top : row + tile + halo, left : column + tile + halo])[0]
         result = block.new_empty(len(block), *shape) if result is None else result
         inner = block[:, row - top :, column - left :]
         result[:, row : row + tile, column : column + tile] = inner[:, :tile, :tile]
@@ -63,3 +73,20 @@ class Shelf:
 
     def __call__(self, image: Tensor, sigma: float) -> Tensor:
         return self.choose(sigma, float(image.max()))(image, sigma)
+
+    def for_iterating(self) -> Callable[[Tensor, float], Tensor]:
+        """The shelf for the iterates of one solver.
+
+        Reading an image's peak makes a GPU wait for the host. While σ holds, the peak soon settles,
+        so it is read at calls 1, 2, 4, 8 and 16, and then at every 25th.
+        """
+        chosen, held, calls = self.levels[0], None, 0
+
+        def denoise(image: Tensor, sigma: float) -> Tensor:
+            nonlocal chosen, held, calls
+            held, calls = sigma, calls + 1 if sigma == held else 1
+            if calls.bit_count() == 1 if calls < _PEAK_PERIOD else calls % _PEAK_PERIOD == 0:
+                chosen = self.choose(sigma, float(image.max()))
+            return chosen(image, sigma)
+
+        return denoise

@@ -11,17 +11,23 @@ class DnCNN(nn.Module):
 
     `dilation` spreads the middle layer's taps, and halves with each layer away from it. It gives a
     shallow network the reach of a deep one.
+    Of several `in_channels`, the first is denoised.
     """
 
-    def __init__(self, depth: int = 20, width: int = 64, dilation: int = 1) -> None:
+    def __init__(
+        self, depth: int = 20, width: int = 64, dilation: int = 1, in_channels: int = 1
+    ) -> None:
         super().__init__()
         require_size(width, 9 * LAYERS("network.depth", depth))
         LAYERS("network.dilation", dilation)
-        channels = [1, *[width] * (depth - 1), 1]
+        self.depth, self.width, self.dilation = depth, width, dilation
+        self.in_channels = LAYERS("network.in_channels", in_channels)
+        channels = [in_channels, *[width] * (depth - 1), 1]
         spreads = [max(dilation >> abs(layer - depth // 2), 1) for layer in range(depth)]
+        self.reach = sum(spreads)
         convolutions = [
-            nn.Conv2d(a, b, 3, 1, spread, spread, padding_mode="replicate" if a == 1 else "zeros")
-            for a, b, spread in zip(channels, channels[1:], spreads, strict=False)
+            nn.Conv2d(a, b, 3, 1, spread, spread, padding_mode="zeros" if k else "replicate")
+            for k, (a, b, spread) in enumerate(zip(channels, channels[1:], spreads, strict=False))
         ]
         with torch.no_grad():
             for convolution in convolutions:
@@ -35,5 +41,5 @@ class DnCNN(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
-        clean = noisy - self.noise(noisy)
+        clean = noisy[:, :1] - self.noise(noisy)
         return clean.relu() if clip else clean

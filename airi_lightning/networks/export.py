@@ -83,7 +83,8 @@ def _write_list(path: Path, levels: Sequence[Denoiser], files: Sequence[str]) ->
         csv.writer(file, lineterminator="\n").writerows(rows)
 
 
-def write_onnx_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> Path:
+def export_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> Path:
+    """Write a denoiser or shelf as ONNX files listed in `shelf.csv`, and return its path."""
     loaded = load_denoiser(source)
     levels = loaded.levels if isinstance(loaded, Shelf) else (loaded,)
     names = [f"sigma-{level.trained_sigma:.6e}.onnx" for level in levels]

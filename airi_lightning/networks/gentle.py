@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from airi_lightning.networks.adapter import adapted, bare
+from airi_lightning.networks.denoiser import reach_of
 
 # Where training starts. The last two are powers of the brightness.
 _START = {"scale": 3.2, "share": 0.1, "threshold": 0.02, "knee": 20.0, "squeeze": 0.5, "fade": 0.4}
@@ -28,7 +29,7 @@ class Gentle(nn.Module):
 
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
-        self.inner = bare(inner)
+        self.inner, self.reach = bare(inner), reach_of(inner)
         self.log_numbers = nn.Parameter(torch.tensor([*map(math.log, _START.values())]) / _RATE)
 
     def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:

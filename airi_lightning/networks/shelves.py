@@ -28,51 +28,12 @@ from airi_lightning.networks import weights
 from airi_lightning.networks.adapter import adapted, bare, is_positive
 from airi_lightning.networks.architectures import describe
 from airi_lightning.networks.denoiser import Denoiser, Shelf
+from airi_lightning.networks.onnx_graphs import OnnxNetwork
 from airi_lightning.networks.weights import file_hash, load_network, locate
 from airi_lightning.validation import positive as positive_number
 
 FORMAT, VERSION = "airi-shelf", 1
 _LEVEL = positive_number()
-
-
-def _of_any_size(path: Path) -> bytes:
-    """An export declares its example's size unless told otherwise, though convolutions take any."""
-    import onnx
-
-    model = onnx.load_from_string(path.read_bytes())
-    graph, stored = model.graph, {tensor.name for tensor in model.graph.initializer}
-    del graph.value_info[:]
-    for image in (*graph.input, *graph.output):
-        axes = [] if image.name in stored else image.type.tensor_type.shape.dim
-        for axis, name in zip(axes, ("batch", None, "rows", "columns"), strict=False):
-            if name:
-                axis.dim_param = name
-    return model.SerializeToString()
-
-
-class _OnnxNetwork:
-    """Runs the graph itself, on the CPU, since the authors' networks differ in layout."""
-
-    def __init__(self, path: Path) -> None:
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-        with reading(path, "an ONNX network"):
-            self.session = onnxruntime.InferenceSession(
-                _of_any_size(path), options, ["CPUExecutionProvider"]
-            )
-        self.path, self.input = path, self.session.get_inputs()[0]
-
-    def __call__(self, images: Tensor) -> Tensor:
-        pixels = (images.double() if "double" in self.input.type else images).cpu().contiguous()
-        try:
-            result = self.session.run(None, {self.input.name: pixels.numpy()})[0]
-        except Exception as error:
-            raise AiriError(f"{self.path}: cannot take a {tuple(images.shape)} input") from error
-        if result.shape != pixels.shape:
-            raise AiriError(f"{self.path}: gives {result.shape} for a {tuple(images.shape)} input")
-        return torch.from_numpy(result).to(images)
 
 
 def _load_level(
@@ -82,7 +43,7 @@ def _load_level(
         path = existing(source)
         if sigma is None:
             raise AiriError(f"{path}: ONNX holds no noise level; list it in a CSV as: sigma,path")
-        return Denoiser(_OnnxNetwork(path), sigma, sigma, file_hash(path))
+        return Denoiser(OnnxNetwork(path), sigma, sigma, file_hash(path))
     network, card, sha256 = load_network(source, copy.deepcopy(network))
     if "sigma" not in card:
         raise AiriError(f"{source}: is an end-to-end UNet, not a denoiser")
@@ -130,7 +91,7 @@ def _sigma(line: str, delimiter: str) -> float | None:
 
 
 def load_denoiser(
-    source: PathLike | Callable[[Tensor, float], Tensor] = "compact",
+    source: PathLike | Callable[[Tensor, float], Tensor] = "guided",
     network: nn.Module | None = None,
 ) -> Any:
     """A shipped network's name, a weights file, a checkpoint, a run's folder, or a shelf.
@@ -197,10 +158,3 @@ def write_shelf(path: PathLike, levels: Sequence[PathLike]) -> Path:
     names = [Path(os.path.relpath(file, path.parent.resolve())).as_posix() for file in files]
     write_json(path, {"format": FORMAT, "version": VERSION, "levels": names})
     return path
-
-
-def export_shelf(source: PathLike | Denoiser | Shelf, folder: PathLike) -> Path:
-    """Write a denoiser or shelf as ONNX files listed in `shelf.csv`, and return its path."""
-    from airi_lightning.networks.export import write_onnx_shelf
-
-    return write_onnx_shelf(source, folder)

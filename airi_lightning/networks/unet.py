@@ -20,17 +20,22 @@ class _Residual(nn.Module):
 
 
 class ResidualUNet(nn.Module):
-    """Four scales that double in width. With no biases, its output scales with its input."""
+    """Four scales that double in width. With no biases, its output scales with its input.
 
-    def __init__(self, width: int = 64, blocks: int = 4) -> None:
+    Of several `in_channels`, it corrects the first.
+    """
+
+    def __init__(self, width: int = 64, blocks: int = 4, in_channels: int = 1) -> None:
         super().__init__()
         require_size(width, 2000 * LAYERS("network.blocks", blocks))
+        self.width, self.blocks, self.reach = width, blocks, 9 + 44 * blocks
+        self.in_channels = LAYERS("network.in_channels", in_channels)
         widths = [width * 2**scale for scale in range(SCALES)]
 
         def stack(channels: int) -> list[nn.Module]:
             return [_Residual(channels) for _ in range(blocks)]
 
-        self.head = nn.Conv2d(1, width, 3, padding=1, bias=False)
+        self.head = nn.Conv2d(in_channels, width, 3, padding=1, bias=False)
         self.down = nn.ModuleList(
             nn.Sequential(*stack(w), nn.Conv2d(w, 2 * w, 2, 2, bias=False)) for w in widths[:-1]
         )
@@ -52,5 +57,5 @@ class ResidualUNet(nn.Module):
         x = self.body(skips[-1])
         for stage in self.up:
             x = stage(x + skips.pop())
-        sky = dirty + self.tail(x + skips.pop())[..., :rows, :columns]
+        sky = dirty[:, :1] + self.tail(x + skips.pop())[..., :rows, :columns]
         return sky.relu() if clip else sky

@@ -13,11 +13,8 @@ from torch import Tensor, nn
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import PathLike, existing, reading, require_format
-from airi_lightning.io.writing import replacing
-from airi_lightning.networks.adapter import adapted, bare
-from airi_lightning.networks.architectures import ARCHITECTURES as ARCHITECTURES
-from airi_lightning.networks.architectures import UNKNOWN
-from airi_lightning.networks.architectures import build_network as build_network
+from airi_lightning.networks.adapter import adapted
+from airi_lightning.networks.architectures import UNKNOWN, build_network
 
 FORMAT, VERSION = "airi-weights", 2
 
@@ -31,9 +28,7 @@ class StoredNetwork(NamedTuple):
 
 
 def stamped(card: Mapping[str, Any]) -> dict[str, Any]:
-    """Version 2 adds `_target_` and `positive`. A file without them stays open to older readers."""
-    novel = "_target_" in card["architecture"] or not card.get("positive", True)
-    stamp = {"format": FORMAT, "version": VERSION if novel else 1}
+    stamp = {"format": FORMAT, "version": VERSION}
     return {**stamp, **card, **stamp}  # It comes first, where a glance at the file finds it.
 
 
@@ -51,11 +46,6 @@ def weights_bytes(tensors: Mapping[str, Tensor], card: Mapping[str, Any]) -> byt
     # Copies, since safetensors refuses tied weights.
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     return safetensors.torch.save(copies, {"airi": json.dumps(stamped(card))})
-
-
-def save_weights(path: PathLike, network: nn.Module, card: Mapping[str, Any]) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(weights_bytes(bare(network).state_dict(), card))
 
 
 def locate(source: PathLike) -> Path:

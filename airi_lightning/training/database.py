@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -32,6 +31,7 @@ from airi_lightning.validation import (
 FORMAT, VERSION = "airi-database", 1
 SPLITS = ("train", "validation")
 MAX_TILE, _BYTES_PER_TILE_PIXEL = 8192, 16
+_MAPPED_FROM_BYTES = 1 << 29
 
 
 def _clean(picture: Image, floor: float, max_side: int | None, subtract_sky: bool) -> Image:
@@ -115,23 +115,28 @@ def prepare_database(
 
 
 class DatabaseTiles:
-    """One split of a database. Each read opens the file, so workers and ranks share no handle."""
+    """One split of a database.
+
+    A large one is mapped into memory, so that a patch reads only its own part of a tile, and
+    workers and ranks share what has been read.
+    """
 
     def __init__(self, path: PathLike, split: str) -> None:
-        self.path: Path = existing(path)
-        self.key = f"{split}/tiles"
-        with reading(self.path, "a training database"), h5py.File(self.path) as file:
-            require_format(self.path, file.attrs, FORMAT, VERSION)
-            self.floor = float(file.attrs["floor"])
-            tiles = file[self.key]
-            self.count = len(tiles)
-            self._in_memory = tiles[:] if tiles.nbytes < 2**29 else None
+        path = existing(path)
+        with reading(path, "a training database"), h5py.File(path) as file:
+            require_format(path, file.attrs, FORMAT, VERSION)
+            self.floor, tiles = float(file.attrs["floor"]), file[f"{split}/tiles"]
+            shape = tiles.shape[1:]
+            raw = tiles.chunks == (1, *shape) and not tiles.id.get_create_plist().get_nfilters()
+            if tiles.nbytes < _MAPPED_FROM_BYTES or not raw:
+                self._tiles = list(tiles[:])
+                return
+            chunks = (tiles.id.get_chunk_info_by_coord((k, 0, 0)) for k in range(len(tiles)))
+            mapped = np.memmap(path, mode="r")
+            self._tiles = [np.ndarray(shape, tiles.dtype, mapped, c.byte_offset) for c in chunks]
 
     def __len__(self) -> int:
-        return self.count
+        return len(self._tiles)
 
     def __getitem__(self, index: int) -> Image:
-        if self._in_memory is not None:
-            return self._in_memory[index]
-        with h5py.File(self.path) as file:
-            return file[self.key][index]
+        return self._tiles[index]

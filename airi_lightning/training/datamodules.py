@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, random_split
 
 from airi_lightning import validation as check
@@ -82,11 +83,13 @@ class SeededDataModule(pl.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
+        cores = suggested_max_num_workers(trainer.num_devices if trainer else 1)
         return DataLoader(
             SeededSamples(self.draw, "train"),
             self.batch_size,
             sampler=_FreshSeeds(self.steps_per_epoch * self.batch_size, self.seed, epoch, rank),
-            num_workers=self.workers,
+            num_workers=min(self.workers, cores),
+            pin_memory=bool(trainer and trainer.strategy.root_device.type == "cuda"),
             persistent_workers=self.workers > 0,
         )
 
@@ -179,12 +182,3 @@ class PairDataModule(pl.LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self.test, self.batch_size)
-
-
-def __getattr__(name: str) -> Any:
-    """Stored configs name `SolverDataModule` by this module, which its own imports."""
-    if name != "SolverDataModule":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from airi_lightning.training.solver_data import SolverDataModule
-
-    return SolverDataModule

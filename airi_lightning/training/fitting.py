@@ -21,13 +21,14 @@ from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.io.disk import scratch
 from airi_lightning.io.writing import claiming, replacing
+from airi_lightning.networks.adapter import in_channels
 from airi_lightning.networks.architectures import UNKNOWN
 from airi_lightning.networks.weights import file_hash, read_weights, require_storable, weights_bytes
 from airi_lightning.training import processes
 from airi_lightning.training.checkpoints import TimeLimit, WholeCheckpoints, checkpointers
 from airi_lightning.training.loggers import log_weights, make_loggers
 from airi_lightning.training.memory import require_room
-from airi_lightning.training.modules import NetworkModule
+from airi_lightning.training.network_module import NetworkModule
 from airi_lightning.training.optimising import whole_epochs
 from airi_lightning.training.runs import FILES, Run
 from airi_lightning.training.tracking import Tracking
@@ -166,8 +167,8 @@ def fit(parts: Parts, run: Run, group: str, force: bool = False) -> None:
     """
     processes.quieten()
     module, config = parts.module, run.config
-    if UNKNOWN in module.card["architecture"]:
-        module.eval()(torch.zeros(1, 1, 64, 64))  # If it cannot run, that is the cause to name.
+    if UNKNOWN in module.card["architecture"]:  # If it cannot run, that is the cause to name.
+        module.eval()(torch.zeros(1, in_channels(module.network), 64, 64))
         require_storable(module.card["architecture"])
     if parts.trainer.get("fast_dev_run"):
         return _try_out(parts)

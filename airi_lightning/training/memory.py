@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.resources import require_bytes
+from airi_lightning.networks.adapter import in_channels
 
 MAX_BATCH, MAX_BATCH_PIXELS = 1 << 16, 1 << 26
 _PROBE, _ALWAYS_FITS = 32, 10**5
@@ -32,7 +33,7 @@ def require_room(network: nn.Module, pixels: int) -> None:
     def kept_bytes(count: int) -> int:
         kept.clear()
         with torch.random.fork_rng([]), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-            copy.deepcopy(network).eval()(torch.zeros(count, 1, _PROBE, _PROBE))
+            copy.deepcopy(network).eval()(torch.zeros(count, in_channels(network), _PROBE, _PROBE))
         return sum(kept.values())
 
     if pixels < _ALWAYS_FITS:

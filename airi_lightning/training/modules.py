@@ -1,316 +1,19 @@
 """The LightningModules: one trains any denoiser, the other an end-to-end network."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
-import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.files import PathLike, existing, require_format
-from airi_lightning.io.pictures import log_panel, side_by_side
-from airi_lightning.io.writing import writing
-from airi_lightning.metrics import rlog
-from airi_lightning.networks import weights
-from airi_lightning.networks.adapter import adapted, bare
-from airi_lightning.networks.architectures import ARCHITECTURES, build_network, describe
-from airi_lightning.networks.compact import CompactDenoiser
+from airi_lightning.errors import AiriWarning
 from airi_lightning.networks.denoiser import Denoiser
-from airi_lightning.networks.gentle import Gentle
-from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.jacobian import jacobian_norm
 from airi_lightning.networks.shelves import as_denoiser
-from airi_lightning.training import hyperparameters, optimising
-from airi_lightning.training.loggers import log_pictures
+from airi_lightning.training.network_module import Loss, NetworkModule, within_range
 from airi_lightning.training.patches import Pair
-
-Loss = Callable[[Tensor, Tensor], Tensor]
-
-_COUNT = check.integer(0)
-_OBJECTS = ("network", "architecture", "loss", "optimizer", "scheduler")
-_FACTORY = check.optional(check.instance(Callable, "a class or a function, as a _target_ gives"))
-_HALF_LIMIT = torch.finfo(torch.float16).max / 16  # A layer may exceed its input many times.
-
-
-def _within_range(images: Tensor) -> AbstractContextManager[Any]:
-    """Under `16-mixed`, a batch that would overflow float16 runs in float32."""
-    kind = images.device.type
-    halved = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
-    too_bright = halved and images.abs().max() > _HALF_LIMIT
-    return torch.autocast(kind, enabled=False) if too_bright else nullcontext()
-
-
-def _network_and_architecture(network: Any, architecture: Any) -> tuple[nn.Module, dict[str, Any]]:
-    if network is None:
-        network, architecture = architecture, None
-    if isinstance(network, Mapping) and isinstance(network.get("inner"), nn.Module):
-        network = Gentle(network["inner"])  # A config's `_target_` arrives as its object.
-    if isinstance(network, Mapping):
-        return build_network(network), hyperparameters.plain(network)
-    if not isinstance(network, nn.Module):
-        raise check.refusal("network", "an nn.Module, or its name or _target_", network)
-    arguments = None if (architecture or {}).get("name") in ARCHITECTURES else architecture
-    return bare(network), describe(bare(network), arguments)
-
-
-def _start_from(network: nn.Module, source: PathLike) -> list[Any]:
-    """Load the weights, and return their history.
-
-    A gentle network may start from the one that it wraps, and a compact from a guided one.
-    """
-    card, tensors = weights.read_weights(source)
-    if isinstance(network, Gentle) and "log_numbers" not in tensors:
-        network = network.inner
-    if type(network) is CompactDenoiser:
-        guidance = GuidedDenoiser.optional_weights
-        tensors = {name: t for name, t in tensors.items() if not name.startswith(guidance)}
-    optional = ("shares.", *getattr(network, "optional_weights", ()))
-    weights.fill(network, tensors, source, optional)
-    return list(card.get("history", []))
-
-
-class NetworkModule(pl.LightningModule):
-    """What `DenoiserModule` and `UNetModule` share. A batch is `(input, clean)`.
-
-    `network` is any `nn.Module` from (batch, 1, rows, columns) to the same shape. `architecture`
-    describes one in plain values instead or, beside `network`, gives the arguments that its class
-    does not keep as attributes. With `positive` a ReLU follows the network, though not in the
-    first `linear_steps`, since a dead output has no gradient.
-
-    `loss` is "l1", "l2" or a function of (estimate, target). `optimizer(parameters, lr=)` replaces
-    Adam. The rate warms up, then halves every `halve_every` epochs or else falls linearly to
-    zero; `scheduler(optimizer)` replaces all of that, and steps at each `scheduler_interval`,
-    "step" or "epoch". `averaging` is the decay of a moving average of the weights.
-    """
-
-    def __init__(
-        self,
-        network: nn.Module | None = None,
-        learning_rate: float = 1e-3,
-        warmup_steps: int = 0,
-        halve_every: int | None = None,
-        linear_steps: int = 0,
-        averaging: float = 0.0,
-        initial_weights: PathLike | None = None,
-        *,
-        architecture: Mapping[str, Any] | nn.Module | None = None,
-        loss: str | Loss = "l1",
-        optimizer: optimising.Factory | None = None,
-        scheduler: optimising.Factory | None = None,
-        scheduler_interval: str = "step",
-        positive: bool = True,
-    ) -> None:
-        super().__init__()
-        self.learning_rate = check.positive()("learning_rate", learning_rate)
-        self.warmup_steps = _COUNT("warmup_steps", warmup_steps)
-        self.halve_every = check.optional(check.integer())("halve_every", halve_every)
-        self.linear_steps = _COUNT("linear_steps", linear_steps)
-        self.averaging = check.number(0, 1 - 1e-6)("averaging", averaging)
-        self.criterion = loss if callable(loss) else check.choice(("l1", "l2"))("loss", loss)
-        self._optimizer = _FACTORY("optimizer", optimizer)
-        self._scheduler = _FACTORY("scheduler", scheduler)
-        self._interval = check.choice(("step", "epoch"))("scheduler_interval", scheduler_interval)
-        if scheduler and halve_every:
-            raise AiriError("a scheduler replaces halve_every; give only one of them")
-        self.network, described = _network_and_architecture(network, architecture)
-        self.card: dict[str, Any] = {"architecture": described}
-        self.card["loss"] = plugins.name_of(loss) if callable(loss) else loss
-        self.card["positive"] = check.BOOLEAN("positive", positive)
-        if initial_weights:
-            source = check.PATH("initial_weights", initial_weights)
-            self.card["history"] = _start_from(self.network, source)
-        self.averaged = copy.deepcopy(self.network).requires_grad_(False) if averaging else None
-        self._sums: list[np.ndarray] = []
-        self.save_hyperparameters(ignore=_OBJECTS, logger=False)
-        objects = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
-        self.hparams.update(hyperparameters.plain(objects), architecture=described)
-
-    @property
-    def final_network(self) -> nn.Module:
-        """The network that is validated and saved: the averaged one, if there is one."""
-        return self.network if self.averaged is None else self.averaged
-
-    @property
-    def stage(self) -> str:
-        """What the names of the scores start with."""
-        return "test" if self.trainer.testing else "val"
-
-    def adapted(self, network: nn.Module) -> nn.Module:
-        """The network with its final ReLU, as a module of `(images, clip=True)`."""
-        return adapted(network, self.card["positive"], self.card.get("input_noise", 1.0))
-
-    def forward(self, images: Tensor) -> Tensor:
-        """The estimate of the clean images, in the units of the batch."""
-        with _within_range(images):
-            return self.adapted(self.final_network)(images)
-
-    def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
-        """The loss, and the estimate of `batch.clean`."""
-        with _within_range(batch.degraded):
-            estimate = self.adapted(network)(batch.degraded, clip)
-        return self._distance(estimate, batch.clean), estimate
-
-    def _distance(self, estimate: Tensor, target: Tensor, summed: bool = False) -> Tensor:
-        if callable(self.criterion):
-            value = self.criterion(estimate, target)
-            return check.instance(Tensor, "a tensor")("the loss's result", value).mean()
-        error = estimate - target
-        pixels = error.abs() if self.criterion == "l1" else error.square() / 2
-        return pixels.sum() / len(pixels) if summed else pixels.mean()
-
-    def penalty(self, batch: Pair) -> Tensor | float:
-        """What is added to the loss in training."""
-        return 0.0
-
-    def _pair(self, batch: Any, index: int) -> Pair:
-        if isinstance(batch, Pair):
-            return batch
-        tensors = isinstance(batch, Sequence) and all(isinstance(x, Tensor) for x in batch[:2])
-        if not tensors or len(batch) < 2 or batch[0].shape != batch[1].shape:
-            raise AiriError("a batch must be (input, clean): two tensors of one shape")
-        degraded, clean = ((x[:, None] if x.ndim == 3 else x).to(self.dtype) for x in batch[:2])
-        return Pair(degraded, clean, self.global_step if self.training else index)
-
-    def configure_optimizers(self) -> Any:
-        own = self.criterion.parameters() if isinstance(self.criterion, nn.Module) else ()
-        optimizer = optimising.make_optimizer(
-            self._optimizer, self.network, own, self.learning_rate
-        )
-        if self._scheduler:
-            entry = optimising.own_schedule(
-                self._scheduler, optimizer, self.trainer, self._interval
-            )
-        else:
-            schedule = optimising.WarmupAndDecay(
-                optimizer, self.trainer, self.warmup_steps, self.halve_every
-            )
-            entry = {"scheduler": schedule, "interval": "step"}
-        return {"optimizer": optimizer, "lr_scheduler": entry}
-
-    def on_train_start(self) -> None:
-        for entry in self.trainer.lr_scheduler_configs:
-            if isinstance(entry.scheduler, optimising.WarmupAndDecay):
-                entry.scheduler.move_to(self.global_step)
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = self._pair(batch, batch_idx)
-        loss = self.loss(self.network, batch, self.global_step >= self.linear_steps)[0]
-        self.log("train/loss", loss, prog_bar=True)
-        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
-        loss = loss + self.penalty(batch)
-        self._require_finite(loss, "the loss")
-        return loss
-
-    def _require_finite(self, value: Tensor, what: str) -> None:
-        if self.trainer.strategy.reduce_boolean_decision(not value.isfinite().all(), all=False):
-            raise AiriError(
-                f"{what} is not finite at step {self.global_step}; lower model.learning_rate. "
-                "The last checkpoint is untouched"
-            )
-
-    def optimizer_step(self, *arguments: Any, **named: Any) -> None:
-        super().optimizer_step(*arguments, **named)
-        if self.averaged is None:
-            return
-        weight = max(1 - self.averaging, 10 / (self.global_step + 10))
-        with torch.no_grad():
-            for mean, now in zip(
-                self.averaged.parameters(), self.network.parameters(), strict=True
-            ):
-                mean.lerp_(now, weight)
-            for kept, latest in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
-                kept.copy_(latest)
-
-    def on_train_epoch_end(self) -> None:
-        # The last step's gradient can spoil the weights although its loss was finite.
-        flat = [parameter.detach().flatten() for parameter in self.network.parameters()]
-        self._require_finite(torch.cat(flat), "a weight")
-
-    def on_validation_epoch_start(self) -> None:
-        self._sums = []
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        batch = self._pair(batch, batch_idx)
-        loss, estimate = self.loss(self.final_network, batch, True)
-        self.log(f"{self.stage}/loss", loss, True, batch_size=len(estimate), sync_dist=True)
-        x, truth = estimate.float().cpu().numpy(), batch.clean.float().cpu().numpy()
-        terms = truth, truth - x, rlog(truth), rlog(truth) - rlog(x)
-        self._sums.append(np.array([np.square(term, dtype=np.float64).sum() for term in terms]))
-        # After 1, 2, 4, ... epochs and the last, since a run may have 100,000.
-        done = self.current_epoch + 1
-        due = done.bit_count() == 1 or done == self.trainer.max_epochs
-        if due and batch_idx == 0 and np.isfinite(x).all():
-            images = {"input": batch.degraded.float().cpu().numpy(), "estimate": x, "clean": truth}
-            peak = float(truth[0].max()) or 1.0
-            panels = {name: log_panel(image[0, 0], peak) for name, image in images.items()}
-            log_pictures(self.trainer, f"{self.stage}/patches", {"0": side_by_side(panels, 256)})
-
-    def on_validation_epoch_end(self) -> None:
-        # Pooled over the patches, since an empty one has no SNR of its own.
-        sums = torch.tensor(sum(self._sums, np.zeros(4)), dtype=torch.float32, device=self.device)
-        db = 10 * self.trainer.strategy.reduce(sums).clamp_min(1e-30).log10()
-        scores = {f"{self.stage}/snr": db[0] - db[1], f"{self.stage}/log_snr": db[2] - db[3]}
-        self.log_dict(scores, sync_dist=True)
-
-    def on_test_epoch_start(self) -> None:
-        self.on_validation_epoch_start()
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx)
-
-    def on_test_epoch_end(self) -> None:
-        self.on_validation_epoch_end()
-
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
-
-    def save_weights(self, path: PathLike) -> None:
-        """Write the weights file that `--denoiser` or `--weights` takes."""
-        with writing(path, weights.FORMAT) as partial:
-            partial.write_bytes(weights.weights_bytes(self.final_network.state_dict(), self.card))
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["airi"] = weights.stamped(self.card)
-        checkpoint["hyper_parameters"] = hyperparameters.plain(self.hparams)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get("airi", {})
-        self.card |= {key: stored[key] for key in ("trained_on", "history") if stored.get(key)}
-        # What only training needs, such as a loss with weights, may have been left out.
-        lacking = tuple(
-            f"{part}." for part in ("criterion", "starter") if part not in self._modules
-        )
-        state = checkpoint["state_dict"]
-        for name in [name for name in state if name.startswith(lacking)]:
-            del state[name]
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: PathLike, *options: Any, **arguments: Any
-    ) -> Self:
-        """Lightning's own, except that it never runs a file's code.
-
-        A network of your own needs `allow_plugin`, or an instance as `network=`. A loss, optimiser
-        or scheduler of your own must be passed again before it is used.
-        """
-        path = existing(checkpoint_path)
-        checkpoint = weights.read_checkpoint(path)
-        require_format(path, checkpoint.get("airi", {}), weights.FORMAT, weights.VERSION)
-        restored = hyperparameters.to_restore(checkpoint, issubclass(cls, DenoiserModule))
-        restored |= {"architecture": None} if "network" in arguments else {}
-        arguments = {**restored, **arguments, "weights_only": True}
-        try:
-            return super().load_from_checkpoint(path, *options, **arguments)
-        except AiriError as error:
-            raise AiriError(f"{path}: {error}") from error
 
 
 class DenoiserModule(NetworkModule):
@@ -322,6 +25,8 @@ class DenoiserModule(NetworkModule):
     over pixels. With `units="image"` they see raw values, and those are sums, as in the paper.
     The other arguments are `NetworkModule`'s.
     """
+
+    denoises = True
 
     def __init__(
         self,
@@ -343,7 +48,7 @@ class DenoiserModule(NetworkModule):
         self.unit = 1.0 if self.summed else sigma
         self.card.update(sigma=sigma, input_noise=sigma / self.unit, kappa=kappa)
         self.epsilon = check.number(-1, 1)("epsilon", epsilon)
-        self.jacobian_start = _COUNT("jacobian_start", jacobian_start)
+        self.jacobian_start = check.integer(0)("jacobian_start", jacobian_start)
         self.power_iterations = check.integer(1, 1000)("power_iterations", power_iterations)
         samples = check.optional(check.integer())("jacobian_samples", jacobian_samples)
         side = check.optional(check.integer())("jacobian_patch", jacobian_patch)
@@ -365,7 +70,7 @@ class DenoiserModule(NetworkModule):
         return as_denoiser(self.final_network, card["input_noise"], card["sigma"], card["positive"])
 
     def loss(self, network: nn.Module, batch: Pair, clip: bool) -> tuple[Tensor, Tensor]:
-        with _within_range(noisy := batch.degraded / self.unit):
+        with within_range(noisy := batch.degraded / self.unit):
             estimate = self.adapted(network)(noisy, clip)
         return self._distance(estimate, batch.clean / self.unit, self.summed), estimate * self.unit
 

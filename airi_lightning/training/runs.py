@@ -1,5 +1,6 @@
 """`run.json`: what a folder's run was trained from, and how far it has come."""
 
+import re
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
@@ -9,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
+from airi_lightning.building import targets_in
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import existing, fingerprint, read_json, write_json
-from airi_lightning.networks.architectures import targets_in
 from airi_lightning.networks.weights import file_hash, read_checkpoint, read_weights, weights_file
 
 FORMAT, VERSION = "airi-training-run", 1
@@ -37,6 +38,9 @@ def lasting_settings(config: Any, path: str = "") -> Any:
 
 def _changed(old: Any, new: Any, same_release: bool, path: str = "") -> Iterator[str]:
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
+        # A class of ours may have moved to another module since.
+        if path.endswith("._target_.") and str(old).startswith("airi_lightning."):
+            old, new = (re.sub(r"^airi_lightning.*\.", "", str(t)) for t in (old, new))
         yield from [] if old == new else [path[:-1]]
         return
     for key in {**old, **new}:

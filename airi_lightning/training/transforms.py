@@ -46,6 +46,10 @@ def random_view(tile: Image, size: int, zoom: float, rng: np.random.Generator) -
     matrix = np.array([[cosine, -sine], [sine, cosine]]) * [1, rng.choice([-1, 1])] / zoom
     margin = np.minimum(size / zoom, tile.shape) / 2
     centre = rng.uniform(margin, np.array(tile.shape) - margin) - 0.5
-    offset = centre - matrix @ np.full(2, (size - 1) / 2)
+    # Only the part that the view can see is touched, since the rest may still be on the disk.
+    seen = size / zoom / math.sqrt(2) + 2
+    first, last = np.maximum(centre - seen, 0).astype(int), (centre + seen + 1).astype(int)
+    tile = tile[first[0] : last[0], first[1] : last[1]]
+    offset = centre - first - matrix @ np.full(2, (size - 1) / 2)
     view = ndimage.affine_transform(tile, matrix, offset, (size, size), order=1, mode="mirror")
     return np.asarray(view, np.float32)

@@ -1,7 +1,7 @@
 defaults:
   - patches
 
-_target_: airi_lightning.training.datamodules.SolverDataModule
+_target_: airi_lightning.training.solver_data.SolverDataModule
 observed_skies:
   gain: [0.1, 4.0]
   keep_empty: 0.1

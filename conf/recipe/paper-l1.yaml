@@ -28,6 +28,7 @@ data:
   patch: 46
   batch_size: 100
   steps_per_epoch: 22
+  workers: 8
 trainer:
   max_epochs: 100000
   gradient_clip_val: null

@@ -28,6 +28,7 @@ data:
     flattening: null
   batch_size: 4
   steps_per_epoch: 559
+  workers: 8
 trainer:
   max_epochs: 800
   gradient_clip_val: null

@@ -7,8 +7,9 @@ import pytest
 import torch
 from astropy.io import fits
 from stand_in_device import NAME, Resident
-from support import ROOT, needs_wsclean, relative_error
+from support import ROOT, fourier_matrix, needs_wsclean, observe, relative_error, two_blobs
 
+from airi_lightning import ImagingSettings, set_up
 from airi_lightning.methods import METHODS
 
 
@@ -32,6 +33,16 @@ def test_the_device_is_strict():
         torch.rand(3, device=NAME, generator=torch.Generator())
     with pytest.raises((TypeError, RuntimeError), match="numpy"):
         there.numpy()
+
+
+def test_a_problem_on_the_device_is_that_of_the_direct_fourier_sum(rng):
+    observation = observe(two_blobs()[:24, 32:], samples_per_hour=1, hours=1)
+    problem, data = set_up(observation, ImagingSettings(device=NAME)), observation.load()
+    matrix, x = fourier_matrix(data.uvw_wavelengths, problem.grid), rng.random((24, 32))
+    exact = (matrix.conj().T @ (data.values_jy - matrix @ x.ravel())).real / len(data)
+    found = problem.whole.residual(torch.from_numpy(x).to(NAME))
+    assert found.device.type == NAME
+    assert relative_error(found.cpu().numpy().ravel(), exact) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -58,6 +69,7 @@ def test_a_check_gives_the_cpus_norms(airi, on_the_device):
 @pytest.mark.parametrize("recipe", sorted(p.stem for p in ROOT.glob("conf/recipe/*.yaml")))
 def test_a_recipe_takes_a_step(on_the_device, recipe):
     small = ["data.batch_size=1", "data.validation_samples=1", "sigma=1e-4", "callbacks=none"]
+    small += ["data.workers=0"]
     text = (ROOT / "conf" / "recipe" / f"{recipe}.yaml").read_text()
     if "/model: unet" in text:
         small += ["network.width=2", "data.observation.size=32", "data.observation.hours=0.05"]

@@ -12,7 +12,7 @@ from support import blob, problem_of, two_blobs
 from airi_lightning import AiriForwardBackward, read_results
 from airi_lightning.evaluation.costs import time_split
 from airi_lightning.evaluation.galleries import Gallery, gallery_rows, zoom_windows
-from airi_lightning.networks.weights import load_network, save_weights
+from airi_lightning.networks.weights import load_network, weights_bytes
 
 SMALL = ("evaluate", "-m", "output=out", "observation.size=32", "logger=csv")
 
@@ -82,7 +82,7 @@ def test_the_split_gives_each_part_its_own_time(monkeypatch):
 
 def test_a_unet_for_each_length_of_observation_is_one_method(airi):
     stored = load_network("unet")
-    save_weights("own", stored.network, stored.card | {"loss": "l2"})
+    Path("own").write_bytes(weights_bytes(stored.network.state_dict(), stored.card | {"seed": 1}))
     sweep = ("method=unet", "observation.hours=1,2", "observation.samples_per_hour=2")
     done = airi(*SMALL, *sweep, "unets.h2=own")
     assert done.status == 0, done.err

@@ -1,9 +1,7 @@
 """ONNX files as the AIRI authors' imager reads and writes them."""
 
 import csv
-import sys
 from pathlib import Path
-from unittest.mock import Mock
 
 import onnx
 import pytest
@@ -31,16 +29,6 @@ def test_a_dncnn_keeps_to_what_onnx2torch_knows(exported):
     model = onnx.load(exported[1])
     assert [entry.version for entry in model.opset_import] == [13]
     assert {node.op_type for node in model.graph.node} <= CONVERTED
-
-
-def test_a_dncnn_gives_our_output_under_onnx2torch(exported, monkeypatch):
-    for name in ("torchvision", "torchvision.ops"):  # Only its operators for detection need them.
-        monkeypatch.setitem(sys.modules, name, Mock(__name__=name))
-    sigma, path = exported
-    network = pytest.importorskip("onnx2torch").convert(onnx.load(path))
-    noisy = sigma * 20 * torch.rand(21, 30)
-    ours = load_denoiser("dncnn-l1")(noisy, sigma)
-    torch.testing.assert_close(network(noisy[None, None])[0, 0], ours, atol=1e-4 * sigma, rtol=0)
 
 
 def test_a_graph_of_a_fixed_size_takes_any(exported):

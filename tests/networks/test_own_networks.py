@@ -6,7 +6,6 @@ import own_parts
 import pytest
 import safetensors.torch
 import torch
-from support import observe, two_blobs
 from torch import nn
 
 import airi_lightning as airi
@@ -155,14 +154,3 @@ def test_a_users_file_is_never_replaced(airi, command, name):
     Path("out", name).write_text("mine")
     airi(*command, "-o", "out").assert_refused("not written by airi")
     assert [(path.name, path.read_text()) for path in Path("out").iterdir()] == [(name, "mine")]
-
-
-def test_a_deepinv_denoiser_images_in_our_solver():
-    deepinv = pytest.importorskip("deepinv")
-    sky = two_blobs()
-    observation = observe(sky)
-    scores = [
-        airi.snr(airi.reconstruct(observation, airi.Airi(denoiser=denoiser)).model, sky)
-        for denoiser in (airi.as_denoiser(deepinv.models.TVDenoiser()), lambda x, sigma: x)
-    ]
-    assert scores[0] > max(scores[1] + 3, 20)

@@ -8,7 +8,7 @@ import torch
 
 from airi_lightning import AiriError, load_denoiser, procedural_sky
 from airi_lightning.networks.denoiser import Denoiser, Shelf
-from airi_lightning.networks.shelves import export_shelf
+from airi_lightning.networks.export import export_shelf
 from airi_lightning.networks.weights import locate
 
 

@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy import ndimage
 from support import blob, fourier_matrix
 
 from airi_lightning import AiriError, ImageGrid
 from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
-from airi_lightning.training import dirty_images
+from airi_lightning.training import database, dirty_images
 from airi_lightning.training.database import DatabaseTiles
 from airi_lightning.training.datamodules import DenoisingDataModule, DirtyImageDataModule
-from airi_lightning.training.transforms import exponentiate, flatten, solve_exponent
+from airi_lightning.training.transforms import exponentiate, flatten, random_view, solve_exponent
 
 
 @pytest.mark.parametrize(("sigma", "a"), [(1e-5, 16371), (1e-4, 1166.6), (1e-3, 68.2)])
@@ -103,3 +104,35 @@ def test_prepare_without_pictures_keeps_the_old_database(airi):
     old = Path("db.h5").read_bytes()
     airi("prepare", ".", "-o", "db.h5").assert_refused("at least two")
     assert Path("db.h5").read_bytes() == old
+
+
+def test_a_large_database_gives_the_same_patches_from_the_disk(monkeypatch, rng):
+    pixels = rng.random((3, 40, 40), np.float32)
+    with h5py.File("db.h5", "w") as file:
+        file.attrs.update(format="airi-database", version=1, floor=0.1)
+        file.create_dataset("train/tiles", data=pixels, chunks=(1, 40, 40))
+    monkeypatch.setattr(database, "_MAPPED_FROM_BYTES", 0)
+    tiles = DatabaseTiles("db.h5", "train")
+    assert not tiles[0].flags.writeable
+    assert np.array_equal(list(tiles), pixels)
+
+
+@pytest.mark.parametrize("zoom", [0.2, 0.6, 2.2])
+def test_a_view_needs_no_more_of_its_tile_than_it_reads(zoom, monkeypatch, rng):
+    tile, transform = rng.random((60, 80), np.float32), ndimage.affine_transform
+
+    def of_the_whole(part, matrix, offset, *arguments, **named):
+        corner = np.argwhere(tile == part[0, 0])[0]
+        return transform(tile, matrix, offset + corner, *arguments, **named)
+
+    found = [random_view(tile, 16, zoom, np.random.default_rng(seed)) for seed in range(30)]
+    monkeypatch.setattr(ndimage, "affine_transform", of_the_whole)
+    whole = [random_view(tile, 16, zoom, np.random.default_rng(seed)) for seed in range(30)]
+    np.testing.assert_allclose(found, whole, atol=1e-6)
+
+
+def test_the_unets_target_is_the_exponentiated_tile_itself(rng):
+    skies = {"dataset": [np.full((16, 16), 0.5)] * 2, "exponent": 100}
+    observed = {"array": "vla-a", "hours": 0.03, "pointings": 1, "size": 16, "patch": 16}
+    target = DirtyImageDataModule(skies, observed).draw("train", rng).clean
+    assert target.numpy() == pytest.approx((100**0.5 - 1) / 100, rel=1e-4)

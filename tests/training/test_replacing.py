@@ -82,6 +82,13 @@ def test_a_kill_while_the_files_move_is_made_good_by_the_next_command(airi, monk
     assert history()[-1]["seed"] == 1
 
 
+def test_a_run_is_still_known_after_a_class_of_ours_has_moved(airi):
+    assert airi(*TRAIN).status == 0
+    record = Path("run/run.json")
+    record.write_text(record.read_text().replace("training.datamodules.", "elsewhere."))
+    assert "Already trained" in airi(*TRAIN).out
+
+
 def test_a_forced_evaluation_that_fails_keeps_the_result(airi, monkeypatch):
     assert airi(*EVALUATE).status == 0
     old = contents("out/results")

@@ -60,6 +60,7 @@ def test_every_recipe_trains(airi, recipe):
     short = ["trainer.max_epochs=1", "data.steps_per_epoch=1", "data.batch_size=1", "sigma=1e-4"]
     short += ["data.validation_samples=1", "callbacks=none", "logger=csv", *SMALL[kind]]
     short += ["~callbacks.comparison"] * recipe.startswith("paper-l")
+    short += ["data.workers=0"]
     short += ["model.jacobian_start=0"] * (kind != "unet")
     assert airi("train", f"recipe={recipe}", "output=run", *short).status == 0
     assert weights("run").isfinite().all()
