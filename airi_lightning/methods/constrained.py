@@ -24,7 +24,7 @@ _AFFORDABLE = 1e-4  # Of the sky's energy in the data. To give up more limits an
 def _is_loose(problem: Problem, x: Tensor) -> bool:
     """Whether the bound lets in images that explain the data far worse than x does."""
     left = problem.misfit(x) ** 2
-    return problem.epsilon**2 - left > _AFFORDABLE * (problem.sums.data - left)
+    return problem.epsilon**2 - left > _AFFORDABLE * (problem.energy - left)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,6 +26,7 @@ from airi_lightning.networks.architectures import UNKNOWN
 from airi_lightning.networks.weights import file_hash, read_weights, require_storable, weights_bytes
 from airi_lightning.training import processes
 from airi_lightning.training.checkpoints import TimeLimit, WholeCheckpoints, checkpointers
+from airi_lightning.training.datamodules import SeededDataModule
 from airi_lightning.training.loggers import log_weights, make_loggers
 from airi_lightning.training.memory import require_room
 from airi_lightning.training.network_module import NetworkModule
@@ -141,8 +142,8 @@ def _trainer(parts: Parts, callbacks: Sequence[pl.Callback], **fixed: Any) -> pl
     processes.require_startable(settings)
     settings["accelerator"] = processes.accelerator_for(settings)
     settings["strategy"] = processes.strategy_for(settings)
-    if not processes.may_use_a_gpu(settings) and getattr(parts.data, "batch_pixels", 0):
-        require_room(parts.module.adapted(parts.module.network), parts.data.batch_pixels)  # type: ignore[attr-defined]
+    if not processes.may_use_a_gpu(settings) and isinstance(parts.data, SeededDataModule):
+        require_room(parts.module.adapted(parts.module.network), parts.data.batch_pixels)
     always = processes.StopTogether(), processes.FullPrecision()
     return pl.Trainer(
         **{"num_sanity_val_steps": 0, "enable_model_summary": False, **settings},

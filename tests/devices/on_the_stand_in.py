@@ -40,7 +40,7 @@ def test_a_problem_on_the_device_is_that_of_the_direct_fourier_sum(rng):
     problem, data = set_up(observation, ImagingSettings(device=NAME)), observation.load()
     matrix, x = fourier_matrix(data.uvw_wavelengths, problem.grid), rng.random((24, 32))
     exact = (matrix.conj().T @ (data.values_jy - matrix @ x.ravel())).real / len(data)
-    found = problem.whole.residual(torch.from_numpy(x).to(NAME))
+    found = problem.residual(torch.from_numpy(x).to(NAME))
     assert found.device.type == NAME
     assert relative_error(found.cpu().numpy().ravel(), exact) < 1e-5
 
