@@ -12,6 +12,7 @@ from airi_lightning.physics.beam import convolve
 from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.primary_beam import ImagedBeam, pixel_directions
 from airi_lightning.physics.problem import Problem
+from airi_lightning.physics.restoring import Shaping
 from airi_lightning.physics.views import Planes
 from airi_lightning.records import LEAST_POWER, Beam, ImageGrid
 
@@ -56,7 +57,9 @@ def _measured_index(
     return as_array(torch.where(smooth > least_jy, blended, torch.nan))
 
 
-def products(problem: Problem, image: Tensor, left: Planes, beam: Beam) -> dict[str, Any]:
+def products(
+    problem: Problem, image: Tensor, left: Planes, beam: Beam, shaping: Shaping
+) -> dict[str, Any]:
     """The fields of a `Reconstruction`, from a method's image and the planes that it leaves.
 
     Those lack the measurement's points, which are put back here.
@@ -68,7 +71,7 @@ def products(problem: Problem, image: Tensor, left: Planes, beam: Beam) -> dict[
     seen = measured.response.coverage / peak if measured.is_mosaic else 1.0
     residual, power = as_image(measured, left), _primary_beam(measured)
     sharp = torch.from_numpy(sky.pixels + sky.points.ringing_image(grid.shape)).to(residual) * seen
-    index = None
+    shaped, index = shaping(residual), None
     if sky.spectrum is not None:
         flux = torch.from_numpy(model).to(sharp).clamp_min(0) * seen
         least = problem.dirty_noise / peak / (measured.band.spread * _LARGEST_INDEX_ERROR)
@@ -80,9 +83,9 @@ def products(problem: Problem, image: Tensor, left: Planes, beam: Beam) -> dict[
         "model": model,
         "estimate": model,
         "residual": as_array(residual),
-        "shaped_residual": as_array(residual),
+        "shaped_residual": as_array(shaped),
         "dirty": as_array(as_image(measured, measured.whole.planes)),
-        "restored": as_array(convolve(sharp, beam, grid) + residual),
+        "restored": as_array(convolve(sharp, beam, grid) + shaped),
         "psf": as_array(problem.psf),
         "beam": beam,
         "spectrum": sky.spectrum,

@@ -26,6 +26,7 @@ from airi_lightning.methods.fast import scales_of
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
 from airi_lightning.physics.beam import convolve, fit_beam
 from airi_lightning.physics.problem import Problem
+from airi_lightning.physics.restoring import Shaping
 from airi_lightning.records import Beam, Observation, Pointing, Reconstruction
 from airi_lightning.validation import integer
 
@@ -78,8 +79,10 @@ def _solved(
     progress.begin("restoring")
     left, energy = measured.residual(image)
     observation = measured.whole.observation
+    restoring = beam or fit_beam(as_array(problem.psf), problem.grid)
+    shaping = Shaping(problem.convolution.kernel, restoring, problem.grid)
     result = Reconstruction(
-        **products(problem, image, left, beam or fit_beam(as_array(problem.psf), problem.grid)),
+        **products(problem, image, left, restoring, shaping),
         grid=problem.grid,
         iterations=solution.iterations,
         status=solution.status,
@@ -101,12 +104,16 @@ def _solved(
         found = list(doubts(problem, sampled, misfit, short_baselines(observation)))
     pointings = observation.pointings or (Pointing(observation.phase_centre),)
     details = {**_details(problem), **described(result.sky, pointings), **solution.details}
+    if "restored" not in solution.products:
+        gain = shaping.noise_gain(measured.noise_spectrum.kernel)
+        details["restored_rms_jy"] = gain * details["thermal_rms_jy"]
     details["misfit_over_epsilon"] = misfit / problem.epsilon
     details["warnings"] = [doubt._asdict() for doubt in (*weights_doubt(measured), *found)]
     result = replace(result, details=details, **solution.products)
     if beam and result.beam != beam:  # The method restored with a beam of its own.
-        restored = as_array(convolve(image, beam, problem.grid)) + result.residual
-        result = replace(result, beam=beam, restored=restored)
+        psf, residual = (torch.from_numpy(each).to(image) for each in (result.psf, result.residual))
+        restored = convolve(image, beam, problem.grid) + Shaping(psf, beam, problem.grid)(residual)
+        result = replace(result, beam=beam, restored=as_array(restored))
     return result
 
 

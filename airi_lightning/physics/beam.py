@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -51,13 +52,18 @@ def fit_beam(psf: NDArray[np.floating], grid: ImageGrid) -> Beam:
     return Beam(float(major), float(minor), math.remainder(math.atan2(*axes[::-1, 0]), math.pi))
 
 
-def convolve(model: Tensor, beam: Beam, grid: ImageGrid) -> Tensor:
-    """From Jy/pixel to Jy/beam."""
-    shape = [n + min(n, 2 * math.ceil(2 * beam.major_rad / grid.cell_rad)) for n in grid.shape]
-    north, west = (fft.fftfreq(n, 1 / n, device=model.device) * grid.cell_rad for n in shape)
+def beam_image(beam: Beam, grid: ImageGrid, shape: Sequence[int], device: torch.device) -> Tensor:
+    """With its peak of 1 at the first pixel."""
+    north, west = (fft.fftfreq(n, 1 / n, device=device) * grid.cell_rad for n in shape)
     cosine, sine = math.cos(beam.angle_rad), math.sin(beam.angle_rad)
     along = (north[:, None] * cosine - west * sine) / beam.major_rad
     across = (north[:, None] * sine + west * cosine) / beam.minor_rad
-    gaussian = torch.exp(-0.5 * _FWHM**2 * (along**2 + across**2))
-    restored = fft.irfft2(fft.rfft2(model, shape) * fft.rfft2(gaussian), shape)
+    return torch.exp(-0.5 * _FWHM**2 * (along**2 + across**2))
+
+
+def convolve(model: Tensor, beam: Beam, grid: ImageGrid) -> Tensor:
+    """From Jy/pixel to Jy/beam."""
+    shape = [n + min(n, 2 * math.ceil(2 * beam.major_rad / grid.cell_rad)) for n in grid.shape]
+    spectrum = fft.rfft2(beam_image(beam, grid, shape, model.device))
+    restored = fft.irfft2(fft.rfft2(model, shape) * spectrum, shape)
     return restored[: grid.shape[0], : grid.shape[1]]
