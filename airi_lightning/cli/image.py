@@ -218,6 +218,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         f"residual rms {summary['residual_rms_jy']:.3g} Jy/beam"
     )
     if outliers := summary.get("outliers"):
+        brightest = outliers[0].get("pointing")  # Each of a mosaic's pointings lists its own.
+        outliers = [outlier for outlier in outliers if outlier.get("pointing") == brightest]
         flux = sum(outlier["flux_jy"] for outlier in outliers)
         sources = "1 source" if len(outliers) == 1 else f"{len(outliers)} sources"
         print(f"Subtracted {sources} beyond the image, of {flux:.3g} Jy; see summary.json")

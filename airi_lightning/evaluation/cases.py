@@ -20,7 +20,7 @@ from airi_lightning.imaging.setup import set_up
 from airi_lightning.io.files import existing, fingerprint
 from airi_lightning.io.pictures import pictures_in, read_sky
 from airi_lightning.physics.mosaics import by_channel_and_pointing, response
-from airi_lightning.physics.points import NO_POINTS, Points
+from airi_lightning.physics.points import NO_POINTS, Points, direct_sum
 from airi_lightning.physics.primary_beam import interpolated
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.scenes import SCENES, scene
@@ -36,7 +36,7 @@ from airi_lightning.physics.simulation import (
 )
 from airi_lightning.physics.skies import point_sources, procedural_sky
 from airi_lightning.physics.weighting import SCHEMES
-from airi_lightning.physics.wide_field import HostFourier
+from airi_lightning.physics.wide_field import HostFourier, Patch
 from airi_lightning.records import ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
 from airi_lightning.validation import (
     SEED,
@@ -262,8 +262,8 @@ class Case:
             gain = np.ones(grid.shape) * (hertz / PAPER_FREQUENCY_HZ) ** self._index
             gain *= response(pointing, observation.phase_centre, grid, hertz)
             where, uvw = self._points.positions, chunk.uvw_wavelengths[rows]
-            seen = Points(where, self._points.fluxes_jy * interpolated(gain, *where.T))
-            values[rows] += seen.visibilities(uvw, grid, w_term=False)
+            seen = self._points.fluxes_jy * interpolated(gain, *where.T)
+            values[rows] += direct_sum(uvw, Patch.of(grid).directions(where) * [1, 1, 0], seen)
             values[rows] -= HostFourier(uvw, grid, w_term=False).forward(self._sky * gain)
         return replace(chunk, values_jy=values)
 

@@ -31,7 +31,7 @@ _WIDENING, _WIDEST_RAD = 3.0, 1.3  # The widest image's corners are just above t
 _DEEPEST, _MOST_PIXEL_RADIANS = 3.0, 256
 _PATCH, _ZOOM, _OWN_LOBE = 64, 4, 5  # Pixels, a factor on the cell, and pixels.
 # A peak over the rms around it, which holds sidelobes and calibration errors as well as noise.
-_WORTH_FOLLOWING, _DETECTED = 5.0, 8.0
+_WORTH_FOLLOWING, _DETECTED, _DETECTED_ONCE = 5.0, 8.0, 10.0
 _PEAKS_PER_IMAGE = 12
 
 
@@ -160,12 +160,12 @@ class Search:
             self._levels.append((grid, sample.image(uvw, sample.left[:count], grid, True)))
 
     def peaks(self) -> list[Peak]:
-        """The brightest first. Each image answers for what the last did not cover."""
-        found, covered = [], self._field
+        """The brightest first. A coarse image shows what a finer one has resolved out."""
+        found = []
         for grid, image in self._levels:
-            beyond = ~inside(covered, *_cosines(grid), grid.cell_rad)
+            beyond = ~inside(self._field, *_cosines(grid), grid.cell_rad)
             least = _WORTH_FOLLOWING * _rms(image[beyond]) if beyond.any() else math.inf
-            rest, covered = np.where(beyond, image, 0), grid
+            rest = np.where(beyond, image, 0)
             for _ in range(_PEAKS_PER_IMAGE):
                 row, column = divmod(index := int(rest.argmax()), len(rest))
                 if rest[row, column] <= least:
@@ -176,23 +176,29 @@ class Search:
                 rest[rows, columns] = 0
         return sorted(found, key=lambda peak: -peak.flux_jy)
 
+    def _confirmed(self, sample: Unexplained, peak: Peak, zoom: int) -> tuple[Peak, float]:
+        """The peak in a patch of a finer cell, and its contrast: 0 if it was a sidelobe."""
+        grid = ImageGrid((_PATCH, _PATCH), max(peak.cell_rad / zoom, self._finest / 1.01))
+        uvw, point = sample.about(peak.direction, count := sample.resolving(grid.cell_rad))
+        image = sample.image(uvw, sample.left[:count] * point.conj(), grid, False)
+        near = np.hypot(*np.indices(grid.shape) - _PATCH // 2) <= 1.5 * zoom
+        index = int(np.where(near, image, -np.inf).argmax())
+        finer = _peak_at(image, index, grid, peak.direction)
+        offsets = np.indices(image.shape).T - divmod(index, _PATCH)
+        around = _rms(image[np.hypot(*offsets.T) > _OWN_LOBE])
+        return finer, finer.flux_jy / around if image.max() <= 2 * finer.flux_jy else 0.0
+
     def followed(self, sample: Unexplained, peak: Peak) -> Component | None:
-        """A first guess at the source, if finer images bear it out."""
-        distance = np.hypot(*np.indices((_PATCH, _PATCH)) - _PATCH // 2)
-        near, detected = distance <= 1.5 * _ZOOM, False
+        """A first guess at the source, if finer images bear it out, or its own if it is broad."""
+        start, detected = peak, False
         while True:
-            grid = ImageGrid((_PATCH, _PATCH), max(peak.cell_rad / _ZOOM, self._finest / 1.01))
-            uvw, point = sample.about(peak.direction, count := sample.resolving(grid.cell_rad))
-            image = sample.image(uvw, sample.left[:count] * point.conj(), grid, False)
-            index = int(np.where(near, image, -np.inf).argmax())
-            finer = _peak_at(image, index, grid, peak.direction)
-            offsets = np.indices(image.shape).T - divmod(index, _PATCH)
-            contrast = finer.flux_jy / _rms(image[np.hypot(*offsets.T) > _OWN_LOBE])
-            if contrast < _WORTH_FOLLOWING or image.max() > 2 * finer.flux_jy:
+            finer, contrast = self._confirmed(sample, peak, _ZOOM)
+            if contrast < _WORTH_FOLLOWING:
                 break  # It is resolved by now, or was a sidelobe.
             peak, detected = finer, detected or contrast > _DETECTED
-            if grid.cell_rad <= self._finest:
+            if peak.cell_rad <= self._finest:
                 break
+        detected = detected or self._confirmed(sample, start, 1)[1] > _DETECTED_ONCE
         if not detected or self._is_an_alias(sample, peak.direction):
             return None
         return _sized(sample, peak)

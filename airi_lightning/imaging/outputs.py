@@ -29,7 +29,7 @@ from airi_lightning.io.writing import Inputs, PathLike, filling
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.records import ARCSEC, Beam, Observation, PhaseCentre, Reconstruction
 
-FORMAT, VERSION = "airi-summary", 1
+FORMAT, VERSION = "airi-summary", 2
 _UNITS = {
     **dict.fromkeys(("model", "uncertainty"), "JY/PIXEL"),
     **dict.fromkeys(("residual", "dirty", "restored", "psf"), "JY/BEAM"),
@@ -141,7 +141,8 @@ def write_images(
     beam, centre = result.beam, observation.phase_centre
     summary = {
         "format": FORMAT,
-        "version": VERSION,
+        # The first version's readers would give each pointing all of a mosaic's outliers.
+        "version": VERSION if any(each.pointing is not None for each in result.sky.outliers) else 1,
         "settings": dict(settings or {}),
         "versions": versions(),
         "read": list(observation.notes),

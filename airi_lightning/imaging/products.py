@@ -10,7 +10,7 @@ from torch import Tensor
 
 from airi_lightning.physics.beam import convolve
 from airi_lightning.physics.measurement import Measurement
-from airi_lightning.physics.primary_beam import ImagedBeam, pixel_directions
+from airi_lightning.physics.primary_beam import ImagedBeam
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.restoring import Shaping
 from airi_lightning.physics.views import Planes
@@ -37,16 +37,6 @@ def as_image(measured: Measurement, planes: Planes) -> Tensor:
     return beams.gather(planes) / peak_coverage(measured)
 
 
-def _primary_beam(measured: Measurement) -> NDArray[np.float32] | None:
-    illumination, pointing = measured.illumination, measured.gridder.views[0].pointing
-    if illumination.beam(pointing) is None:
-        return None
-    if measured.is_mosaic:
-        return as_array(measured.response.coverage / peak_coverage(measured))
-    where = pixel_directions(measured.grid)
-    return illumination.power(pointing, *where, illumination.reference_hz).astype(np.float32)
-
-
 def _measured_index(
     index: Tensor, flux: Tensor, beam: Beam, grid: ImageGrid, least_jy: float
 ) -> NDArray[np.float32]:
@@ -69,7 +59,8 @@ def products(
     allowed = None if problem.mask is None else problem.mask.cpu().numpy()
     model = (sky.pixels + sky.points.image(grid.shape, allowed)).astype(np.float32)
     seen = measured.response.coverage / peak if measured.is_mosaic else 1.0
-    residual, power = as_image(measured, left), _primary_beam(measured)
+    residual = as_image(measured, left)
+    power = None if measured.beam_power is None else as_array(measured.beam_power)
     sharp = torch.from_numpy(sky.pixels + sky.points.ringing_image(grid.shape)).to(residual) * seen
     shaped, index = shaping(residual), None
     if sky.spectrum is not None:

@@ -27,7 +27,7 @@ from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
 from airi_lightning.physics.beam import convolve, fit_beam
 from airi_lightning.physics.problem import Problem
 from airi_lightning.physics.restoring import Shaping
-from airi_lightning.records import Beam, Observation, Pointing, Reconstruction
+from airi_lightning.records import Beam, Observation, Reconstruction
 from airi_lightning.validation import integer
 
 
@@ -102,8 +102,7 @@ def _solved(
     if solution.status != "interrupted":
         sampled = _as_sampled(result, problem, image)
         found = list(doubts(problem, sampled, misfit, short_baselines(observation)))
-    pointings = observation.pointings or (Pointing(observation.phase_centre),)
-    details = {**_details(problem), **described(result.sky, pointings), **solution.details}
+    details = {**_details(problem), **described(result.sky), **solution.details}
     if "restored" not in solution.products:
         gain = shaping.noise_gain(measured.noise_spectrum.kernel)
         details["restored_rms_jy"] = gain * details["thermal_rms_jy"]

@@ -4,7 +4,7 @@ The pixels decide what is there. A summary only moves their flux to its exact pl
 spectrum and beam, so that an edited model is predicted as it now stands.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,9 +44,9 @@ def parts_listed(sky: Sky) -> dict[str, Any]:
     return {"points": listed, "outliers": [outlier.summary() for outlier in sky.outliers]}
 
 
-def described(sky: Sky, pointings: Sequence[Pointing]) -> dict[str, Any]:
-    """All of the summary's entries for a sky. `pointings` are those that were imaged."""
-    illumination = sky.illumination
+def described(sky: Sky) -> dict[str, Any]:
+    """All of the summary's entries for a sky."""
+    illumination, pointings = sky.illumination, sky.pointings
     entries = parts_listed(sky) | {
         "spectral_terms": 0 if sky.spectrum is None else len(sky.spectrum),
         "curved_sky": sky.w_term,
@@ -86,16 +86,21 @@ def grid_of(summary: Summary) -> tuple[ImageGrid, PhaseCentre]:
     return grid, stored_direction(summary["centre"])
 
 
+def _pointings(summary: Summary) -> tuple[Pointing, ...]:
+    return tuple(
+        Pointing(stored_direction(p), p["dish_m"], p["telescope"], p.get("other_dish_m"))
+        for p in summary.get("primary_beam", {}).get("pointings", ())
+    )
+
+
 def _illumination(folder: Path, summary: Summary) -> Illumination:
     centre, reference = stored_direction(summary["centre"]), summary["reference_hz"]
     if not (beam := summary.get("primary_beam")):
         return Illumination(centre, reference)
     pattern: Any = ImagedBeam(read_beam_image(folder / BEAM_FILE)) if beam["from_file"] else "auto"
-    first = beam["pointings"][0]
-    pointing = Pointing(
-        stored_direction(first), first["dish_m"], first["telescope"], first.get("other_dish_m")
+    return Illumination(
+        centre, reference, pattern, None if beam["mosaic"] else _pointings(summary)[0]
     )
-    return Illumination(centre, reference, pattern, None if beam["mosaic"] else pointing)
 
 
 def _spectrum(folder: Path, terms: int, grid: ImageGrid) -> NDArray[np.float64]:
@@ -120,6 +125,7 @@ def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> S
         table = np.reshape(
             [[p["row"], p["column"], p["flux_jy"]] for p in summary["points"]], (-1, 3)
         )
+        pointings = _pointings(summary)
         outliers = tuple(map(Component.from_summary, summary.get("outliers") or ()))
     points, terms = (
         _still_held(Points(table[:, :2], table[:, 2]), model),
@@ -134,4 +140,5 @@ def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> S
         points,
         outliers,
         summary.get("curved_sky", True),
+        pointings,
     )

@@ -105,7 +105,8 @@ class AiriForwardBackward:
         denoise, details = with_hash(self.denoiser)
         start = problem.zeros() if self.from_zero else self._starter()(problem).model
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
-        flux_weight = FLUX_WEIGHT * fast.scales_of(problem).blindness * problem.dirty_noise
+        unseen = fast.scales_of(problem).blindness + fast.dimness_of(problem)
+        flux_weight = FLUX_WEIGHT * unseen * problem.dirty_noise
         at_start = (flux_weight - problem.residual(start)).float()
         iterates = forward_backward(
             lambda x: problem.normal(x - start) + at_start,

@@ -22,6 +22,8 @@ MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
 _LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
 _WIDE_GAPS = 0.4
+# A beam's power under which flux is penalised, and by how much. Its limit spares bright sources.
+_DIM_POWER, _DIMNESS, _MOST_DIMNESS = 0.4, 1.0, 8.0
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
 _IMPROVING = 0.97  # The most that is left of an improving residual, after `_PATIENCE` stages.
 _PATIENCE = 3
@@ -35,6 +37,14 @@ def scales_of(problem: Problem) -> Scales:
     )  # 1 under natural weights.
     scales = Scales.of(colour * problem.dirty_noise, gain, convolution.broad_gain)
     return scales if problem.blind is None else scales._replace(blindness=float(problem.blind))
+
+
+def dimness_of(problem: Problem) -> Tensor | float:
+    """A prior on the true sky's flux costs 1/P for each jansky that appears through a beam P."""
+    power = problem.measurement.beam_power
+    if power is None or problem.blind is False:
+        return 0.0
+    return (_DIM_POWER / power.abs() - 1).mul(_DIMNESS).clamp(0, _MOST_DIMNESS)
 
 
 def precision_of(problem: Problem) -> torch.dtype:
@@ -85,9 +95,8 @@ def start(
     schedule = schedule if isinstance(schedule, Schedule) else own.changed(schedule or {})
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
-    return MetricAdmm(
-        data_step_of(problem), flipped, replace(schedule, **scaled), scales_of(problem)
-    )
+    scales = scales_of(problem)._replace(dimness=dimness_of(problem))
+    return MetricAdmm(data_step_of(problem), flipped, replace(schedule, **scaled), scales)
 
 
 def falling(

@@ -27,6 +27,7 @@ class Component:
     """The flux is `flux_jy`·exp(`spectral_index`·x + `curvature`·x²), at x = ln(ν/`reference_hz`).
 
     The widths are full widths at half maximum, and the angle runs from north through east.
+    In a mosaic each pointing sees its own flux, and has a component with its number as `pointing`.
     """
 
     direction: PhaseCentre
@@ -37,6 +38,7 @@ class Component:
     major_rad: float = 0.0
     minor_rad: float = 0.0
     angle_rad: float = 0.0
+    pointing: int | None = None
 
     def __post_init__(self) -> None:
         finite = dict.fromkeys(("flux_jy", "spectral_index", "curvature", "angle_rad"), number())
@@ -50,6 +52,7 @@ class Component:
             "major_arcsec": self.major_rad / ARCSEC,
             "minor_arcsec": self.minor_rad / ARCSEC,
             "angle_deg": math.degrees(self.angle_rad),
+            **({} if self.pointing is None else {"pointing": self.pointing}),
         }
 
     @staticmethod
@@ -58,9 +61,8 @@ class Component:
             direction, angle = stored_direction(entry), math.radians(entry["angle_deg"])
             major, minor = (entry[f"{key}_arcsec"] * ARCSEC for key in ("major", "minor"))
             spectrum = {key: entry[key] for key in _SPECTRUM}
-            return Component(
-                direction, **spectrum, major_rad=major, minor_rad=minor, angle_rad=angle
-            )
+            shape = {"major_rad": major, "minor_rad": minor, "angle_rad": angle}
+            return Component(direction, **spectrum, **shape, pointing=entry.get("pointing"))
         except (AttributeError, KeyError, TypeError) as error:
             raise AiriError(f"an outlier in the summary is damaged ({error})") from None
 
@@ -92,9 +94,11 @@ def component_visibilities(
     uvw_wavelengths: Array,
     frequency_hz: NDArray[np.floating] | float | None,
     phase_centre: PhaseCentre,
+    pointing: int | None = None,
 ) -> NDArray[np.complex128]:
-    """Their sum, by the direct formula with the w term."""
-    total, components = np.zeros(len(uvw_wavelengths), complex), list(components)
+    """The sum of those that this `pointing` sees, by the direct formula with the w term."""
+    total = np.zeros(len(uvw_wavelengths), complex)
+    components = [each for each in components if each.pointing in (None, pointing)]
     for start in range(0, len(total), _BLOCK):
         rows = slice(start, start + _BLOCK)
         hz = frequency_hz[rows] if isinstance(frequency_hz, np.ndarray) else frequency_hz

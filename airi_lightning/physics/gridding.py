@@ -25,8 +25,8 @@ _SAMPLES_PER_PIXEL, _SMALL_BATCH = 0.4, 1.2e6  # A batch costs a set of FFTs, bu
 _FLAT = 1e-10  # Errors are largest at an image's edge, where `kernels` have the PSF's peak.
 
 
-def by_pointing(chunk: Visibilities, count: int) -> Iterator[tuple[int, Any]]:
-    """The number of each of `count` pointings that is present, and its rows."""
+def by_pointing(chunk: Visibilities, count: int | None = None) -> Iterator[tuple[int, Any]]:
+    """Each pointing's number and rows. Where their `count` is 1, every row is the first's."""
     if count == 1 or chunk.pointing is None:
         yield 0, slice(None)
         return

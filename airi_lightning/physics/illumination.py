@@ -16,6 +16,15 @@ _FLOOR = 0.02  # Fills the nulls of a beam that is divided by.
 _SAME_POINTING_RAD = 1e-6
 
 
+def _apart(first: Pointing, second: Pointing) -> float:
+    return math.hypot(*offset(first.centre, second.centre)[:2])
+
+
+def are_alike(first: Pointing, second: Pointing) -> bool:
+    same_dishes = (first.dish_m, first.other_dish_m) == (second.dish_m, second.other_dish_m)
+    return same_dishes and _apart(first, second) < _SAME_POINTING_RAD
+
+
 @dataclass(frozen=True)
 class Illumination:
     """What multiplies a model on its way into a pointing's samples.
@@ -46,6 +55,6 @@ class Illumination:
         power = self.power(pointing, east, north, frequency_hz)
         if self.apparent is None:
             return power
-        if math.hypot(*offset(pointing.centre, self.apparent.centre)[:2]) < _SAME_POINTING_RAD:
+        if _apart(pointing, self.apparent) < _SAME_POINTING_RAD:
             power = np.hypot(power, _FLOOR)
         return power / np.hypot(self.power(self.apparent, east, north, self.reference_hz), _FLOOR)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from airi_lightning.physics.caching import cached
@@ -15,6 +16,7 @@ from airi_lightning.physics.illumination import Illumination
 from airi_lightning.physics.normal import NormalOperator
 from airi_lightning.physics.normal_sums import FlatNormal, MajorCycles
 from airi_lightning.physics.points import NO_POINTS, Points
+from airi_lightning.physics.primary_beam import pixel_directions
 from airi_lightning.physics.sky_model import Sky
 from airi_lightning.physics.spectra import Band, log_frequencies
 from airi_lightning.physics.views import Planes, Response, View, difference, inner
@@ -117,6 +119,19 @@ class Measurement:
     def is_mosaic(self) -> bool:
         return len(self.gridder.views) > 1
 
+    @cached_property
+    def beam_power(self) -> Tensor | None:
+        """The primary beam at f₀, or a mosaic's sensitivity over its peak, if that is known."""
+        illumination, pointing = self.illumination, self.gridder.views[0].pointing
+        if illumination.beam(pointing) is None:
+            return None
+        if self.is_mosaic:
+            return self.response.coverage / self.response.coverage.max()
+        power = illumination.power(
+            pointing, *pixel_directions(self.grid), illumination.reference_hz
+        )
+        return torch.from_numpy(power).to(self.gridder.device, torch.float32)
+
     @property
     def w_phase_rad(self) -> float:
         return w_phase(self.sums, self.gridder.views)
@@ -163,6 +178,7 @@ class Measurement:
             maps if len(maps) else None,
             Points(points.positions, points.fluxes_jy / points.sample(sensitivity.cpu().numpy())),
             w_term=self.curved,
+            pointings=tuple(view.pointing for view in self.gridder.views),
         )
 
     def _accurate_for(self, signal_jy: float) -> Gridder:

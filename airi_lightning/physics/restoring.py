@@ -51,7 +51,9 @@ class Shaping:
         measured = _spectrum_within(psf.double(), self._reach)
         wanted = smoothed(fft.rfft2(beam_image(beam, grid, taper.shape, lags.device).to(lags)))
         finer, gains, lift = 1 - wanted / wanted.max(), torch.ones_like(wanted), 0.0
-        most = _MOST_GAIN * max(1, float(wanted.max() / smoothed(measured).max()))
+        limit = _MOST_GAIN * max(1, float(wanted.max() / smoothed(measured).max()))
+        # What is all but unmeasured holds only the ringing of the image's edges.
+        most = (_MOST_GAIN * limit * smoothed(measured) / wanted).clamp(1, limit)
         for _ in range(_ROUNDS):
             lifted = 1 + lift * finer
             gains = (gains * wanted * lifted / smoothed(measured * gains)).clamp_max(most)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airi_lightning.io.directions import converted
 from airi_lightning.io.rephasing import shifted
 from airi_lightning.physics.components import Component, component_visibilities
-from airi_lightning.physics.illumination import Illumination
+from airi_lightning.physics.illumination import Illumination, are_alike
 from airi_lightning.physics.points import NO_POINTS, Points, direct_sum
 from airi_lightning.physics.spectra import Array, Band, by_node, log_spectrum, shares
 from airi_lightning.physics.wide_field import HostFourier, Patch
@@ -25,7 +25,8 @@ class Sky:
 
     `spectrum` has planes α, β, … of a factor (f/f₀)^(α + β·ln(f/f₀) + …), which a point takes from
     the place where it lies. Without it nothing depends on frequency, not even the beam.
-    `outliers` lie beyond the pixels, and have the flux with which they appear.
+    `outliers` lie beyond the pixels, and have the flux with which they appear to the
+    `pointings` that were imaged.
     """
 
     pixels: NDArray[np.floating]
@@ -35,6 +36,7 @@ class Sky:
     points: Points = NO_POINTS
     outliers: tuple[Component, ...] = ()
     w_term: bool = True
+    pointings: tuple[Pointing, ...] = ()
 
     def __sub__(self, other: "Sky") -> "Sky":
         """On the same pixels. Each keeps the spectrum of the sky that is the brighter there."""
@@ -56,14 +58,17 @@ class Sky:
     ) -> Complex:
         """Of one pointing's samples, phased to `centre`. Give one frequency, or one a sample."""
         own, ones = self.illumination.centre, np.ones(len(uvw_wavelengths))
-        outlying = component_visibilities(self.outliers, uvw_wavelengths, frequency_hz, centre)
+        pointing = replace(pointing, centre=converted(pointing.centre, own.frame)[0])
+        number = next((k for k, p in enumerate(self.pointings) if are_alike(p, pointing)), None)
+        outlying = component_visibilities(
+            self.outliers, uvw_wavelengths, frequency_hz, centre, number
+        )
         if not len(ones):
             return outlying
         centre, angle = converted(centre, own.frame)
         cosine, sine = math.cos(angle), math.sin(angle)
         uvw = uvw_wavelengths @ np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
         moved = shifted(Visibilities(uvw, ones + 0j, ones), centre, own)
-        pointing = replace(pointing, centre=converted(pointing.centre, own.frame)[0])
         t = np.zeros(len(uvw))
         if self.spectrum is not None:
             t += np.log(frequency_hz / self.illumination.reference_hz)

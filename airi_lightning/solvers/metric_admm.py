@@ -40,11 +40,15 @@ class PriorInput(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The units of a `Schedule`, and from 0 to 1 how blind the array is to broad emission."""
+    """The units of a `Schedule`, and from 0 to 1 how blind the array is to broad emission.
+
+    `dimness` adds to that where the dishes see little, so that what appears there must be bright.
+    """
 
     noise: float
     gain: float
     blindness: float
+    dimness: Tensor | float = 0.0
 
     @staticmethod
     def of(dirty_noise: float, gain: float, broad_gain: float) -> "Scales":
@@ -150,7 +154,7 @@ class MetricAdmm:
         sigma = stage.sigma * noise * self.scales.noise
         z = self._data_step(stage, sigma) + self.dual
         log_noise = self.schedule.noise_power * self.log_metric
-        noisy = z / sigma - stage.flux_penalty * self.scales.blindness
+        noisy = z / sigma - stage.flux_penalty * (self.scales.blindness + self.scales.dimness)
         to_fall = (z.new_ones(()) * stage.sigma / self.schedule.last_sigma).log().expand_as(z)
         given = PriorInput(noisy, self.x / sigma, self.dual / sigma, log_noise, to_fall)
         x, self._proposal = self.prior(torch.stack(given), _number(sigma))
