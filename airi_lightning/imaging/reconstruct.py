@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
@@ -18,7 +17,6 @@ from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.imaging.stored_skies import described
-from airi_lightning.imaging.survey import short_baselines
 from airi_lightning.imaging.trust import NEGATIVE_SKY, Doubt, doubts, weights_doubt
 from airi_lightning.imaging.uncertainty import bootstrap_error
 from airi_lightning.methods.airi import Airi
@@ -58,13 +56,6 @@ def _suited_to(method: Method, problem: Problem) -> Problem:
     return problem.on(measured.whole if measured.is_mosaic else measured.whole.as_one_band())
 
 
-def _as_sampled(result: Reconstruction, problem: Problem, image: Tensor) -> Reconstruction:
-    """With the model that an average sample sees, which is what the data's flux compares with."""
-    measured = problem.measurement
-    whole = image + torch.from_numpy(measured.points.image(problem.grid.shape)).to(image)
-    return replace(result, model=as_array(measured.response.mean(measured.response.spread(whole))))
-
-
 @torch.no_grad()
 @full_precision()
 def _solved(
@@ -100,8 +91,7 @@ def _solved(
         result = replace(result, status="interrupted") if outcome.interrupted else result
     found, misfit = [], math.sqrt(energy)
     if solution.status != "interrupted":
-        sampled = _as_sampled(result, problem, image)
-        found = list(doubts(problem, sampled, misfit, short_baselines(observation)))
+        found = list(doubts(problem, image, left, misfit, result))
     details = {**_details(problem), **described(result.sky), **solution.details}
     if "restored" not in solution.products:
         gain = shaping.noise_gain(measured.noise_spectrum.kernel)

@@ -25,7 +25,7 @@ from airi_lightning.imaging.resources import (
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.survey import band_of, with_sites_capped
 from airi_lightning.imaging.trust import weights_doubt
-from airi_lightning.physics.measurement import Measurement, Noise
+from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.measuring import measure, resolved
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Observation
@@ -72,7 +72,7 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
             if settings.noise == "weights"
             else float(settings.noise) / measured.claimed_noise_jy
         )
-        measured = replace(measured, noise=Noise(given, given, measured.noise.measured))
+        measured = replace(measured, noise=measured.noise._replace(thermal=given, effective=given))
     for doubt in weights_doubt(measured):
         doubt.warn()
     return replace(problem, measurement=measured)

@@ -1,24 +1,30 @@
 """Signs that an image should not be trusted, whatever method made it."""
 
-import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from airi_lightning.errors import AiriWarning
-from airi_lightning.imaging.survey import ShortBaselines
+from airi_lightning.imaging.diagnosis import cause_of_misfit
+from airi_lightning.imaging.products import as_array
+from airi_lightning.imaging.survey import ShortBaselines, short_baselines
+from airi_lightning.methods.fast import scales_of
 from airi_lightning.physics.beam import convolve
 from airi_lightning.physics.measurement import Measurement
 from airi_lightning.physics.problem import Problem
+from airi_lightning.physics.views import Planes
 from airi_lightning.records import Reconstruction
 
 _WRONG_WEIGHTS = 1.5  # The data's scatter over what the weights imply, or its inverse.
 _MISFIT, _RESIDUAL = 1.5, 3.0  # The misfit and the residual's rms, over what noise would give.
 _EXCESS_FLUX = 1.3
+_BLIND = 0.5  # An array that sees emission as wide as the field measures all of the flux.
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one image of 4096² in fifty.
 _RIM = 2  # Pixels.
 _EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.01  # Emission at the edge, against the noise and the peak.
@@ -45,29 +51,22 @@ def weights_doubt(measurement: Measurement) -> Iterator[Doubt]:
     measured, claimed = measurement.noise.measured, measurement.claimed_noise_jy
     used = {measured: "the data", 1.0: "the weights"}.get(measurement.noise.thermal)
     if used and max(measured, 1 / measured) > _WRONG_WEIGHTS:
-        causes = "The weights are not 1/σ² in Jy" + ", or the gains vary quickly" * (measured > 1)
         yield Doubt(
             "weights",
             f"the weights imply a noise of {claimed:.3g} Jy a visibility, but the data scatter by "
-            f"{claimed * measured:.3g} Jy; going by {used}. {causes} (see --noise)",
+            f"{claimed * measured:.3g} Jy; going by {used} (see --noise)",
         )
 
 
-def _misfit(problem: Problem, misfit: float, residual_rms: float) -> Iterator[Doubt]:
+def _misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) -> Iterator[Doubt]:
     measured = problem.measurement
     in_data = misfit / (measured.claimed_noise_jy * measured.noise.thermal)
-    in_image = residual_rms / measured.thermal_dirty_noise
+    in_image = float(residual.square().mean().sqrt()) / measured.thermal_dirty_noise
     if in_data > _MISFIT or in_image > _RESIDUAL:
-        options = ["calibration errors or interference", "sources outside the image (raise --size)"]
-        options += ["emission outside --mask"] * (problem.mask is not None)
-        options += ["the w term (--w-term on)"] * (
-            not measured.has_major_cycles and measured.w_phase_rad > 0
-        )
         yield Doubt(
             "misfit",
             f"the model does not fit the data: its misfit is {in_data:.3g} times the noise, and "
-            f"its residual {in_image:.3g} times. Likely causes: {', '.join(options)}, too coarse a "
-            "--cell, or too few --iterations",
+            f"its residual {in_image:.3g} times. {cause_of_misfit(problem, image, residual, misfit)}",
         )
 
 
@@ -117,10 +116,15 @@ def _edge(result: Reconstruction, noise: float) -> Iterator[Doubt]:
 
 
 def doubts(
-    problem: Problem, result: Reconstruction, misfit: float, short: ShortBaselines
+    problem: Problem, image: Tensor, left: Planes, misfit: float, result: Reconstruction
 ) -> Iterator[Doubt]:
-    rms = math.sqrt(np.mean(np.square(result.residual, dtype=np.float64)))
-    yield from _misfit(problem, misfit, rms)
-    yield from _flux(result, short)
-    yield from _empty(result, problem.dirty_noise)
-    yield from _edge(result, problem.dirty_noise)
+    """Of a method's `image`, which leaves these planes and this misfit."""
+    measured = problem.measurement
+    whole = image + torch.from_numpy(measured.points.image(problem.grid.shape)).to(image)
+    # What an average sample sees, which is what the data's flux and noise compare with.
+    seen = replace(result, model=as_array(measured.response.mean(measured.response.spread(whole))))
+    yield from _misfit(problem, image, measured.response.gather(left), misfit)
+    if scales_of(replace(problem, blind=None)).blindness > _BLIND:
+        yield from _flux(seen, short_baselines(measured.whole.observation))
+    yield from _empty(seen, problem.dirty_noise)
+    yield from _edge(seen, problem.dirty_noise)

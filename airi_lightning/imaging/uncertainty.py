@@ -30,14 +30,17 @@ def _turn(image: Tensor, draw: int) -> Tensor:
 def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int) -> Tensor:
     """One standard deviation of each pixel's error, in Jy/pixel."""
     squares, measured = torch.zeros_like(model), problem.measurement
-    level = measured.noise.effective
+    level = measured.noise.effective * measured.noise.correlated
     for draw in range(draws):
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())
         noise = (
             measured.response.gather(measured.gridder.noise(np.random.default_rng(draw))) * level
         )
-        energy = float((sky * (clean + 2 * noise)).sum()) + measured.sums.noise * level**2
+        energy = (
+            float((sky * (clean + 2 * noise)).sum())
+            + measured.sums.noise * measured.noise.effective**2
+        )
         mask = None if problem.mask is None else _turn(problem.mask, draw)
         again = replace(problem.with_data(clean + noise, energy), mask=mask)
         squares += _turn(method(again).model - sky, draw) ** 2

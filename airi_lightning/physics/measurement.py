@@ -38,12 +38,14 @@ class Noise(NamedTuple):
 
     `thermal` is what the samples' own scatter is taken to be, and `measured` what it was found to
     be. `effective` adds what no image was found to fit, such as calibration errors, and is the
-    level that methods work to.
+    level that methods work to. `correlated` is the factor by which the noise in an image exceeds
+    that of independent samples, as it does after spectral smoothing.
     """
 
     thermal: float = 1.0
     effective: float = 1.0
     measured: float = 1.0
+    correlated: float = 1.0
 
 
 def w_phase(sums: Sums, views: tuple[View, ...]) -> float:
@@ -113,7 +115,7 @@ class Measurement:
 
     @property
     def thermal_dirty_noise(self) -> float:
-        return math.sqrt(self.sums.dirty_variance) * self.noise.thermal
+        return math.sqrt(self.sums.dirty_variance) * self.noise.thermal * self.noise.correlated
 
     @property
     def is_mosaic(self) -> bool:

@@ -74,7 +74,8 @@ class Problem:
     @property
     def dirty_noise(self) -> float:
         """The standard deviation of the noise in the dirty image, in Jy/beam."""
-        return math.sqrt(self.measurement.sums.dirty_variance) * self.measurement.noise.effective
+        sums, noise = self.measurement.sums, self.measurement.noise
+        return math.sqrt(sums.dirty_variance) * noise.effective * noise.correlated
 
     @property
     def epsilon(self) -> float:

@@ -14,7 +14,7 @@ from torch.nn import functional
 from airi_lightning.physics.beam import beam_image, fit_beam
 from airi_lightning.records import Beam, ImageGrid
 
-_SPAN = 4.0  # In beams: the σ of the taper, within which the PSF is shaped.
+_SPAN = 6.0  # In beams: the σ of the taper, within which the PSF is shaped.
 _MOST_GAIN = 12.0  # On a mode. The noise rises by at most its root.
 # Of the finer modes, to make up a point's peak for those beyond the coverage.
 _LEAST_LIFT, _MOST_LIFT = -0.5, 1.0
@@ -40,7 +40,7 @@ class Shaping:
     def __init__(self, psf: Tensor, beam: Beam, grid: ImageGrid) -> None:
         own = fit_beam(psf.cpu().numpy(), grid)
         widest = max(math.sqrt(each.major_rad * each.minor_rad) for each in (beam, own))
-        sigma = min(_SPAN * widest / grid.cell_rad, min(grid.shape) / 4)
+        sigma = min(_SPAN * widest / grid.cell_rad, min(grid.shape) / 3)
         self._reach = 2 ** math.ceil(math.log2(max(4 * sigma, 2 * beam.major_rad / grid.cell_rad)))
         lags = fft.fftfreq(2 * self._reach, 0.5 / self._reach).to(psf.device, torch.float64)
         taper = torch.exp(-(lags[:, None] ** 2 + lags**2) / (2 * sigma**2))

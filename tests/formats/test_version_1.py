@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import unpack_stored
+from support import relative_error, unpack_stored
 
 from airi_lightning import ARCSEC, load_denoiser, read_visibilities, reconstruct
 from airi_lightning.training.database import DatabaseTiles
@@ -26,6 +26,16 @@ def test_visibilities_give_their_source_on_their_grid(name):
     dirty = reconstruct(observation).dirty
     assert np.unravel_index(dirty.argmax(), dirty.shape) == (5, 9)
     assert dirty.max() == pytest.approx(1, abs=0.01)
+
+
+def test_an_image_folder_is_predicted(airi):
+    unpack_stored("version-1-outputs")
+    for name, column in (("image", "OF_FOLDER"), ("image/model.fits", "OF_FILE")):
+        done = airi("predict", name, "visibilities.ms", "--column", column)
+        assert done.status == 0, done.err
+    with pytest.importorskip("casacore.tables").table("visibilities.ms", ack=False) as table:
+        assert np.array_equal(table.getcol("OF_FOLDER"), table.getcol("OF_FILE"))
+        assert relative_error(table.getcol("OF_FOLDER")[..., 0], table.getcol("DATA")[..., 0]) < 0.1
 
 
 def test_the_database_gives_its_tile():

@@ -1,19 +1,25 @@
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from support import blob, observe, two_blobs
+from gaussian_skies import Gaussian, tracks, visibilities
+from support import blob, build_problem, observe, two_blobs
 
 from airi_lightning import (
+    ARCSEC,
     AiriWarning,
     ImagingSettings,
+    Observation,
     Usara,
+    Visibilities,
     read_antennas,
     reconstruct,
     simulate,
+    solve,
 )
 from airi_lightning.io.hdf5 import write_hdf5
 from airi_lightning.methods.protocol import Solution
@@ -82,3 +88,63 @@ def test_an_empty_model_beside_a_detection_is_doubted():
 
 def test_emission_at_the_edge_is_doubted():
     assert kinds(observe(two_blobs() + blob((48, 64), (30, 0), 3))) == {"edge"}
+
+
+def spoiled_by(change):
+    """The message of the misfit, which must not have passed for noise."""
+    observation = simulate(
+        two_blobs(), read_antennas()[::4], hours=2, samples_per_hour=20, isnr_db=45
+    )
+    data = observation.load()
+    spoiled = replace(data, values_jy=change(data))
+    with pytest.warns(AiriWarning):
+        result = reconstruct(replace(observation, chunks=lambda: iter([spoiled])))
+    listed = {warning["kind"]: warning["message"] for warning in result.details["warnings"]}
+    assert "weights" not in listed
+    assert result.details["noise_jy"] == pytest.approx(data.noise_jy[0], rel=0.1)
+    return listed["misfit"]
+
+
+def test_drifting_gains_are_named_and_do_not_pass_for_noise(rng):
+    def drifted(data):
+        hours, phases = (data.time_s - data.time_s.min()) / 3600, rng.uniform(0, 7, (2, 16))
+        amplitude, phase = np.sqrt(2) * np.sin(1.5 * hours[:, None] + phases[:, None])
+        gains, rows = np.exp(0.03 * amplitude + 1j * np.radians(3) * phase), np.arange(len(data))
+        return data.values_jy * gains[rows, data.antenna1] * gains[rows, data.antenna2].conj()
+
+    message = spoiled_by(drifted)
+    assert re.search(r"gains that are wrong by about [123]\.\d% and [123](\.\d)? deg", message)
+    assert "--size" not in message
+
+
+def test_interference_is_named(rng):
+    message = spoiled_by(
+        lambda data: data.values_jy + 60 * data.noise_jy * (rng.random(len(data)) < 0.005)
+    )
+    assert "interference" in message
+
+
+@pytest.mark.filterwarnings("error::airi_lightning.AiriWarning")
+def test_smoothed_noise_raises_no_doubt_and_has_its_true_rms(rng):
+    uvw, ratios = tracks(times=2), 1 + 1e-5 * np.arange(16)
+    white = rng.standard_normal((len(uvw), 18, 2)) @ [1, 1j] / np.sqrt(2)
+    smoothed = (white[:, :-2] + 2 * white[:, 1:-1] + white[:, 2:]).ravel() / np.sqrt(6)
+    uvw = (uvw[:, None] * ratios[:, None]).reshape(-1, 3)
+    values = visibilities([Gaussian(10, 5, 1, 20)], uvw) + smoothed
+    data = Visibilities(uvw, values, np.ones(len(uvw)), np.resize(1.4e9 * ratios, len(uvw)))
+    settings = ImagingSettings(size=96, cell_rad=3 * ARCSEC)
+    result = reconstruct(Observation.from_visibilities(data, 1.4e9), None, settings)
+    variance = 1 + 2 * (2 / 3 * 15 / 16 + 1 / 6 * 14 / 16)  # Of a row's sum, over its length.
+    assert result.details["thermal_rms_jy"] == pytest.approx(
+        np.sqrt(variance / 2 / len(uvw)), rel=0.05
+    )
+    assert result.residual.std() == pytest.approx(result.details["thermal_rms_jy"], rel=0.15)
+
+
+@pytest.mark.filterwarnings("error::airi_lightning.AiriWarning")
+def test_an_extended_sky_may_hold_more_than_a_dense_arrays_shortest_baselines_show():
+    sky = blob((512, 512), (256, 256), 60) + blob((512, 512), (200, 300), 3)
+    observation = observe(sky, samples_per_hour=2)
+    assert sky.sum() > 1.3 * np.abs(observation.load().values_jy).max()
+    problem = build_problem(observation, observation.grid)
+    assert solve(problem, answering(sky)).details["warnings"] == []

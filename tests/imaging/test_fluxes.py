@@ -1,0 +1,90 @@
+"""Flux means flux: in the restored image, in a sky of both signs, and beside a source beyond."""
+
+import pickle
+
+import pytest
+import torch
+from gaussian_skies import Gaussian, observation_of, tracks, within
+
+from airi_lightning import ARCSEC, AiriWarning, ImagingSettings, Solution, reconstruct, set_up
+from airi_lightning.methods.protocol import Needs
+
+RMS = 1e-4
+
+
+def nothing(problem, on_step):
+    return Solution(problem.zeros(), 1, "completed")
+
+
+nothing.needs = Needs(plain_data=True)
+
+
+def restored(sources, array, cell, share=1e-3, **settings):
+    """With everything left in the residual, and a `share` of the noise that the weights claim."""
+    data = observation_of(
+        sources, tracks(array, dec_deg=-50 if array == "meerkat" else 40), RMS, 0, share
+    )
+    settings |= {"noise": "weights", "outliers": False, "w_term": False}
+    return reconstruct(data, nothing, ImagingSettings(size=128, cell_rad=cell * ARCSEC, **settings))
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+@pytest.mark.parametrize(
+    ("array", "cell", "width", "settings"),
+    [
+        ("meerkat", 2.5, 40, {}),
+        ("meerkat", 2.5, 40, {"beam": 6 * ARCSEC}),
+        ("meerkat", 2.5, 20, {"weighting": "briggs"}),
+        ("vla-a", 0.4, 4, {}),
+    ],
+)
+def test_what_stays_in_the_residual_has_its_peak_and_its_integral(array, cell, width, settings):
+    for source in (Gaussian(0, 0, 5 * RMS), Gaussian(0, 0, 20 * RMS, width)):
+        result = restored([source], array, cell, **settings)
+        summed = result.restored[within(result.grid, source, 1.4 * width)].sum()
+        assert summed / result.beam.area_pixels(result.grid) == pytest.approx(
+            source.flux_jy, rel=0.1
+        )
+        if not source.width:
+            assert result.restored[64, 64] == pytest.approx(source.flux_jy, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_the_summary_gives_the_restored_images_noise():
+    result = restored([], "meerkat", 2.5, share=1)
+    assert result.residual.std() == pytest.approx(RMS, rel=0.15)
+    assert result.restored.std() == pytest.approx(result.details["restored_rms_jy"], rel=0.1)
+
+
+def test_emission_and_absorption_are_each_modelled_as_if_the_other_were_absent():
+    sources = [Gaussian(-90, 0, 1e-3, 30), Gaussian(90, 10, -5e-4)]
+    data, grid = (
+        observation_of(sources, tracks(times=6), 2e-5),
+        {"size": 112, "cell_rad": 2.5 * ARCSEC},
+    )
+    result = reconstruct(data, None, ImagingSettings(**grid))
+    for source in sources:
+        found = result.model[within(result.grid, source, 45)].sum()
+        assert found == pytest.approx(source.flux_jy, rel=0.12)
+    assert result.residual.min() > -5 * 2e-5
+    with pytest.warns(AiriWarning, match="negative flux"):
+        assert reconstruct(data, None, ImagingSettings(**grid, absorption=False)).model.min() >= 0
+
+
+@pytest.mark.parametrize("width", [8, pytest.param(14, marks=pytest.mark.slow)])
+def test_a_resolved_source_beyond_the_image_is_subtracted(width):
+    sources = [Gaussian(0, 0, 0.05), Gaussian(-120, 70, 1, width)]
+    data = observation_of(sources, tracks("vla-a", times=30, dec_deg=40), RMS)
+    result = reconstruct(data, None, ImagingSettings(size=128, cell_rad=0.4 * ARCSEC))
+    assert result.model.sum() == pytest.approx(0.05, rel=0.02)
+    (outlier,) = result.details["outliers"]
+    assert (outlier["flux_jy"], outlier["major_arcsec"]) == pytest.approx((1, width), rel=0.05)
+
+
+@pytest.mark.parametrize("weighting", ["natural", "briggs"])
+def test_a_problem_pickles(weighting):
+    data = observation_of([Gaussian(10.3, 4.1, 1), Gaussian(300, 0, 1)], tracks(times=3), RMS)
+    settings = {"size": 32, "cell_rad": 2 * ARCSEC, "w_term": True, "taper": ARCSEC}
+    problem, x = set_up(data, ImagingSettings(weighting=weighting, **settings)), torch.rand(32, 32)
+    assert len(problem.measurement.points) == len(problem.measurement.outliers) == 1
+    assert torch.equal(pickle.loads(pickle.dumps(problem)).residual(x), problem.residual(x))
