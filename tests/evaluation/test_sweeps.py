@@ -39,7 +39,7 @@ def test_each_smoke_grid_runs_and_the_larger_grids_compose(airi, experiment):
     "method", sorted(p.stem for p in (ROOT / "conf" / "method").glob("*.yaml"))
 )
 def test_every_method_config_runs(airi, method):
-    if method == "wsclean" and not shutil.which("wsclean"):
+    if method.startswith("wsclean") and not shutil.which("wsclean"):
         pytest.skip("wsclean is not installed")
     limit = [] if method == "unet" else ["method.iterations=3"]
     assert airi(*SMALL, f"method={method}", *limit).status == 0
