@@ -18,7 +18,7 @@ T = TypeVar("T")
 Check = Callable[[str, Any], T]
 
 MAX_ITERATIONS = 10**7
-MAX_SIDE = 10**6
+MAX_SIDE = 2**16
 
 
 def _plain(value: Any) -> Any:

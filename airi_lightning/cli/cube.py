@@ -16,9 +16,11 @@ from airi_lightning.imaging.cube_outputs import Summary, write_cubes
 from airi_lightning.imaging.cubes import Cube, channels_in, on_one_grid, split
 from airi_lightning.imaging.outputs import file_names, settings_of
 from airi_lightning.imaging.planes import Plane, PlaneImager, Report
+from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.spectral_axes import ON_THE_AXIS, spectral_axes
 from airi_lightning.io.disk import scratch
+from airi_lightning.io.masks import require_planes
 from airi_lightning.io.ownership import remove_output
 from airi_lightning.io.writing import claiming
 from airi_lightning.methods import method_settings
@@ -147,6 +149,8 @@ def _image_planes(
     due = [plane for plane in planes if plane.folder not in summaries]
     for plane in due:
         reruns.require_unchanged(plane.folder, file_names(bool(imager.draws)))
+    if arguments.jobs and isinstance(shape := imager.settings.size, tuple):
+        require_memory(shape, jobs=min(arguments.jobs, len(due)) or 1)
     print(f"{len(due)} of {len(planes)} planes to image", flush=True)
     try:
         done = list(zip(due, _launch(imager, due, arguments.overrides, folder), strict=True))
@@ -184,6 +188,7 @@ def run(
             reruns.require_no_loss(folder, cubes, recorded, observation.phase_centre)
         earlier = reruns.superseded(root, bool(arguments.force))
         planes = [plane for cube in cubes for plane in cube.planes if plane]
+        require_planes(settings.mask, (plane.observation for plane in planes))
         summaries, reports = _image_planes(imager, planes, arguments, root)
         errors = {hertz: report.error for hertz, report in reports.items() if report.error}
         if not summaries:

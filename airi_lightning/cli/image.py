@@ -88,7 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=quantities.beam,
         help="to restore with, as 0.5mas,0.3mas,-26; default: fitted",
     )
-    add("--mask", type=Path, help="a FITS image, not zero where emission may be")
+    add("--mask", type=Path, help="a FITS image or cube, not zero where emission may be")
     add(
         "--bands",
         type=int,

@@ -33,14 +33,20 @@ def _fills_the_gpu(problem: BaseException | str) -> bool:
     return isinstance(problem, getattr(torch, "OutOfMemoryError", ()))
 
 
+def _fills_the_memory(problem: BaseException | str) -> bool:
+    """Torch has no class for it on a CPU."""
+    by_torch = isinstance(problem, RuntimeError) and "can't allocate memory" in str(problem)
+    return by_torch or isinstance(problem, MemoryError)
+
+
 def is_expected(problem: BaseException | str) -> bool:
     """Whether the input or the machine is the cause, and not a fault in the code."""
-    known = str | AiriError | AiriWarning | OSError | MemoryError
-    return isinstance(problem, known) or _fills_the_gpu(problem)
+    known = str | AiriError | AiriWarning | OSError
+    return isinstance(problem, known) or _fills_the_memory(problem) or _fills_the_gpu(problem)
 
 
 def one_line(problem: BaseException | str) -> str:
-    if isinstance(problem, MemoryError):
+    if _fills_the_memory(problem):
         return "out of memory"
     if _fills_the_gpu(problem):
         return "out of GPU memory; use a smaller image or batch, or the CPU"

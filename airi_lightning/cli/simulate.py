@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.cli import quantities
 from airi_lightning.errors import AiriError
-from airi_lightning.imaging.resources import require_bytes
+from airi_lightning.imaging.resources import require_bytes, require_room_for_sky
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.io.files import existing
 from airi_lightning.io.fits import is_fits, read_fits_image
@@ -57,9 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sky(path: str, channels: int) -> NDArray[np.floating]:
     """A cube's negative pixels stay, since they are absorption."""
-    if channels > 1 and is_fits(existing(path)):
+    if is_fits(existing(path)):
         with open_planes(existing(path)) as planes:
-            if len(planes) > 1:
+            require_room_for_sky(planes, len(planes) if channels > 1 else 1)
+            if channels > 1 and len(planes) > 1:
                 return np.stack([planes.pixels(k) for k in planes.by_rising_frequency()])
     return read_sky(path)
 

@@ -19,7 +19,7 @@ from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import STATUS_KEY
 from airi_lightning.io.fits_cube import write_fits_cube
 from airi_lightning.io.pictures import write_png
-from airi_lightning.io.preview import Panel, sky_sheet
+from airi_lightning.io.preview import Panel, noise_of, sky_sheet
 from airi_lightning.io.writing import filling
 from airi_lightning.records import ARCSEC, Beam, ImageGrid, Observation
 
@@ -68,11 +68,12 @@ def _preview(
     extreme = np.zeros(grid.shape, np.float32)
     for plane in of("restored"):
         extreme = np.where(np.abs(plane) > np.abs(extreme), plane, extreme)
+    residual = mean("residual")
     panels = [
         Panel("dirty, mean", mean("dirty"), "Jy/beam", beam=beam),
-        Panel("restored, mean", mean("restored"), "Jy/beam", beam=beam),
+        Panel("restored, mean", mean("restored"), "Jy/beam", beam=beam, noise=noise_of(residual)),
         Panel("restored, furthest from 0", extreme, "Jy/beam", beam=beam),
-        Panel("residual, mean", mean("residual"), "Jy/beam", beam=beam),
+        Panel("residual, mean", residual, "Jy/beam", beam=beam),
     ]
     return sky_sheet(panels, grid, beam, observation)
 

@@ -24,7 +24,7 @@ from airi_lightning.io.directions import direction_entry
 from airi_lightning.io.files import write_json
 from airi_lightning.io.fits import STATUS_KEY, write_fits_image
 from airi_lightning.io.pictures import write_png
-from airi_lightning.io.preview import Panel, sky_sheet
+from airi_lightning.io.preview import Panel, noise_of, sky_sheet
 from airi_lightning.io.writing import Inputs, PathLike, filling
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.records import ARCSEC, Beam, Observation, PhaseCentre, Reconstruction
@@ -90,8 +90,8 @@ def preview(
     residual = Panel("residual", result.residual, "Jy/beam", beam=result.beam)
     if truth is None:
         model = Panel("model", result.model, "Jy/pixel", float(result.model.max()))
-        peak = float(result.restored.max())
-        panels = [dirty, model, Panel("restored", result.restored, "Jy/beam", peak, result.beam)]
+        restored = Panel("restored", result.restored, "Jy/beam", beam=result.beam)
+        panels = [dirty, model, restored._replace(noise=noise_of(result.residual))]
     else:
         model = Panel("model", result.estimate, "Jy/pixel", float(truth.max()))
         panels = [model._replace(title="truth", pixels=truth), dirty, model]

@@ -26,7 +26,17 @@ from airi_lightning.io.rephasing import rephased
 from airi_lightning.physics.caching import cached
 from airi_lightning.physics.illumination import Illumination
 from airi_lightning.physics.weighting import Weights, imaging_weights, natural, tapered
-from airi_lightning.records import Beam, ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
+from airi_lightning.records import (
+    ARCSEC,
+    Beam,
+    ImageGrid,
+    Observation,
+    PhaseCentre,
+    Pointing,
+    Visibilities,
+)
+
+_LEAST_FRINGES = 0.5  # Of the longest baseline. No beam is narrower.
 
 
 class Layout(NamedTuple):
@@ -57,6 +67,16 @@ def _representable(observation: Observation, grid: ImageGrid, count: int) -> Obs
         message = f"dropped {outside:,} of {count:,} visibilities that this cell is too large for"
         warnings.warn(message, AiriWarning, stacklevel=3)
     return inside if outside else observation
+
+
+def _require_resolved(grid: ImageGrid, longest: float, taper: Beam | float | None) -> None:
+    """Within one beam every pixel is alike to the data, and no solver would settle."""
+    beam = max(_LEAST_FRINGES / longest, taper.minor_rad if isinstance(taper, Beam) else 0)
+    if (side := min(grid.shape) * grid.cell_rad) < beam:
+        raise AiriError(
+            f"the image is {side / ARCSEC:.3g} arcsec across, and the beam at least "
+            f"{beam / ARCSEC:.3g}; raise --cell or --size"
+        )
 
 
 def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
@@ -133,12 +153,13 @@ def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
 
 
 def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
-    mask = None if settings.mask is None else Mask.of(settings.mask)
+    mask = None if settings.mask is None else Mask.of(settings.mask, observation)
     if mask and not mask.wcs and not settings.size:
         settings = replace(settings, size=mask.pixels.shape)
     observation, extent, illumination, grid = lay_out(observation, settings)
     whole = observation
     require_memory(grid.shape)
+    _require_resolved(grid, extent.longest, settings.taper)
     allowed = mask.on(grid, observation.phase_centre) if mask else None
     if settings.beam:
         _require_beam_fits(settings.beam, grid)

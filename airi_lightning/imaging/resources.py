@@ -1,6 +1,7 @@
 """The device to work on, its precision, and whether the request fits in memory."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,8 +11,10 @@ import psutil
 import torch
 
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.fits_planes import Planes
 
 _FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 700
+_SKY_FIXED_BYTES, _BYTES_PER_SKY_PIXEL, _BYTES_PER_PLANE_PIXEL = 0.4e9, 100, 12
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -79,8 +82,24 @@ def _slurm_limit() -> int:
     return (node or each * max(*cpus, 1)) << 20
 
 
-def require_bytes(needed: float, what: str) -> None:
+def _process_limits() -> Iterator[tuple[int, str]]:
+    """Less what is mapped but unused, as most of the libraries' code is."""
+    if sys.platform != "linux":
+        return
+    own = psutil.Process()
+    used = own.memory_info()
+    for flag, kind, held in (
+        ("v", psutil.RLIMIT_AS, used.vms),
+        ("d", psutil.RLIMIT_DATA, used.data),
+    ):
+        if (limit := own.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield max(limit - max(held - used.rss, 0), 1), f"ulimit -{flag} leaves"
+
+
+def require_bytes(needed: float, what: str, processes: int = 1) -> None:
+    """`needed` is for all of the `processes`."""
     limits = [
+        *((limit * processes, whose) for limit, whose in _process_limits()),
         (psutil.virtual_memory().total, "this machine has"),
         *((limit, "this container or job is limited to") for limit in _cgroup_limits()),
         (_slurm_limit(), "this SLURM job has"),
@@ -93,11 +112,21 @@ def require_bytes(needed: float, what: str) -> None:
         )
 
 
-def require_memory(shape: tuple[int, int], device: torch.device | None = None) -> None:
+def require_room_for_sky(planes: Planes, held: int = 1) -> None:
+    """To make the visibilities of a FITS image, with so many of its planes in memory."""
+    columns, rows = planes.header["NAXIS1"], planes.header["NAXIS2"]
+    each = _BYTES_PER_SKY_PIXEL + _BYTES_PER_PLANE_PIXEL * held
+    what = f"{planes.path}: a sky of {columns}×{rows} pixels"
+    require_bytes(_SKY_FIXED_BYTES + each * rows * columns, what)
+
+
+def require_memory(
+    shape: tuple[int, int], device: torch.device | None = None, jobs: int = 1
+) -> None:
     rows, columns = shape
     needed = _FIXED_BYTES + _BYTES_PER_PIXEL * rows * columns
     what = f"an image of size {columns}×{rows}"
-    require_bytes(needed, what)
+    require_bytes(needed * jobs, what + f" in each of {jobs} --jobs" * (jobs > 1), jobs)
     if device is not None and device.type == "cuda":
         available = torch.cuda.get_device_properties(device).total_memory
         if needed > available:

@@ -26,10 +26,13 @@ from airi_lightning.validation import (
 )
 
 _ANGLE = number(1e-16, math.pi / 2)
+_MOST_OBLONG = 256
 
 
 def _size(name: str, value: Any) -> int | tuple[int, ...]:
     size = several(SIDE, 2)(name, value) if np.ndim(value) else SIDE(name, value)
+    if np.max(size) > _MOST_OBLONG * np.min(size):
+        raise refusal(name, f"at most {_MOST_OBLONG} times as long as it is wide", value)
     require_memory((size, size) if isinstance(size, int) else (size[0], size[1]))
     return size
 

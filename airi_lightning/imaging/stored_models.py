@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging import cube_format, outputs, stored_skies
+from airi_lightning.imaging.resources import require_room_for_sky
 from airi_lightning.imaging.stored_skies import NEEDS_BEAMS, NEEDS_KEY, ROLE_KEY, Summary
 from airi_lightning.io.directions import in_image_frame, offset
 from airi_lightning.io.files import existing, read_json, reading
@@ -179,6 +180,7 @@ def _require_enough(planes: Planes, sources: list[_Source | None], through_beam:
 
 def _file_model(planes: Planes, whole: bool, through_beam: bool) -> Model:
     _require_a_model(planes)
+    require_room_for_sky(planes)
     _jansky(planes)
     header, (centre, patch) = planes.header, _placing(planes)
     if header.get(STATUS_KEY) in _UNFINISHED:

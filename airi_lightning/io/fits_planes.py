@@ -63,7 +63,7 @@ class Planes:
         self._spectral = next(iter(long), 0)
         if len(long) > 1:
             raise AiriError(f"{path}: has more axes than the sky's, a spectral one and Stokes")
-        self._is_spectral = names.get(self._spectral, "").startswith(_SPECTRAL)
+        self.is_spectral = names.get(self._spectral, "").startswith(_SPECTRAL)
 
     def __len__(self) -> int:
         return int(self._sizes.get(self._spectral, 1))
@@ -101,7 +101,7 @@ class Planes:
 
     def frequencies_hz(self) -> NDArray[np.float64]:
         """Of the planes of a cube."""
-        if not self._is_spectral:
+        if not self.is_spectral:
             raise AiriError(f"{self.path}: its {len(self)} planes lie along no spectral axis")
         axis = self._wcs().sub([self._spectral])
         try:
@@ -114,7 +114,7 @@ class Planes:
     def by_rising_frequency(self) -> list[int]:
         """The planes' numbers. Without a spectral axis they are in the file's order."""
         numbers = list(range(len(self)))
-        if not self._is_spectral:
+        if not self.is_spectral:
             return numbers
         axis = self._wcs().sub([self._spectral])
         first, second = axis.wcs_pix2world([0, 1], 0)[0]

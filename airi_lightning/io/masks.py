@@ -1,20 +1,27 @@
 """Masks of where emission may be, brought onto an image's grid."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import existing, reading
 from airi_lightning.io.fits import is_fits, read_fits_image, sky_cards
+from airi_lightning.io.fits_planes import Planes, open_planes, with_standard_units
 from airi_lightning.io.pictures import read_picture
 from airi_lightning.io.writing import PathLike
-from airi_lightning.records import CHUNK, ImageGrid, PhaseCentre
+from airi_lightning.records import CHUNK, ImageGrid, Observation, PhaseCentre
 
 Pixels = NDArray[np.bool_]
+
+_SLIVER = 0.1  # Of a channel. A plane that overlaps it by less is its neighbour's.
 
 
 def _sky_wcs(header: Any) -> Any:
@@ -23,7 +30,7 @@ def _sky_wcs(header: Any) -> Any:
     from astropy.wcs import WCS  # Slow to load, and seldom needed.
 
     with warnings.catch_warnings(action="ignore"):
-        return WCS(header, naxis=2)
+        return WCS(with_standard_units(fits.Header(header)), naxis=2)
 
 
 def _landing(indices: Any, source: Any, target: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -34,6 +41,38 @@ def _landing(indices: Any, source: Any, target: Any, shape: tuple[int, ...]) -> 
     return inside, tuple(found[:, inside].astype(int))
 
 
+def _planes_for(planes: Planes, observation: Observation) -> list[int]:
+    """Those of a cube that overlap the data's band."""
+    known, hertz = observation.provenance, planes.frequencies_hz()
+    frame = str(planes.header.get("SPECSYS", "")).strip() or known.spectral_frame
+    if frame != known.spectral_frame:
+        raise AiriError(
+            f"{planes.path}: its frequencies are {frame}, and the data's {known.spectral_frame}"
+        )
+    low, high = known.band_hz or (observation.frequency_hz,) * 2
+    steps = np.abs(np.gradient(hertz))
+    reach = (steps + high - low) / 2 - _SLIVER * np.minimum(steps, high - low)
+    if not (numbers := np.flatnonzero(np.abs(hertz - (low + high) / 2) <= reach).tolist()):
+        raise AiriError(
+            f"{planes.path}: the mask has no plane at {observation.frequency_hz / 1e6:.9g} MHz; "
+            "choose those that it has with --channels"
+        )
+    return numbers
+
+
+def _is_cube(path: Path) -> bool:
+    with open_planes(path) as planes:
+        return planes.is_spectral
+
+
+def require_planes(source: Any, observations: Iterable[Observation]) -> None:
+    """Fail before any is imaged, if the mask is a cube that lacks one of their frequencies."""
+    if isinstance(source, str | Path) and is_fits(path := existing(source)) and _is_cube(path):
+        with open_planes(path) as planes:
+            for observation in observations:
+                _planes_for(planes, observation)
+
+
 @dataclass(frozen=True)
 class Mask:
     name: str
@@ -41,13 +80,20 @@ class Mask:
     wcs: Any = None
 
     @staticmethod
-    def of(source: PathLike | NDArray[Any]) -> "Mask":
-        """Pixels that are neither zero nor blank are in it."""
+    def of(source: PathLike | NDArray[Any], observation: Observation) -> "Mask":
+        """Pixels that are neither zero nor blank are in it, in any plane within the data's band."""
         if isinstance(source, np.ndarray):
             if source.squeeze().ndim != 2 or source.dtype.kind not in "buif":
                 raise AiriError(f"mask must be a plane of booleans, not of shape {source.shape}")
             mask = Mask("mask", np.nan_to_num(source.squeeze()) != 0)
-        elif is_fits(path := existing(source)):
+        elif is_fits(path := existing(source)) and _is_cube(path):
+            with open_planes(path) as planes, reading(path, "a mask with sky coordinates"):
+                numbers = _planes_for(planes, observation)
+                pixels = reduce(np.logical_or, (planes.pixels(k) != 0 for k in numbers))
+                mask = Mask(str(path), pixels, _sky_wcs(planes.header))
+                if len(numbers) < len(planes):
+                    return mask  # It may be empty, as where a line is absent.
+        elif is_fits(path):
             pixels, header = read_fits_image(path)
             with reading(path, "a mask with sky coordinates"):
                 mask = Mask(str(path), pixels != 0, _sky_wcs(header))
@@ -81,6 +127,6 @@ class Mask:
                 )
             return self.pixels
         allowed = self._resampled(grid, centre)
-        if not allowed.any():
+        if self.pixels.any() and not allowed.any():
             raise AiriError(f"{self.name}: no part of the mask lies on the image")
         return allowed

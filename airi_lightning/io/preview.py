@@ -26,13 +26,23 @@ Box = tuple[int, int, int, int]
 
 
 class Panel(NamedTuple):
-    """With a `peak` the scale is the paper's logarithmic one; without, linear about zero."""
+    """The scale is linear about zero, or with a `peak` the paper's logarithmic one.
+
+    With a `noise` it is linear within that and logarithmic beyond, on both sides of zero.
+    """
 
     title: str
     pixels: NDArray[np.floating]
     unit: str
     peak: float | None = None
     beam: Beam | None = None
+    noise: float | None = None
+
+
+def noise_of(residual: NDArray[np.floating]) -> float:
+    """A standard deviation that artefacts do not raise."""
+    sizes = np.abs(residual[np.nan_to_num(residual) != 0])
+    return 1.4826 * float(np.median(sizes)) if len(sizes) else 0.0
 
 
 @cache
@@ -119,8 +129,22 @@ def _beam(draw: Any, box: Box, grid: ImageGrid, beam: Beam) -> None:
     draw.polygon(list(zip(x.tolist(), y.tolist(), strict=True)), "white", "black")
 
 
+def _stretched(pixels: NDArray[np.floating], noise: float) -> tuple[Any, dict[float, float]]:
+    """From the deepest trough to the peak, with marks at powers of ten."""
+    scaled = np.arcsinh(np.nan_to_num(pixels) / noise)
+    low, high = min(float(scaled.min()), -2.0), max(float(scaled.max()), 2.0)
+    powers = 10.0 ** (
+        math.ceil(math.log10(2 * noise)) + np.arange(0, 20, 1 + int((high - low) / 20))
+    )
+    shares = {v: (math.asinh(v / noise) - low) / (high - low) for v in (0, *powers, *-powers)}
+    return (scaled - low) / (high - low), {v: at for v, at in shares.items() if 0 <= at <= 1}
+
+
 def _picture(panel: Panel) -> tuple[Image.Image, Any, dict[float, float]]:
     """The coloured pixels, the scale's colours, and where along it some values lie."""
+    if panel.noise:
+        shares, marks = _stretched(panel.pixels, panel.noise)
+        return coloured(shares, HEAT), HEAT, marks
     if panel.peak is None:
         limit = float(np.abs(panel.pixels).max())
         limit = limit if 1e-30 < limit < math.inf else 1.0
@@ -156,6 +180,6 @@ def sky_sheet(
             x = left + min(share, 1) * (slot - 1)
             draw.line((x, bar + _BAR_HEIGHT, x, bar + _BAR_HEIGHT + 3), "black")
             _write(draw, x, bar + _BAR_HEIGHT + 6, f"{value:.3g}", "mt", 12)
-        scale = "linear" if panel.peak is None else "log"
+        scale = "asinh" if panel.noise else "linear" if panel.peak is None else "log"
         _write(draw, left + slot / 2, bar + _BAR_HEIGHT + 22, f"{panel.unit} ({scale})", "ma")
     return sheet

@@ -11,7 +11,8 @@ from astropy.wcs import WCS
 from builders import C, editing, put
 from support import blob, relative_error
 
-from airi_lightning import PhaseCentre, Solution, read_antennas
+from airi_lightning import ImageGrid, PhaseCentre, Solution, read_antennas
+from airi_lightning.io.fits import sky_cards
 from airi_lightning.io.ms_writer import Layout, Rows, write_rows
 from airi_lightning.physics.simulation import uvw_tracks
 
@@ -122,6 +123,25 @@ def test_a_finished_cube_gives_way_only_to_more_of_itself(airi, cube, monkeypatc
     assert cube("--channels", 0, "--force").status == 0
     assert sorted(path.name[:4] for path in Path("out/planes").iterdir()) == ["1000", "900."]
     assert edited.with_name("restored.fits").exists()
+
+
+def test_each_plane_has_its_own_plane_of_a_mask_cube(airi, cube):
+    """The mask's axis falls where the cube's rises. Only its first plane holds the source."""
+    observe(DESCENDING[:3])
+    header = fits.Header(sky_cards(ImageGrid((24, 32), CELL), PhaseCentre(1, 0.9)))
+    header.update(CTYPE3="FREQ", CUNIT3="MHz", CRPIX3=1, CRVAL3=1000, CDELT3=-50)
+    mask = np.zeros((3, 24, 32), np.float32)
+    mask[0, 10:15, 12:19] = mask[1, 2:5, 2:5] = 1
+    fits.writeto("mask.fits", mask, header)
+    fits.writeto("short.fits", mask[:2], header)
+    cube("--mask", "short.fits").assert_refused("the mask has no plane at 900 MHz")
+    options = "--cube --size 32x24 --cell 0.4asec --iterations 2 --mask mask.fits"
+    done = airi("image", "a.ms", "-o", "out", *options.split())
+    assert done.status == 0, done.err
+    model, restored = (fits.getdata(f"out/{name}.fits")[0, ::-1] for name in ("model", "restored"))
+    assert not model[mask == 0].any()
+    assert model[0].sum() == pytest.approx(1, abs=0.02)
+    assert restored[2, 12, 14] == pytest.approx(3, rel=0.05)
 
 
 def test_distant_windows_make_two_cubes_which_predict_their_own_channels(airi, cube):
