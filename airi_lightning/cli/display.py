@@ -9,13 +9,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from time import monotonic
-from typing import Any, TextIO
+from typing import TextIO
 
-from airi_lightning.progress import Watch
+from tqdm import tqdm
+from tqdm.contrib import DummyTqdmFile
 
-_TICK_S, _BAR_WIDTH = 0.2, 20
+from airi_lightning.progress import Stage, Watch
+
+_TICK_S = 0.2
 _FIRST_LINE_S, _LEAST_GAP_S, _MOST_GAP_S = 0.6, 5.0, 300.0
-_ERASE = "\r\x1b[K"
 
 
 def _clock(seconds: float) -> str:
@@ -24,12 +26,15 @@ def _clock(seconds: float) -> str:
     return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
 
 
-def describe(watch: Watch, now: float, bar: bool = False) -> str:
+def _share(stage: Stage) -> float:
+    return min(stage.done / stage.steps, 0.99) if stage.steps else 0
+
+
+def describe(watch: Watch, now: float) -> str:
     stage, parts = watch.stage, watch.parts
     words = [f"part {parts.done + 1} of {parts.steps}:", stage.name] if parts else [stage.name]
     if stage.steps:
-        share = min(stage.done / stage.steps, 0.99)
-        words += [f"[{'#' * round(share * _BAR_WIDTH):-<{_BAR_WIDTH}}]"] * bar + [f"{share:.0%}"]
+        words += [f"{_share(stage):.0%}"]
     elif stage.done:
         words += [f"({stage.done:,.0f})"]
     text = f"{' '.join(words)}, {_clock(now - watch.began)} so far"
@@ -65,45 +70,26 @@ class Log:
             self._stream.flush()
 
 
-class Bar:
+class Bar(tqdm):
     """One line, which makes way for whatever else is printed."""
 
+    monitor_interval = 0
+    _lock = threading.RLock()  # Its own would bring in multiprocessing.
+
     def __init__(self, stream: TextIO) -> None:
-        self._stream, self._lock = stream, threading.RLock()
-        self._drawn = self._inside_a_line = False
+        super().__init__(total=1, file=stream, leave=False, ncols=79, nrows=2, bar_format="{desc}")
 
     def show(self, watch: Watch, now: float) -> None:
-        width = os.get_terminal_size(self._stream.fileno()).columns or 80
-        text = describe(watch, now, bar=True)
-        text = text if len(text) < width else describe(watch, now)[: width - 1]
-        with self._lock:
-            if not self._inside_a_line:
-                self._drawn = True
-                self._stream.write(_ERASE + text)
-                self._stream.flush()
-
-    def erase(self) -> None:
-        if self._drawn:
-            self._drawn = False
-            self._stream.write(_ERASE)
-            self._stream.flush()
-
-    def write_to(self, stream: TextIO, text: str) -> int:
-        with self._lock:
-            self.erase()
-            self._inside_a_line = not text.endswith("\n") if text else self._inside_a_line
-            return stream.write(text)
+        self.ncols = (os.get_terminal_size(self.fp.fileno()).columns or 80) - 1
+        self.n = _share(watch.stage)
+        self.bar_format = "{desc} |{bar:20}|" if watch.stage.steps else "{desc}"
+        self.set_description_str(describe(watch, now))
 
 
-class _AboveTheBar:
-    def __init__(self, stream: TextIO, bar: Bar) -> None:
-        self._stream, self._bar = stream, bar
-
-    def write(self, text: str) -> int:
-        return self._bar.write_to(self._stream, text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
+class _AboveTheBar(DummyTqdmFile):
+    def write(self, text: str, nolock: bool = False) -> None:
+        with Bar.external_write_mode(sys.__stderr__):
+            super().write(text, nolock=True)
 
 
 @contextmanager
@@ -120,9 +106,9 @@ def showing(watch: Watch) -> Iterator[None]:
     thread = threading.Thread(target=keep_showing, name="airi-progress", daemon=True)
     with ExitStack() as stack:
         if isinstance(display, Bar):
-            stack.enter_context(redirect_stdout(_AboveTheBar(sys.stdout, display)))
-            stack.enter_context(redirect_stderr(_AboveTheBar(sys.stderr, display)))
-            stack.callback(display.erase)
+            stack.enter_context(redirect_stdout(_AboveTheBar(sys.stdout)))
+            stack.enter_context(redirect_stderr(_AboveTheBar(sys.stderr)))
+            stack.enter_context(display)
         thread.start()
         stack.callback(thread.join)
         stack.callback(finished.set)

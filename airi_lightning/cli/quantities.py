@@ -3,39 +3,38 @@
 import argparse
 import math
 import re
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
-from airi_lightning.io.directions import FRAMES
-from airi_lightning.records import ARCSEC, DAY_SECONDS, Beam, PhaseCentre
+from astropy import units
 
-_ANGLES = {
-    **dict.fromkeys(("uas", "µas", "μas"), 1e-6 * ARCSEC),
-    **dict.fromkeys(("mas", "masec"), 1e-3 * ARCSEC),
-    **dict.fromkeys(("asec", "arcsec"), ARCSEC),
-    **dict.fromkeys(("amin", "arcmin"), 60 * ARCSEC),
-    "deg": math.pi / 180,
-    "rad": 1.0,
-}
-_FREQUENCIES = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
-_WAVELENGTHS = {"": 1.0} | {
-    prefix + unit: factor
-    for prefix, factor in (("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9))
-    for unit in ("lambda", "λ")
-}
-_DURATIONS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_SECONDS}
-_DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
+from airi_lightning.io.directions import FRAMES
+from airi_lightning.records import Beam, PhaseCentre
+
+# What astropy does not know, once the text is in lower case.
+_SPELLINGS = {"masec": units.mas, "asec": units.arcsec}
+_SPELLINGS |= {name.lower(): units.Unit(name) for name in ("Hz", "kHz", "MHz", "GHz", "THz")}
+_SPELLINGS |= {f"{k}lambda": units.Unit(1e3**n) for n, k in enumerate(("", "k", "m", "g"))}
 _UV_EXAMPLE = "10klambda:2Mlambda, 500lambda: or :4Glambda"
 _TIME_EXAMPLE = "10min~2h from the first sample, or 2017-04-11T02:00~2017-04-11T04:30"
 
 
 def _quantity(
-    units: Mapping[str, float], example: str, zero: bool = False
+    unit: str, example: str, bare: bool = False, zero: bool = False
 ) -> Callable[[str], float]:
+    """With `bare`, a number alone is in that unit."""
+
     def parse(text: str) -> float:
-        match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(\S*)\s*", text.lower())
-        value = float(match[1]) * units.get(match[2], math.nan) if match else math.nan
+        text = text.lower().replace("λ", "lambda").replace("amin", "arcmin")  # Not attominutes.
+        try:
+            with units.set_enabled_aliases(_SPELLINGS):
+                given = units.Quantity(text)
+            plain = bare and given.unit == units.one
+            value = float(given.value if plain else given.to_value(unit))
+        except (TypeError, ValueError):
+            value = math.nan
         if not (0 < value < math.inf or (zero and value == 0)):
             raise argparse.ArgumentTypeError(f"expected a positive value such as {example}")
         return value
@@ -43,16 +42,16 @@ def _quantity(
     return parse
 
 
-angle = _quantity(_ANGLES, "0.4asec, 0.25mas, 2uas, 1amin or 0.01deg")
-frequency = _quantity(_FREQUENCIES, "4.536GHz or 150MHz")
-_wavelengths = _quantity(_WAVELENGTHS, _UV_EXAMPLE, zero=True)
-_duration = _quantity(_DURATIONS, _TIME_EXAMPLE, zero=True)
+angle = _quantity("rad", "0.4asec, 0.25mas, 2uas, 1amin or 0.01deg")
+frequency = _quantity("Hz", "4.536GHz or 150MHz", bare=True)
+_wavelengths = _quantity("", _UV_EXAMPLE, zero=True)
+_duration = _quantity("s", _TIME_EXAMPLE, zero=True)
 
 
 def format_angle(radians: float) -> str:
     """Three digits, in a form that `angle` reads back."""
-    unit = next((u for u in ("deg", "amin", "asec", "mas") if radians >= _ANGLES[u]), "uas")
-    return f"{radians / _ANGLES[unit]:.3g}{unit}"
+    unit = next((u for u in ("deg", "amin", "asec", "mas") if radians >= angle(f"1{u}")), "uas")
+    return f"{radians / angle(f'1{unit}'):.3g}{unit}"
 
 
 def size(text: str) -> tuple[int, int]:
@@ -110,18 +109,16 @@ class Direction(NamedTuple):
 
 def _degrees(text: str, hours: bool) -> float:
     """NaN if it is no coordinate. With `hours`, fields without a unit are hours."""
-    text = text.strip().lower().replace("−", "-")
-    sign, text = (-1 if text.startswith("-") else 1), re.sub(r"^[+-]\s*", "", text)
-    if match := re.fullmatch(rf"({_DECIMAL}(?:e[+-]?\d+)?)\s*(deg|d|°|h|rad|)", text):
-        return sign * float(match[1]) * {"h": 15, "rad": 180 / math.pi}.get(match[2], 1)
-    text = re.sub(r"^(\d+)\.(\d+)\.(?=\d)", r"\1d\2m", text)  # CASA's dots mean degrees.
-    minutes_and_seconds = rf"(?:(\d+)[m:'′ ]\s*({_DECIMAL})[s\"″]?|({_DECIMAL})[m'′]?)"
-    if not (match := re.fullmatch(rf"(\d{{1,3}})([hd°: ])\s*{minutes_and_seconds}", text)):
+    from astropy.coordinates import Angle  # Slow to load, and seldom needed.
+
+    text = re.sub(r"(\d)\.(\d+)\.(?=\d)", r"\1d\2m", text.strip().lower())  # CASA's dots.
+    text = re.sub(r"\d+\.?\d*e[+-]?\d{1,2}", lambda number: f"{float(number[0]):.20f}", text)
+    in_hours = hours and re.match(r"\W*\d+[: ]\s*\d", text)
+    try:
+        with warnings.catch_warnings(action="error"):  # As of 60 minutes.
+            return float(Angle(text, "hourangle" if in_hours else "deg").degree)
+    except (ValueError, Warning):
         return math.nan
-    minutes, seconds = float(match[3] or match[5]), float(match[4] or 0)
-    unit = 15 if match[2] == "h" or (hours and match[2] in ": ") else 1
-    value = int(match[1]) + minutes / 60 + seconds / 3600
-    return sign * unit * value if max(minutes, seconds) < 60 else math.nan
 
 
 def direction(text: str) -> Direction:

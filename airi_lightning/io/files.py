@@ -1,6 +1,5 @@
 """What every reader shares: text, stamped JSON, and errors that name the file."""
 
-import codecs
 import hashlib
 import json
 import math
@@ -10,9 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from airi_lightning.errors import AiriError
 from airi_lightning.io.writing import PathLike as PathLike
 from airi_lightning.io.writing import replacing
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def existing(path: PathLike) -> Path:
@@ -44,19 +47,10 @@ def read_text(path: Path) -> str:
     """Text as editors and spreadsheets save it: UTF-8, UTF-16 or Windows-1252, any line ending."""
     if path.is_dir():
         raise AiriError(f"{path}: is a folder, not a text file")
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    else:
-        encodings = [] if b"\0" in raw else ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise AiriError(f"{path}: is not a text file that can be decoded; save it as UTF-8")
+    text = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()
+    if text is None or "\0" in str(text):
+        raise AiriError(f"{path}: is not a text file that can be decoded; save it as UTF-8")
+    return re.sub(r"\r\n?", "\n", str(text))
 
 
 def is_hidden(path: Path) -> bool:

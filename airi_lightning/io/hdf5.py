@@ -35,7 +35,6 @@ KIND = "HDF5 visibilities"
 _COLUMNS = {"uvw_wavelengths": ("f8", (3,)), "values_jy": ("c16", ()), "noise_jy": ("f8", ())}
 _OPTIONAL_COLUMNS = {"frequency_hz": ("f8", ()), "pointing": ("i4", ())}
 _OPTIONAL_COLUMNS |= {"time_s": ("f8", ()), "antenna1": ("i2", ()), "antenna2": ("i2", ())}
-_OF_VERSION_2 = {"frequency_hz", "pointing", "channels", "pointings"}  # Any other is of version 3.
 _LINE = [("frame", "S16"), ("rest_frequency_hz", "f8")]
 _CHANNEL = [("window", "i4"), ("number", "i4"), ("frequency_hz", "f8"), ("width_hz", "f8")]
 _POINTING = [("ra_rad", "f8"), ("dec_rad", "f8"), ("dish_m", "f8"), ("telescope", "S64")]
@@ -83,13 +82,10 @@ def _tables(observation: Observation) -> dict[str, Any]:
 
 
 def write_hdf5(path: PathLike, observation: Observation) -> None:
-    """As the earliest version that holds it all, so that earlier releases can read it."""
     chunks, tables = observation.chunks(), _tables(observation)
     first = next(chunks, None)
     present = {k: v for k, v in _OPTIONAL_COLUMNS.items() if getattr(first, k, None) is not None}
-    extras = {*tables, *present}
-    version = 1 + bool(extras) + bool(extras - _OF_VERSION_2)
-    with new_hdf5(path, FORMAT, version) as (file, append):
+    with new_hdf5(path, FORMAT, VERSION) as (file, append):
         file.attrs.update(frequency_hz=observation.frequency_hz)
         file.attrs.update(asdict(observation.phase_centre))
         if observation.grid:

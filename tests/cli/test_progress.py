@@ -114,13 +114,14 @@ main.main(["image"])
     command = [sys.executable, "-c", code]
     with subprocess.Popen(command, stdin=theirs, stderr=theirs, env=environment):
         os.close(theirs)
-        assert b"starting, 0:0" in os.read(ours, 100)
+        while b"starting, 0:0" not in os.read(ours, 100):
+            pass
         os.write(ours, b"\n")
         shown = b""
         while b"torch loaded" not in shown or not shown.endswith(b"\n"):
             shown += os.read(ours, 1000)
     os.close(ours)
-    assert b"\r\x1b[Ktorch loaded: False" in shown
+    assert b"  \rtorch loaded: False" in shown
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

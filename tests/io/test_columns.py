@@ -4,7 +4,6 @@ import pickle
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 from builders import MJD, editing, make_ms, make_uvfits, table
@@ -113,21 +112,19 @@ def test_a_simulations_labels_give_its_baselines_and_its_gains():
     assert np.angle(closure) == pytest.approx(0, abs=1e-5)
 
 
-def test_hdf5_takes_the_earliest_version_that_holds_it_all():
+def test_hdf5_keeps_channels_lines_and_unlike_dishes():
     data = Visibilities(np.ones((1, 3)), np.ones(1, complex), np.ones(1))
     plain, line = Observation.from_visibilities(data, 1e9), Channel(0, 0, 1e9, 1.0)
-    for version, extras in (
-        (1, {}),
-        (2, {"provenance": Provenance(channels=(line,))}),
-        (3, {"provenance": Provenance(channels=(Channel(0, 0, 1e9, 1.0, "LSRK", 2e9),))}),
-        (3, {"pointings": (Pointing(PhaseCentre(), 12.0, "ALMA", 7.0),)}),
+    for extras in (
+        {},
+        {"provenance": Provenance(channels=(line,))},
+        {"provenance": Provenance(channels=(Channel(0, 0, 1e9, 1.0, "LSRK", 2e9),))},
+        {"pointings": (Pointing(PhaseCentre(), 12.0, "ALMA", 7.0),)},
     ):
         write_hdf5("a.h5", written := replace(plain, **extras))
         read = read_visibilities("a.h5")
         assert read.provenance.channels == written.provenance.channels
         assert read.pointings == written.pointings
-        with h5py.File("a.h5") as file:
-            assert file.attrs["version"] == version
 
 
 @pytest.mark.filterwarnings("ignore:.*no position")
