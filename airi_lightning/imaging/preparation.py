@@ -159,7 +159,6 @@ def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     observation, extent, illumination, grid = lay_out(observation, settings)
     whole = observation
     require_memory(grid.shape)
-    _require_resolved(grid, extent.longest, settings.taper)
     allowed = mask.on(grid, observation.phase_centre) if mask else None
     if settings.beam:
         _require_beam_fits(settings.beam, grid)
@@ -168,6 +167,7 @@ def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
     weights = imaging_weights(observation, grid, settings.weighting, settings.robust)
     if isinstance(settings.taper, Beam):
         weights = tapered(weights, observation, settings.taper)
+    _require_resolved(grid, extent.longest, settings.taper)
     if weights is not natural or observation is not whole:
         observation = tuned(observation, weights)
         illumination = replace(illumination, reference_hz=observation.frequency_hz)

@@ -43,7 +43,9 @@ def require_no_loss(
         return
     old, new = earlier["settings"], json.loads(json.dumps(settings))
     changed = sorted(k for k in (old.keys() & new) - _FREE_TO_CHANGE if old[k] != new[k])
-    coming = [cube.axis.frequency_hz(k) for cube in cubes for k in range(len(cube.planes))]
+    coming = [
+        cube.axis.frequency_hz(k) for cube in cubes for k, plane in enumerate(cube.planes) if plane
+    ]
     finished = [plane for plane in stored_planes(folder) if plane.folder]
     lost = [
         plane

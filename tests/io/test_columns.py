@@ -86,7 +86,7 @@ def test_joined_files_match_their_antennas_by_name():
 
 def test_the_columns_pass_through_selection_rephasing_caching_sorting_and_both_writers():
     observation = read_visibilities(make_ms(ROWS), Selection(uv_range=(12, None)))
-    settings = ImagingSettings(centre=PhaseCentre(0.001, 0.5), size=16, cell_rad=1e-3)
+    settings = ImagingSettings(centre=PhaseCentre(0.001, 0.5), size=64, cell_rad=1e-3)
     observation = prepare(observation, settings).observation
     (samples,) = sort_into_bins(observation, {observation.frequency_hz: 0}, Path()).values()
     observation = replace(observation, chunks=samples)
