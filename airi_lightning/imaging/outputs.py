@@ -161,6 +161,8 @@ def write_images(
         **result.details,
         **({} if truth is None else scores(result, truth)),
     }
+    if observation.pointings:  # The sky has only one of those that it saw through the same beam.
+        summary["pointings"] = [direction_entry(each.centre) for each in observation.pointings]
     where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
     # An earlier run's error bars, spectra and beams do not belong to this model.

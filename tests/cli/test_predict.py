@@ -264,3 +264,16 @@ def test_wscleans_model_predicts_as_it_does_there(airi, simulated):
     assert relative_error(cells(ms, "OURS"), np.array(cells(ms, "MODEL_DATA"))) < 1e-4
     shutil.copy("wsclean-image.fits", "restored.fits")
     airi("predict", "restored.fits", ms).assert_refused("is in JY/BEAM")
+
+
+def test_a_folder_writes_its_own_pointing_of_a_mosaic_and_not_the_neighbours(airi):
+    fits.writeto("sky.fits", two_blobs())
+    observed = "--array vla-a --hours 1 --samples-per-hour 3 --dish 1000 --pointings 3"
+    assert airi("simulate", "sky.fits", "-o", "a.ms", *observed.split()).status == 0
+    for fields, beam in (("1", "auto"), ("0,2", "off")):
+        options = f"--field {fields} --primary-beam {beam} --iterations 2 --outliers off"
+        assert airi("image", "a.ms", "-o", "out", *options.split()).status == 0
+        assert airi("predict", "out", "a.ms", "--column", beam).status == 0
+        with editing("a.ms") as table:
+            written = table.getcol("FIELD_ID")[table.getcol(beam).any((1, 2))]
+        assert ",".join(map(str, np.unique(written))) == fields
