@@ -30,7 +30,6 @@ from airi_lightning.training.modules import DenoiserModule
 from airi_lightning.training.solver_data import FixedPointDataModule
 
 _RELAXATION = relaxation(INERTIA) * LEAST_NORM  # A patch's own L bears longer moves.
-_RUN_UP = 4  # Stretches before a problem joins the pool, so that its start teaches nothing.
 # The weights' gradient is most of the cost, and one iteration's is much like the next one's.
 _WEIGHT_PERIOD = 4
 
@@ -104,8 +103,9 @@ class FixedPointModule(DenoiserModule):
 
     The error is in dB, in the norm that `loss` names (ℓ2 for a loss of your own), and `log_share`
     of it is on logSNR's scale. Each step takes `solves` problems from a `pool`, and advances them
-    by a `stretch` of iterations. A problem is replaced after about `visits` stretches. `memory` is
-    the share of the gradient that passes from one stretch to the next, and so reaches slow modes.
+    by a `stretch` of iterations. A problem joins after a `run_up` of stretches that teach nothing,
+    and is replaced after about `visits` more. `memory` is the share of the gradient that passes
+    from one stretch to the next, and so reaches slow modes.
     It needs a `FixedPointDataModule`. The other arguments are `DenoiserModule`'s.
     """
 
@@ -119,6 +119,7 @@ class FixedPointModule(DenoiserModule):
         stretch: int = 12,
         visits: int = 16,
         memory: float = 0.6,
+        run_up: int = 4,
         **denoising: Any,
     ) -> None:
         super().__init__(network, **denoising)
@@ -130,6 +131,7 @@ class FixedPointModule(DenoiserModule):
         self._period = min(_WEIGHT_PERIOD, self.stretch)
         self.visits = check.integer(1, 10_000)("model.visits", visits)
         self.memory = check.number(0, 1)("model.memory", memory)
+        self.run_up = check.integer(0, 1000)("model.run_up", run_up)
         self._pool: list[Solves] = []
 
     def setup(self, stage: str) -> None:
@@ -175,7 +177,7 @@ class FixedPointModule(DenoiserModule):
         if len(self._pool) + self.solves < self.pool_size:  # It grows by one with each step.
             self._pool, kept = kept[-1:] + self._pool, kept[:-1]
         seeds = [rng.getrandbits(31) for _ in range(self.solves - len(kept))]
-        fresh = [self._begun(self.network, "train", seeds, _RUN_UP)] if seeds else []
+        fresh = [self._begun(self.network, "train", seeds, self.run_up)] if seeds else []
         return Solves.joined(kept + fresh, self.device)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -207,7 +209,7 @@ class FixedPointModule(DenoiserModule):
         batch = self._pair(batch, batch_idx)
         super().validation_step(batch, batch_idx)
         seeds = torch.as_tensor(batch.seed).flatten().tolist()
-        solves = self._begun(self.final_network, "validation", seeds, _RUN_UP + self.visits)
+        solves = self._begun(self.final_network, "validation", seeds, self.run_up + self.visits)
         error = self._error(solves) / len(seeds)
         self.log(f"{self.stage}/solver_error_db", error, batch_size=len(seeds), sync_dist=True)
 

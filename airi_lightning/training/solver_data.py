@@ -9,7 +9,7 @@ from airi_lightning.validation import SIDE, integer, number
 
 
 def _even_side(side: int) -> int:
-    return (side := SIDE("data.observed_patch", side)) + side % 2
+    return (side := integer(8, 2048)("data.observed_patch", side)) + side % 2
 
 
 class SolverDataModule(SeededDataModule):

@@ -21,4 +21,5 @@ pool: 24               # Problems under way.
 solves: 2              # Of those, in each step.
 stretch: 12            # Iterations in each step.
 visits: 24             # Stretches before a problem is replaced, on average.
+run_up: 4              # Stretches before a problem joins the pool.
 memory: 0.85           # The share of the gradient that passes between stretches.
