@@ -199,13 +199,14 @@ class Search:
             if peak.cell_rad <= self._finest:
                 break
         detected = detected or self._confirmed(sample, start, 1)[1] > _DETECTED_ONCE
-        if not detected or self._is_an_alias(sample, peak.direction):
+        if not detected or self._is_an_alias(sample, peak):
             return None
         return _sized(sample, peak)
 
-    def _is_an_alias(self, sample: Unexplained, direction: PhaseCentre) -> bool:
+    def _is_an_alias(self, sample: Unexplained, peak: Peak) -> bool:
         """Whether something in the field would show there at half the strength, by a sidelobe."""
-        grid, image = self._levels[0]
+        resolving = [level for level in self._levels if level[0].cell_rad <= peak.cell_rad]
+        (grid, image), direction = (resolving or self._levels[:1])[-1], peak.direction
         _, point = sample.about(direction, count := sample.resolving(grid.cell_rad))
         response = self._sample.image(sample.data.uvw_wavelengths[:count], point, grid, True)
         weights = self._sample.weights[:count] * sample.lengths[:count]

@@ -41,6 +41,7 @@ _CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 _UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
 _PREFERENCE = 5.0  # Half of the χ² that is given up to put a whole source into a point.
 _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
+_STALLED = 1.02  # Of the noise, over the last stage's.
 _DAMPING = 1e-6  # Of the PSF's peak. It holds still what the data do not measure.
 
 
@@ -279,6 +280,9 @@ class PointFit:
         for padded, given in ((self._image, image), (self._residual, residual)):
             padded[:REACH] = padded[-REACH:] = padded[:, :REACH] = padded[:, -REACH:] = 0
             torch.from_numpy(padded)[REACH:-REACH, REACH:-REACH] = given
+        if noise > _STALLED * self.noise:  # What holds the fit up may be a point that was refused.
+            worst = np.unravel_index(int(residual.abs().argmax()), residual.shape)
+            self._tried = {p: n for p, n in self._tried.items() if math.dist(p, worst) > _FREE}
         self.noise, self._others = noise, points
         table = self._refined(points, last)
         for corner in _candidates(image, least):

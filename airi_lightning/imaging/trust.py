@@ -63,10 +63,11 @@ def _misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) ->
     in_data = misfit / (measured.claimed_noise_jy * measured.noise.thermal)
     in_image = float(residual.square().mean().sqrt()) / measured.thermal_dirty_noise
     if in_data > _MISFIT or in_image > _RESIDUAL:
+        cause = cause_of_misfit(problem, image, residual, misfit)
         yield Doubt(
             "misfit",
             f"the model does not fit the data: its misfit is {in_data:.3g} times the noise, and "
-            f"its residual {in_image:.3g} times. {cause_of_misfit(problem, image, residual, misfit)}",
+            f"its residual {in_image:.3g} times. {cause}",
         )
 
 

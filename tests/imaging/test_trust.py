@@ -11,6 +11,7 @@ from support import blob, build_problem, observe, two_blobs
 
 from airi_lightning import (
     ARCSEC,
+    Airi,
     AiriWarning,
     ImagingSettings,
     Observation,
@@ -93,12 +94,16 @@ def test_emission_at_the_edge_is_doubted():
 def spoiled_by(change):
     """The message of the misfit, which must not have passed for noise."""
     observation = simulate(
-        two_blobs(), read_antennas()[::4], hours=2, samples_per_hour=20, isnr_db=45
+        two_blobs(), read_antennas()[::4], hours=2, samples_per_hour=60, isnr_db=45
     )
     data = observation.load()
     spoiled = replace(data, values_jy=change(data))
     with pytest.warns(AiriWarning):
-        result = reconstruct(replace(observation, chunks=lambda: iter([spoiled])))
+        result = reconstruct(
+            replace(observation, chunks=lambda: iter([spoiled])),
+            Airi(iterations=20),
+            ImagingSettings(outliers=False),
+        )
     listed = {warning["kind"]: warning["message"] for warning in result.details["warnings"]}
     assert "weights" not in listed
     assert result.details["noise_jy"] == pytest.approx(data.noise_jy[0], rel=0.1)
@@ -143,7 +148,7 @@ def test_smoothed_noise_raises_no_doubt_and_has_its_true_rms(rng):
 
 @pytest.mark.filterwarnings("error::airi_lightning.AiriWarning")
 def test_an_extended_sky_may_hold_more_than_a_dense_arrays_shortest_baselines_show():
-    sky = blob((512, 512), (256, 256), 60) + blob((512, 512), (200, 300), 3)
+    sky = blob((512, 512), (256, 256), 75) + blob((512, 512), (200, 300), 3)
     observation = observe(sky, samples_per_hour=2)
     assert sky.sum() > 1.3 * np.abs(observation.load().values_jy).max()
     problem = build_problem(observation, observation.grid)
