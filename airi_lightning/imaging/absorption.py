@@ -50,7 +50,10 @@ def shows_absorption(result: Reconstruction, trough_jy: float) -> bool:
     """A trough in the residual counts if the first fit left one too, or else it is the method's.
 
     So does one in the dirty image, since a model can pass it off as a hole in a pedestal.
+    Errors of calibration leave troughs too, and are no sky.
     """
+    if any(doubt["cause"] in ("gains", "interference") for doubt in result.details["warnings"]):
+        return False
     left = trough_jy > _errors(result) / _ONE_SIDED and _is_trough(
         result.residual, result, _ONE_SIDED
     )

@@ -1,11 +1,13 @@
 """Why a model does not fit its data, as far as a sample of them shows."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning.imaging.noise import NO_EXCESS
 from airi_lightning.physics.problem import Problem
 from airi_lightning.records import Visibilities
 
@@ -14,6 +16,11 @@ _MOST = 0.5  # The share of the excess that a cause must explain.
 _SPIKE = 25.0  # Of a squared residual, over the typical one.
 _RARE = 0.02
 _SHORT_OF = 1.5  # A method's misfit over the first fit's.
+
+
+class Cause(NamedTuple):
+    name: str
+    advice: str
 
 
 def _sample(problem: Problem) -> Visibilities:
@@ -58,31 +65,33 @@ def _gains(data: Visibilities, model: NDArray, left: NDArray, excess: float) -> 
         return None
     amplitude, phase = np.sqrt(squares / (2 * weights.sum()))
     return (
-        f"Antenna gains that are wrong by about {amplitude:.1%} and {math.degrees(phase):.2g} deg "
-        "explain most of it: self-calibrate, against the model that `airi predict` writes"
+        f"It follows the antennas, whose gains are wrong by at least {amplitude:.1%} and "
+        f"{math.degrees(phase):.2g} deg: self-calibrate against what `airi predict` writes"
     )
 
 
-def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) -> str:
-    """One sentence. `residual` and `misfit` are what the method's `image` leaves."""
+def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) -> Cause:
+    """`residual` and `misfit` are what the method's `image` leaves."""
     measured = problem.measurement
     claimed, noise = measured.claimed_noise_jy, measured.noise
     masked = problem.mask is not None and not problem.mask.flatten()[residual.argmax()]
     if masked and residual.max() > -2 * residual.min():
-        return "The residual peaks outside --mask: widen it"
-    if misfit > _SHORT_OF * claimed * noise.effective or noise.effective == noise.thermal:
-        return (
-            "A closer fit exists, which this method did not reach: see --iterations and --multiple"
-        )
+        return Cause("mask", "The residual peaks outside --mask: widen it")
+    if misfit > _SHORT_OF * claimed * noise.fitted or noise.fitted < NO_EXCESS * noise.thermal:
+        return Cause("method", "A closer fit exists: see --iterations and --multiple")
+    if noise.fitted < NO_EXCESS * noise.measured:
+        return Cause("noise", "The data scatter by more than --noise says")
     data = _sample(problem)
     unit = data.noise_jy * noise.thermal
     model = measured.predict(data, image, measured.points) / unit
     left = data.values_jy / unit - model
     squares = np.abs(left) ** 2
     excess = max(float(squares.sum()) - len(data), 0.1 * len(data))
-    if cause := _spikes(squares, excess) or _gains(data, model, left, excess):
-        return cause
+    if text := _spikes(squares, excess):
+        return Cause("interference", text)
+    if text := _gains(data, model, left, excess):
+        return Cause("gains", text)
     flat_error = measured.w_phase_rad * math.sqrt(measured.whole.sums.data)
     if not measured.has_major_cycles and flat_error > misfit:
-        return "The w term is large enough to explain it: use --w-term on"
-    return "What is left follows no antenna, and may be emission beyond the image: raise --size"
+        return Cause("w term", "The w term is large enough to explain it: use --w-term on")
+    return Cause("unknown", "It follows no antenna. If sky lies beyond the image, raise --size")

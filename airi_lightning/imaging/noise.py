@@ -120,8 +120,8 @@ class Neighbours:
         if data.pointing is not None:  # Each sees a sky of its own, so it gets strips of its own.
             cells[1] += data.pointing * (2.0 * max(grid.shape))
         # Equal values are one sample, stored twice.
-        groups = _along_strips(cells), _in_time(data, cells), runs
-        groups = tuple(group[:, np.not_equal(*values[group[:2]])] for group in groups)
+        found = _along_strips(cells), _in_time(data, cells), runs
+        groups = [group[:, np.not_equal(*values[group[:2]])] for group in found]
         used = np.unique(np.concatenate([group.ravel() for group in groups]))
         self._strips, self._times, self._runs = (np.searchsorted(used, group) for group in groups)
         self._data = replace(data, uvw_wavelengths=uvw, values_jy=values)[used]
@@ -139,7 +139,9 @@ class Neighbours:
         if (count := self._runs.shape[1]) < _LEAST_PAIRS:
             return None
         lags = np.arange(1, _RUN)
-        squares = np.array([_mean_square(left, self._variances, self._runs[[0, k]]) for k in lags])
+        squares = np.array(
+            [_mean_square(left, self._variances, self._runs[[0, k]]) for k in range(1, _RUN)]
+        )
         variance, slack = squares[-2:].mean(), _SIGNIFICANT * math.sqrt(2 / count)
         if (
             squares[0] >= (1 - slack) * variance
@@ -171,4 +173,4 @@ def noise_levels(found: Scatter, misfit: float) -> Noise:
     agrees = abs(math.log(found.scale)) < min(max(3 * found.error, 0.02), math.log(1.5))
     thermal = 1.0 if agrees else found.scale
     excess = max(misfit**2 - (NO_EXCESS * thermal) ** 2, 0)
-    return Noise(thermal, math.sqrt(thermal**2 + excess), found.scale, found.correlated)
+    return Noise(thermal, math.sqrt(thermal**2 + excess), found.scale, found.correlated, misfit)

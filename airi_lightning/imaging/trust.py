@@ -35,6 +35,7 @@ class Doubt(NamedTuple):
 
     kind: str
     message: str
+    cause: str | None = None  # Of a misfit.
 
     def warn(self) -> None:
         warnings.warn(self.message, AiriWarning, stacklevel=4)
@@ -67,7 +68,8 @@ def _misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) ->
         yield Doubt(
             "misfit",
             f"the model does not fit the data: its misfit is {in_data:.3g} times the noise, and "
-            f"its residual {in_image:.3g} times. {cause}",
+            f"its residual {in_image:.3g} times. {cause.advice}",
+            cause.name,
         )
 
 

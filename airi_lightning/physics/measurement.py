@@ -39,13 +39,14 @@ class Noise(NamedTuple):
     `thermal` is what the samples' own scatter is taken to be, and `measured` what it was found to
     be. `effective` adds what no image was found to fit, such as calibration errors, and is the
     level that methods work to. `correlated` is the factor by which the noise in an image exceeds
-    that of independent samples, as it does after spectral smoothing.
+    that of independent samples, as after spectral smoothing. `fitted` is the first fit's misfit.
     """
 
     thermal: float = 1.0
     effective: float = 1.0
     measured: float = 1.0
     correlated: float = 1.0
+    fitted: float = 1.0
 
 
 def w_phase(sums: Sums, views: tuple[View, ...]) -> float:
@@ -233,7 +234,7 @@ class Measurement:
         sky, centre = self.sky(image, NO_POINTS), self.illumination.centre
 
         def left(number: int, data: Visibilities) -> Complex:
-            hertz = data.frequency_hz
+            hertz: Any = data.frequency_hz
             hertz = self.illumination.reference_hz if hertz is None else hertz
             pointing = self.gridder.views[number].pointing
             return data.values_jy - sky.predict(data.uvw_wavelengths, hertz, centre, pointing)

@@ -106,6 +106,7 @@ def spoiled_by(change):
         )
     listed = {warning["kind"]: warning["message"] for warning in result.details["warnings"]}
     assert "weights" not in listed
+    assert result.model.min() >= 0
     assert result.details["noise_jy"] == pytest.approx(data.noise_jy[0], rel=0.1)
     return listed["misfit"]
 
@@ -118,7 +119,7 @@ def test_drifting_gains_are_named_and_do_not_pass_for_noise(rng):
         return data.values_jy * gains[rows, data.antenna1] * gains[rows, data.antenna2].conj()
 
     message = spoiled_by(drifted)
-    assert re.search(r"gains that are wrong by about [123]\.\d% and [123](\.\d)? deg", message)
+    assert re.search(r"gains are wrong by at least [0-3]\.\d% and [0-3](\.\d+)? deg", message)
     assert "--size" not in message
 
 
