@@ -15,11 +15,15 @@ import airi_lightning
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "io": "Reading",
-    "records": "Records",
+    "samples": "Records",
+    "geometry": "Records",
+    "instrument": "Records",
     "imaging": "Imaging",
     "methods": "Methods",
     "solvers": "Methods",
-    "physics": "Physics",
+    "operators": "Physics",
+    "inversion": "Physics",
+    "simulation": "Physics",
     "networks": "Networks",
     "plugins": "Networks",
     "training": "Training",
@@ -27,7 +31,7 @@ SECTIONS = {
     "metrics": "Evaluation",
     "errors": "Errors",
 }
-CONSTANTS = {"ARCSEC": ("records", "One arcsecond, in radians.")}
+CONSTANTS = {"ARCSEC": ("samples", "One arcsecond, in radians.")}
 HOOKS = {*dir(pl.Callback), *dir(pl.LightningDataModule)} - {"load_from_checkpoint", "__call__"}
 
 

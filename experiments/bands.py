@@ -26,13 +26,13 @@ from scipy.ndimage import map_coordinates, maximum_filter
 from scipy.special import j1
 
 import airi_lightning as airi
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
 from airi_lightning.io.antennas import read_antennas
-from airi_lightning.io.fits import read_fits_image
-from airi_lightning.io.ms_writer import Layout, Rows, write_rows
-from airi_lightning.io.tables import open_table
+from airi_lightning.io.images.fits import read_fits_image
+from airi_lightning.io.ms.tables import open_table
+from airi_lightning.io.ms.writing import Layout, Rows, write_rows
 from airi_lightning.methods.wsclean import PRESETS
-from airi_lightning.physics.simulation import uvw_tracks
-from airi_lightning.records import SPEED_OF_LIGHT, PhaseCentre
+from airi_lightning.simulation.observing import uvw_tracks
 
 REFERENCE_HZ, DISH_M = 1e9, 13.5
 CENTRE = PhaseCentre(1.0, math.radians(-40))

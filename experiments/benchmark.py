@@ -22,14 +22,14 @@ from timing import heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
-from airi_lightning.io.fits import read_fits_image
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.inversion.measuring import measure
+from airi_lightning.io.images.fits import read_fits_image
+from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.dncnn import DnCNN
-from airi_lightning.physics.device_fourier import DeviceFourier
-from airi_lightning.physics.measuring import measure
-from airi_lightning.physics.wide_field import HostFourier
-from airi_lightning.records import Beam, ImageGrid
+from airi_lightning.operators.device_fourier import DeviceFourier
+from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.solvers.wavelets import LEVELS, WAVELETS, SaraDictionary
 
 

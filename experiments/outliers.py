@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 import airi_lightning as airi
-from airi_lightning.io.rephasing import direction_at
-from airi_lightning.physics.components import Component, component_visibilities
-from airi_lightning.physics.simulation import uvw_tracks
-from airi_lightning.physics.wide_field import HostFourier
+from airi_lightning.geometry.directions import direction_at
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.simulation.observing import uvw_tracks
+from airi_lightning.sky.components import Component, component_visibilities
 
 CENTRE, CELL_RAD = airi.PhaseCentre(1.0, math.radians(-40)), 2.5 * airi.ARCSEC
 REFERENCE_HZ, NOISE_JY = 1.28e9, 0.01

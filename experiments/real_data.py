@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 from PIL import Image
 
 import airi_lightning as airi
-from airi_lightning.io.fits import read_fits_image
-from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side
+from airi_lightning.io.images.fits import read_fits_image
+from airi_lightning.io.images.pictures import linear_panel, log_panel, side_by_side
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 
 # Pixels, cell in arcseconds, and the jet's position angle in degrees and length in arcseconds.

@@ -17,13 +17,15 @@ from timing import Usage, heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
-from airi_lightning.io.fits import read_fits_image
-from airi_lightning.io.ms_writer import Layout, Rows, write_rows
-from airi_lightning.physics.beam import convolve
-from airi_lightning.physics.points import Points, direct_sum
-from airi_lightning.physics.simulation import PAPER_FREQUENCY_HZ, uvw_tracks
-from airi_lightning.physics.wide_field import HostFourier, Patch
-from airi_lightning.records import ARCSEC, SPEED_OF_LIGHT, Beam, ImageGrid, PhaseCentre
+from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
+from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid, Patch
+from airi_lightning.io.images.fits import read_fits_image
+from airi_lightning.io.ms.writing import Layout, Rows, write_rows
+from airi_lightning.operators.direct_sums import direct_sum
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.simulation.observing import PAPER_FREQUENCY_HZ, uvw_tracks
+from airi_lightning.sky.points import Points
 
 WSCLEAN = (
     "wsclean -weight briggs 0 -use-wgridder -multiscale -niter 100000 -mgain 0.8 -auto-mask 4 "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning import ARCSEC, Observation, Visibilities, read_antennas
-from airi_lightning.physics.simulation import uvw_tracks
+from airi_lightning.simulation.observing import uvw_tracks
 
 
 class Gaussian(NamedTuple):

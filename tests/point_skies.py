@@ -9,8 +9,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy.special import j1
 
-from airi_lightning.io.ms_writer import Layout, Rows, write_rows
-from airi_lightning.records import SPEED_OF_LIGHT, PhaseCentre
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
+from airi_lightning.io.ms.writing import Layout, Rows, write_rows
 
 CENTRE, REFERENCE_HZ, DISH_M = PhaseCentre(1.0, -0.7), 1e10, 12.0
 WIDTH = SPEED_OF_LIGHT / REFERENCE_HZ / DISH_M  # λ/D, of which the half-power radius is 0.5145.

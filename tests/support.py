@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from airi_lightning import read_antennas, simulate
-from airi_lightning.physics.measuring import measure
-from airi_lightning.physics.problem import Problem
+from airi_lightning.inversion.measuring import measure
+from airi_lightning.inversion.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("AIRI_DATA", ROOT.parent / "shared" / "data")).absolute()

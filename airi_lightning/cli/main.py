@@ -55,7 +55,7 @@ def _run(arguments: list[str]) -> int:
         parser.parse_args(arguments)
     chosen = parsers[arguments[0]]
     prepare_process()
-    command = import_for_good(f"airi_lightning.cli.{arguments[0]}")
+    command = import_for_good(f"airi_lightning.cli.commands.{arguments[0]}")
     command.add_arguments(chosen)
     chosen.add_argument("--debug", action="store_true", help="show an error's traceback")
     chosen.add_argument(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from astropy import units
 
-from airi_lightning.io.directions import FRAMES
-from airi_lightning.records import Beam, PhaseCentre
+from airi_lightning.geometry.directions import FRAMES, PhaseCentre
+from airi_lightning.geometry.grids import Beam
 
 # What astropy does not know, once the text is in lower case.
 _SPELLINGS = {"masec": units.mas, "asec": units.arcsec}

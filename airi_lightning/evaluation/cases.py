@@ -14,17 +14,22 @@ from scipy import ndimage
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation import paper_skies
 from airi_lightning.evaluation.arrays import array_positions
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.geometry.grids import ImageGrid, Patch
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
+from airi_lightning.instrument.pointings import Pointing
+from airi_lightning.instrument.primary_beams import interpolated
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import existing, fingerprint
-from airi_lightning.io.pictures import pictures_in, read_sky
-from airi_lightning.physics.mosaics import by_channel_and_pointing, response
-from airi_lightning.physics.points import NO_POINTS, Points, direct_sum
-from airi_lightning.physics.primary_beam import interpolated
-from airi_lightning.physics.problem import Problem
-from airi_lightning.physics.scenes import SCENES, scene
-from airi_lightning.physics.simulation import (
+from airi_lightning.io.images.pictures import pictures_in, read_sky
+from airi_lightning.operators.direct_sums import direct_sum
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.samples.weighting import SCHEMES
+from airi_lightning.simulation.mosaics import by_channel_and_pointing, response
+from airi_lightning.simulation.observing import (
     MAX_CHANNELS,
     MAX_HOURS,
     MAX_POINTINGS,
@@ -34,10 +39,9 @@ from airi_lightning.physics.simulation import (
     simulate,
     uvw_tracks,
 )
-from airi_lightning.physics.skies import point_sources, procedural_sky
-from airi_lightning.physics.weighting import SCHEMES
-from airi_lightning.physics.wide_field import HostFourier, Patch
-from airi_lightning.records import ImageGrid, Observation, PhaseCentre, Pointing, Visibilities
+from airi_lightning.simulation.scenes import SCENES, scene
+from airi_lightning.simulation.skies import point_sources, procedural_sky
+from airi_lightning.sky.points import NO_POINTS, Points
 from airi_lightning.validation import (
     SEED,
     SIDE,

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from airi_lightning.evaluation.figures import literal
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.protocol import Method
-from airi_lightning.physics.problem import Problem
 
 
 class Split(NamedTuple):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from airi_lightning.evaluation.summary import MEASURES, Row, grouped, is_multiple_swept, varying
-from airi_lightning.io.ownership import CREATOR
+from airi_lightning.io.output.ownership import CREATOR
 
 _TITLES = {
     "snr": "SNR (dB)",

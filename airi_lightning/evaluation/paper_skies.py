@@ -6,11 +6,11 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from airi_lightning.io.disk import scratch
 from airi_lightning.io.downloads import Published
-from airi_lightning.io.ownership import CREATOR
-from airi_lightning.io.pictures import read_sky
-from airi_lightning.io.writing import claiming, filling
+from airi_lightning.io.images.pictures import read_sky
+from airi_lightning.io.output.disk import scratch
+from airi_lightning.io.output.ownership import CREATOR
+from airi_lightning.io.output.writing import claiming, filling
 
 FOLDER, SIZE = Path("data", "skies"), 512
 _GITHUB = "https://raw.githubusercontent.com"

@@ -32,7 +32,7 @@ from airi_lightning.evaluation.summary import (
 )
 from airi_lightning.evaluation.trials import describe
 from airi_lightning.io.files import PathLike, existing
-from airi_lightning.io.writing import filling
+from airi_lightning.io.output.writing import filling
 
 FILES = ("report.html", "results.csv", "summary.csv", "paired.csv")
 FIGURE_FOLDER = "figures"

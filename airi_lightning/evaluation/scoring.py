@@ -13,17 +13,18 @@ from PIL import Image
 
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case
-from airi_lightning.imaging.outputs import scores
+from airi_lightning.geometry.beams import convolve, fit_beam
+from airi_lightning.geometry.grids import Beam
+from airi_lightning.imaging.products.outputs import scores
+from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.reconstruct import solve
 from airi_lightning.imaging.resources import choose_device, full_precision
-from airi_lightning.io.pictures import linear_panel, log_panel, side_by_side
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.io.images.pictures import linear_panel, log_panel, side_by_side
 from airi_lightning.methods import Usara, UsaraForwardBackward
 from airi_lightning.methods.protocol import Method
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.networks.shelves import load_denoiser
-from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Beam, Reconstruction
 from airi_lightning.solvers.proximal import sara_denoise
 
 PANEL_PIXELS = 384

@@ -17,12 +17,12 @@ from airi_lightning.evaluation.cases import Case
 from airi_lightning.evaluation.measures import Metric
 from airi_lightning.evaluation.scoring import Bench, Outcome
 from airi_lightning.evaluation.trials import Record, Trial
-from airi_lightning.imaging.outputs import versions
+from airi_lightning.imaging.products.outputs import versions
 from airi_lightning.io.files import read_json, reading, write_json
-from airi_lightning.io.fits import read_fits_image, write_fits_image
-from airi_lightning.io.ownership import CREATOR
-from airi_lightning.io.pictures import write_png
-from airi_lightning.io.writing import replacing
+from airi_lightning.io.images.fits import read_fits_image, write_fits_image
+from airi_lightning.io.images.pictures import write_png
+from airi_lightning.io.output.ownership import CREATOR
+from airi_lightning.io.output.writing import replacing
 from airi_lightning.methods.wsclean import MissingProgram
 
 FORMAT, VERSION = "airi-result", 1

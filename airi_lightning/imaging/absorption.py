@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.imaging.stored_skies import parts_listed
-from airi_lightning.physics.gridding import by_pointing
-from airi_lightning.physics.sky_model import Sky
-from airi_lightning.records import Observation, Pointing, Reconstruction, Visibilities
+from airi_lightning.imaging.products.result import Reconstruction
+from airi_lightning.imaging.products.stored_skies import parts_listed
+from airi_lightning.instrument.pointings import Pointing
+from airi_lightning.operators.gridding import by_pointing
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.sky.model import Sky
 
 Imager = Callable[[Observation], Reconstruction]
 

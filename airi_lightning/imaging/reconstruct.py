@@ -11,21 +11,23 @@ import torch
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.geometry.beams import convolve, fit_beam
+from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.absorption import shows_absorption, with_absorption
-from airi_lightning.imaging.products import as_array, peak_coverage, products
+from airi_lightning.imaging.checks.doubts import NEGATIVE_SKY, Doubt, doubts, weights_doubt
+from airi_lightning.imaging.products.images import as_array, peak_coverage, products
+from airi_lightning.imaging.products.restoring import Shaping
+from airi_lightning.imaging.products.result import Reconstruction
+from airi_lightning.imaging.products.stored_skies import described
+from airi_lightning.imaging.products.uncertainty import bootstrap_error
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import set_up
-from airi_lightning.imaging.stored_skies import described
-from airi_lightning.imaging.trust import NEGATIVE_SKY, Doubt, doubts, weights_doubt
-from airi_lightning.imaging.uncertainty import bootstrap_error
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.fast import scales_of
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
-from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.problem import Problem
-from airi_lightning.physics.restoring import Shaping
-from airi_lightning.records import Beam, Observation, Reconstruction
+from airi_lightning.samples.records import Observation
 from airi_lightning.validation import integer
 
 

@@ -11,7 +11,7 @@ import psutil
 import torch
 
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.fits_planes import Planes
+from airi_lightning.io.images.fits_planes import Planes
 
 _FIXED_BYTES, _BYTES_PER_PIXEL = 1.0e9, 700
 _SKY_FIXED_BYTES, _BYTES_PER_SKY_PIXEL, _BYTES_PER_PLANE_PIXEL = 0.4e9, 100, 12

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.resources import choose_device, require_memory
-from airi_lightning.physics.weighting import SCHEMES
-from airi_lightning.records import Beam, PhaseCentre
+from airi_lightning.samples.weighting import SCHEMES
 from airi_lightning.validation import (
     BOOLEAN,
     SIDE,

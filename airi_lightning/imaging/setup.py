@@ -6,16 +6,18 @@ from functools import partial
 import torch
 
 from airi_lightning import progress
-from airi_lightning.imaging.fineness import (
+from airi_lightning.imaging.checks.doubts import weights_doubt
+from airi_lightning.imaging.fitting.first_fit import FirstFit, first_fit
+from airi_lightning.imaging.layout.fineness import (
     MOST_BANDS,
     bands_for,
     dynamic_range,
     is_wide,
     least_power,
 )
-from airi_lightning.imaging.first_fit import FirstFit, first_fit
-from airi_lightning.imaging.outliers import fit_without_outliers
-from airi_lightning.imaging.preparation import Prepared, prepare
+from airi_lightning.imaging.layout.preparation import Prepared, prepare
+from airi_lightning.imaging.layout.survey import band_of, with_sites_capped
+from airi_lightning.imaging.refinements.outliers import fit_without_outliers
 from airi_lightning.imaging.resources import (
     choose_device,
     full_precision,
@@ -23,12 +25,10 @@ from airi_lightning.imaging.resources import (
     require_memory,
 )
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.survey import band_of, with_sites_capped
-from airi_lightning.imaging.trust import weights_doubt
-from airi_lightning.physics.measurement import Measurement
-from airi_lightning.physics.measuring import measure, resolved
-from airi_lightning.physics.problem import Problem
-from airi_lightning.records import Observation
+from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.inversion.measuring import measure, resolved
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.samples.records import Observation
 
 
 def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Measurement:

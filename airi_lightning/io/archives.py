@@ -8,8 +8,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.disk import naming_a_full_disk, require_space
 from airi_lightning.io.files import reading
+from airi_lightning.io.output.disk import naming_a_full_disk, require_space
 
 
 def is_archive(path: Path) -> bool:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.records import PhaseCentre, Pointing
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.instrument.pointings import Pointing
 
 _BLOCK_VALUES = 1 << 22
 

@@ -12,8 +12,8 @@ from typing import Any
 import charset_normalizer
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.writing import PathLike as PathLike
-from airi_lightning.io.writing import replacing
+from airi_lightning.io.output.writing import PathLike as PathLike
+from airi_lightning.io.output.writing import replacing
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 

@@ -13,22 +13,22 @@ import h5py
 import numpy as np
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.disk import PatientFile
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.io.files import reading, require_format
-from airi_lightning.io.samples import chunk_reader, spectral_facts, stokes_i
-from airi_lightning.io.selection import Selection, choose
-from airi_lightning.io.writing import Inputs, PathLike, writing
-from airi_lightning.records import (
+from airi_lightning.io.output.disk import PatientFile
+from airi_lightning.io.output.writing import Inputs, PathLike, writing
+from airi_lightning.samples.records import (
     CHUNK,
     DAY_SECONDS,
     Channel,
-    ImageGrid,
     Observation,
-    PhaseCentre,
-    Pointing,
     Provenance,
     Visibilities,
 )
+from airi_lightning.samples.selection import Selection, choose
+from airi_lightning.samples.stokes import chunk_reader, spectral_facts, stokes_i
 
 FORMAT, VERSION = "airi-visibilities", 3
 KIND = "HDF5 visibilities"

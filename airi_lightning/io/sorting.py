@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.records import CHUNK, Observation, Visibilities
+from airi_lightning.samples.records import CHUNK, Observation, Visibilities
 
 
 @dataclass(frozen=True)

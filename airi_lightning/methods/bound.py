@@ -9,7 +9,7 @@ import math
 
 from torch import Tensor
 
-from airi_lightning.physics.problem import Problem
+from airi_lightning.inversion.problem import Problem
 
 _RANGE, _GAIN = 1e3, 0.5
 _PRECISION = 3e-4  # Of the misfit, relative to ε.

@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.networks.bfloat16 import bfloat16_if_faster
 from airi_lightning.networks.denoiser import Denoiser
 from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.occupied import where_occupied
-from airi_lightning.physics.problem import Problem
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import with_random_flips
 from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Prior, Scales, uniform_prior

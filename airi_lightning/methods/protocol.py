@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from airi_lightning import progress
-from airi_lightning.physics.problem import Problem
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.validation import number, positive
 
 OnStep = Callable[[int, Tensor], None]

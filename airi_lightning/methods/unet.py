@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, fft
 
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import PathLike
 from airi_lightning.methods.protocol import Needs, OnStep, Solution
 from airi_lightning.networks.denoiser import tiled
 from airi_lightning.networks.weights import load_network
-from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.problem import Problem
+from airi_lightning.operators.convolution import NormalOperator
 
 _RING_EDGES = (0.0125, 0.025, 0.05, 0.1, 0.2)  # Cycles a pixel.
 

@@ -13,13 +13,14 @@ import numpy as np
 import torch
 
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.disk import require_space, scratch
-from airi_lightning.io.fits import read_fits_image, write_fits_image
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.io.images.fits import read_fits_image, write_fits_image
+from airi_lightning.io.ms.writing import write_ms
+from airi_lightning.io.output.disk import require_space, scratch
 from airi_lightning.methods.protocol import Needs, OnStep, Solution
-from airi_lightning.physics.problem import Problem
-from airi_lightning.physics.weighting import SCHEMES, natural
-from airi_lightning.records import Beam, ImageGrid, Observation
+from airi_lightning.samples.records import Observation
+from airi_lightning.samples.weighting import SCHEMES, natural
 from airi_lightning.validation import ITERATIONS, PATH, checked, choice, number, optional, positive
 
 PRESETS = {

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import PathLike
-from airi_lightning.io.writing import filling
+from airi_lightning.io.output.writing import filling
 from airi_lightning.networks.denoiser import Denoiser, Shelf
 from airi_lightning.networks.shelves import load_denoiser
 

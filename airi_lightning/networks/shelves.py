@@ -23,7 +23,7 @@ from airi_lightning.io.files import (
     reading,
     write_json,
 )
-from airi_lightning.io.writing import require_replaceable, writing
+from airi_lightning.io.output.writing import require_replaceable, writing
 from airi_lightning.networks import weights
 from airi_lightning.networks.adapter import adapted, bare, is_positive
 from airi_lightning.networks.architectures import describe

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from airi_lightning.operators import Anchor, Handover, Operator, Shortcut
+from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
 from airi_lightning.solvers.linear import Map, conjugate_gradient, dot, ratio, with_gradient_of
 from airi_lightning.solvers.preconditioner import preconditioner
 

@@ -8,8 +8,8 @@ knows that emission as wide as the field may go unseen, so the broadest modes ar
 import torch
 from torch import Tensor
 
-from airi_lightning.fourier import Filter
-from airi_lightning.operators import Approximation, BroadModes
+from airi_lightning.operators.filters import Filter
+from airi_lightning.operators.protocols import Approximation, BroadModes
 from airi_lightning.solvers.linear import Map, dot, ratio
 
 # The circulant smooths over gaps in the coverage, and too small an inverse slows conjugate

@@ -19,8 +19,8 @@ from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.evaluation.store import ResultStore
 from airi_lightning.evaluation.trials import Trial
 from airi_lightning.io.files import PathLike
-from airi_lightning.io.pictures import write_png
-from airi_lightning.io.writing import replacing
+from airi_lightning.io.images.pictures import write_png
+from airi_lightning.io.output.writing import replacing
 from airi_lightning.methods import Airi, AiriForwardBackward, UNet, find_method, make_method
 from airi_lightning.methods.protocol import Method
 from airi_lightning.networks.adapter import noise_argument

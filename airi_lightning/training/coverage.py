@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.scenes import SCENES, scene
-from airi_lightning.physics.skies import Canvas, log_uniform, procedural_sky
-from airi_lightning.physics.wide_field import HostFourier
-from airi_lightning.records import ImageGrid
+from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.operators.convolution import NormalOperator
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.simulation.scenes import SCENES, scene
+from airi_lightning.simulation.skies import Canvas, log_uniform, procedural_sky
 from airi_lightning.training.patches import NoisyPatches, Pair, Skies
 
 # Shares of the samples, and the range of the dirty image's peak over its noise in each.

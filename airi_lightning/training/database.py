@@ -14,7 +14,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.resources import require_bytes
 from airi_lightning.io.files import PathLike, existing, reading, require_format
 from airi_lightning.io.hdf5 import new_hdf5
-from airi_lightning.io.pictures import pictures_in, read_picture
+from airi_lightning.io.images.pictures import pictures_in, read_picture
 from airi_lightning.solvers.proximal import sara_denoise
 from airi_lightning.training.transforms import DATABASE_FLOOR, Image
 from airi_lightning.validation import (

@@ -10,12 +10,12 @@ import torch
 from torch import fft
 
 from airi_lightning import validation as check
+from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.antennas import read_antennas
 from airi_lightning.methods.unet import coverage_profile, network_input
-from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
-from airi_lightning.physics.wide_field import HostFourier
-from airi_lightning.records import ImageGrid
+from airi_lightning.operators.convolution import NormalOperator
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.training.patches import MAX_PATCH, Pair, Skies
 
 

@@ -19,8 +19,8 @@ from pytorch_lightning.loggers import Logger
 
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
-from airi_lightning.io.disk import scratch
-from airi_lightning.io.writing import claiming, replacing
+from airi_lightning.io.output.disk import scratch
+from airi_lightning.io.output.writing import claiming, replacing
 from airi_lightning.networks.adapter import in_channels
 from airi_lightning.networks.architectures import UNKNOWN
 from airi_lightning.networks.weights import file_hash, read_weights, require_storable, weights_bytes

@@ -16,7 +16,7 @@ from torch import Tensor, fft, nn
 
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
-from airi_lightning.physics.normal import NormalOperator
+from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.solvers.forward_backward import (
     FLUX_WEIGHT,
     INERTIA,

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 from PIL import Image
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
-from airi_lightning.io.writing import replacing
+from airi_lightning.io.output.writing import replacing
 from airi_lightning.training.processes import is_first_process
 from airi_lightning.training.runs import Run
 from airi_lightning.training.tracking import Tracking

@@ -14,7 +14,7 @@ from airi_lightning import plugins
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import PathLike, existing, require_format
-from airi_lightning.io.writing import writing
+from airi_lightning.io.output.writing import writing
 from airi_lightning.networks import weights
 from airi_lightning.networks.adapter import adapted
 from airi_lightning.training import hyperparameters, optimising, validating

@@ -13,7 +13,7 @@ from torch import Tensor
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import existing
-from airi_lightning.physics.skies import log_uniform, point_sources, procedural_sky
+from airi_lightning.simulation.skies import log_uniform, point_sources, procedural_sky
 from airi_lightning.training.database import SPLITS, DatabaseTiles
 from airi_lightning.training.transforms import (
     DATABASE_FLOOR,

@@ -7,11 +7,11 @@ from pathlib import Path, PurePosixPath
 from PIL import Image
 from tqdm import tqdm
 
-from airi_lightning.io.disk import scratch
 from airi_lightning.io.downloads import Published, is_url
 from airi_lightning.io.files import existing
-from airi_lightning.io.pictures import pictures_in
-from airi_lightning.io.writing import require_replaceable
+from airi_lightning.io.images.pictures import pictures_in
+from airi_lightning.io.output.disk import scratch
+from airi_lightning.io.output.writing import require_replaceable
 from airi_lightning.training.database import FORMAT, prepare_database
 
 _NAME = "stellarium-data_0.22.2-1_all.deb"

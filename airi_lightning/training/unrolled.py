@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from airi_lightning.networks.guided import GuidedDenoiser
 from airi_lightning.networks.weights import load_network
-from airi_lightning.physics.normal import NormalOperator
+from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, with_random_flips
 from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Scales, uniform_prior

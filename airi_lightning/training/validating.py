@@ -5,7 +5,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from airi_lightning.io.pictures import log_panel, side_by_side
+from airi_lightning.io.images.pictures import log_panel, side_by_side
 from airi_lightning.metrics import rlog
 from airi_lightning.training.loggers import log_pictures
 from airi_lightning.training.patches import Pair

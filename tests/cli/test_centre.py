@@ -12,9 +12,10 @@ from astropy.wcs import WCS
 
 from airi_lightning import read_antennas
 from airi_lightning.cli.quantities import direction
+from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.io.hdf5 import write_hdf5
-from airi_lightning.physics.simulation import uvw_tracks
-from airi_lightning.records import Observation, PhaseCentre, Visibilities
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.simulation.observing import uvw_tracks
 
 
 @pytest.mark.parametrize(

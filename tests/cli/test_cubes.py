@@ -12,9 +12,9 @@ from builders import C, editing, put
 from support import blob, relative_error
 
 from airi_lightning import ImageGrid, PhaseCentre, Solution, read_antennas
-from airi_lightning.io.fits import sky_cards
-from airi_lightning.io.ms_writer import Layout, Rows, write_rows
-from airi_lightning.physics.simulation import uvw_tracks
+from airi_lightning.io.images.fits import sky_cards
+from airi_lightning.io.ms.writing import Layout, Rows, write_rows
+from airi_lightning.simulation.observing import uvw_tracks
 
 CELL = np.radians(0.4 / 3600)
 QUICK = "--cube --size 32x24 --cell 0.4asec --method test_cubes.dirty_peak --noise weights"
@@ -111,8 +111,8 @@ def test_a_finished_cube_gives_way_only_to_more_of_itself(airi, cube, monkeypatc
     assert "1 of 3 planes" in cube().out
     before = files()
     with monkeypatch.context() as patch:
-        patch.setattr("airi_lightning.imaging.planes.reconstruct", None)
-        patch.setattr("airi_lightning.cli.image.reconstruct", None)
+        patch.setattr("airi_lightning.imaging.cubes.planes.reconstruct", None)
+        patch.setattr("airi_lightning.cli.commands.image.reconstruct", None)
         cube("--channels", "0-1").assert_refused("would lose 1 of its 3 planes")
         cube("--weighting", "uniform").assert_refused("made with another weighting")
         airi("image", "a.ms", "-o", "out").assert_refused("holds a cube")

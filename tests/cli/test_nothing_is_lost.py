@@ -16,8 +16,8 @@ from builders import editing, make_ms
 from PIL import Image
 from support import needs_wsclean, unpack_stored
 
-from airi_lightning.io.ownership import MANIFEST
-from airi_lightning.io.pictures import write_png
+from airi_lightning.io.images.pictures import write_png
+from airi_lightning.io.output.ownership import MANIFEST
 
 QUICK = "--iterations", 2
 
@@ -108,7 +108,7 @@ def edit(path):
 
 def test_an_edit_of_any_file_stops_a_rerun_before_it_images(airi, simulated, monkeypatch):
     assert airi("image", simulated(), "-o", "out", *QUICK, "--uncertainty", 1).status == 0
-    monkeypatch.setattr("airi_lightning.cli.image.reconstruct", None)
+    monkeypatch.setattr("airi_lightning.cli.commands.image.reconstruct", None)
     for path in Path("out").glob("[!.]*"):
         written = path.read_bytes()
         edit(path)
@@ -184,7 +184,7 @@ def test_termination_clears_up_and_says_so(airi, simulated, monkeypatch):
     def terminated(*_):
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("airi_lightning.imaging.preparation.survey", terminated)
+    monkeypatch.setattr("airi_lightning.imaging.layout.preparation.survey", terminated)
     done = airi("image", simulated(), "-o", "out", *QUICK)
     assert (done.status, done.err.splitlines()[-1]) == (143, "airi: error: terminated")
     assert not Path("out").exists()

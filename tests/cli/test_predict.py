@@ -15,7 +15,7 @@ from predicting import FIELDS, assert_holds, cells, direct_sums, snapshot, write
 from support import needs_wsclean, relative_error, two_blobs
 
 from airi_lightning import PhaseCentre
-from airi_lightning.imaging import prediction
+from airi_lightning.prediction import predicting
 
 
 @pytest.fixture
@@ -121,9 +121,9 @@ def test_only_the_imaged_fields_are_written(airi, monkeypatch, pointings, writte
     ms = make_ms(rows, extra=["MODEL_DATA"], fields=fields)
     with editing(f"{ms}/ANTENNA") as antennas:
         antennas.putcol("DISH_DIAMETER", [25.0] * 4)
-    aims, predict = tuple(PhaseCentre(*fields[k][1:]) for k in pointings), prediction.predict
+    aims, predict = tuple(PhaseCentre(*fields[k][1:]) for k in pointings), predicting.predict
     monkeypatch.setattr(
-        "airi_lightning.cli.predict.predict",
+        "airi_lightning.cli.commands.predict.predict",
         lambda model, *rest: predict(model._replace(pointings=aims), *rest),
     )
     assert airi("predict", write_model(CDELT1=-0.2, CDELT2=0.2), ms).status == 0
@@ -137,7 +137,7 @@ def test_a_set_of_the_calibrator_alone_is_refused(airi):
 
 def test_an_interruption_leaves_the_earlier_model(airi, ms, monkeypatch):
     assert airi("predict", write_model(), ms).status == 0
-    before, compute, calls = snapshot(ms), prediction._Predictor.__call__, []
+    before, compute, calls = snapshot(ms), predicting._Predictor.__call__, []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -145,7 +145,7 @@ def test_an_interruption_leaves_the_earlier_model(airi, ms, monkeypatch):
             raise KeyboardInterrupt
         return compute(*arguments)
 
-    monkeypatch.setattr(prediction._Predictor, "__call__", interrupted)
+    monkeypatch.setattr(predicting._Predictor, "__call__", interrupted)
     assert airi("predict", write_model(planes=2.0), ms).status == 130
     assert snapshot(ms) == before
 

@@ -15,9 +15,9 @@ from scipy.signal import fftconvolve
 from support import needs_wsclean, observe, two_blobs
 
 from airi_lightning import AiriError, ImagingSettings, read_visibilities
-from airi_lightning.imaging.preparation import prepare
-from airi_lightning.io import preview
-from airi_lightning.records import Beam, ImageGrid
+from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.imaging.layout.preparation import prepare
+from airi_lightning.io.images import preview
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 METHODS = ["airi", pytest.param("wsclean", marks=needs_wsclean)]

@@ -73,7 +73,7 @@ def test_only_a_second_signal_stops_the_writing(airi, simulated, monkeypatch, si
             time.sleep(0.3)
         path.write_bytes(b"")
 
-    monkeypatch.setattr("airi_lightning.imaging.outputs.write_png", write_png)
+    monkeypatch.setattr("airi_lightning.imaging.products.outputs.write_png", write_png)
     monkeypatch.setattr("airi_lightning.cli.interrupts._GRACE_S", 600)
     assert airi("image", simulated(), "-o", "out", "--iterations", 2).status == 130
     assert status_of("out") == "completed" if signals == 1 else not Path("out").exists()

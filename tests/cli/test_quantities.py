@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airi_lightning.cli import quantities
-from airi_lightning.records import ARCSEC, Beam
+from airi_lightning.geometry.grids import ARCSEC, Beam
 
 VALUES = st.floats(1e-6, 1e6)
 

@@ -28,7 +28,7 @@ from scipy.special import j1
 from support import relative_error
 
 from airi_lightning import ImagingSettings, Observation, Visibilities, read_visibilities
-from airi_lightning.imaging.preparation import prepare
+from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.io.hdf5 import write_hdf5
 
 RATIOS = (1 + (np.arange(8) + 0.5) / 8) / 1.5  # An octave about the reference.

@@ -62,7 +62,7 @@ def test_a_full_gpu_is_one_line(airi, monkeypatch):
     def fill(*_):
         raise torch.OutOfMemoryError("CUDA out of memory.\nTried to allocate 2 GiB")
 
-    monkeypatch.setattr("airi_lightning.cli.export.export_shelf", fill)
+    monkeypatch.setattr("airi_lightning.cli.commands.export.export_shelf", fill)
     done = airi("export", "dncnn-l1", "-o", "out")
     done.assert_refused("out of GPU memory")
     assert "--debug" not in done.err

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from support import ROOT, two_blobs
 
-from airi_lightning.cli.sweeps import plan
+from airi_lightning.cli.hydra.sweeps import plan
 from airi_lightning.evaluation.cases import Case
 from airi_lightning.evaluation.summary import summarise
 from airi_lightning.networks.weights import locate

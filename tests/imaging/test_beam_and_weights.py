@@ -20,13 +20,13 @@ from airi_lightning import (
     WSClean,
     read_visibilities,
 )
-from airi_lightning.imaging.preparation import prepare
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.geometry.beams import convolve, fit_beam
+from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.imaging.layout.preparation import prepare
+from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
-from airi_lightning.physics.beam import convolve, fit_beam
-from airi_lightning.physics.weighting import imaging_weights
-from airi_lightning.physics.wide_field import HostFourier
-from airi_lightning.records import Beam, ImageGrid
+from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.samples.weighting import imaging_weights
 
 GRID = ImageGrid((48, 64), 1e-5)
 BEAM = Beam(9e-5, 4e-5, math.radians(-26))

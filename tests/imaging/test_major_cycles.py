@@ -16,11 +16,11 @@ from airi_lightning import (
     set_up,
     solve,
 )
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.methods.fast import data_step_of
-from airi_lightning.physics import gridding, normal_sums, wide_field
-from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
-from airi_lightning.records import ImageGrid
+from airi_lightning.operators import gridding, host_fourier, normal
+from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.solvers.data_step import DataStep
 
 SHAPE, NOISE = (64, 80), 0.005
@@ -71,7 +71,7 @@ def test_a_wide_field_reaches_the_noise_in_few_passes(airi, rng, monkeypatch, ph
 def test_a_slight_w_term_is_dropped_only_where_the_noise_hides_it(rng, peak, kept):
     observation, _ = field(rng, 0.04, 1)
     data, grid = observation.load(), observation.grid
-    values = wide_field.HostFourier(data.uvw_wavelengths, grid).forward(
+    values = host_fourier.HostFourier(data.uvw_wavelengths, grid).forward(
         peak * blob(SHAPE, (20, 60), 3)
     )
     values += NOISE / np.sqrt(2) * rng.standard_normal(2 * len(data)).view(complex)
@@ -105,7 +105,7 @@ def test_the_data_step_keeps_its_residual_and_misfit_within_the_slack(rng, slack
 
 @pytest.mark.slow
 def test_averaged_samples_err_a_tenth_as_much_as_the_convolution(rng, monkeypatch):
-    monkeypatch.setattr(normal_sums, "_WORTH_AVERAGING", 0)
+    monkeypatch.setattr(normal, "_WORTH_AVERAGING", 0)
     observation, _ = field(rng, 1.0, 20)
     problem = build_problem(observation, observation.grid)
     x = torch.from_numpy(blob(SHAPE, (8, 70), 1)).double()
@@ -116,9 +116,9 @@ def test_averaged_samples_err_a_tenth_as_much_as_the_convolution(rng, monkeypatc
 
 
 def test_sorted_samples_come_back_in_the_order_given(rng, monkeypatch):
-    monkeypatch.setattr(wide_field, "_WORTH_SORTING", 0)
+    monkeypatch.setattr(host_fourier, "_WORTH_SORTING", 0)
     problem, matrix, values = dense_problem(rng, 500, 1)
-    operator = wide_field.HostFourier(
+    operator = host_fourier.HostFourier(
         problem.measurement.observation.load().uvw_wavelengths, problem.grid
     )
     x = rng.random(problem.grid.shape)
@@ -128,7 +128,7 @@ def test_sorted_samples_come_back_in_the_order_given(rng, monkeypatch):
 
 def test_a_rough_cycle_errs_by_a_share_of_the_residual_and_not_of_the_sky(rng):
     problem, matrix, values = dense_problem(rng, 3000, 1)
-    gridder = replace(problem.measurement.gridder, accuracy=wide_field.FINE)
+    gridder = replace(problem.measurement.gridder, accuracy=host_fourier.FINE)
     sky = np.linalg.lstsq(matrix, values, rcond=None)[0].real
     x = sky + 1e-5 * rng.standard_normal(len(sky))
     left = values - matrix @ x

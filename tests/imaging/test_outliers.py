@@ -8,11 +8,12 @@ from astropy.coordinates import SkyCoord
 from support import blob, fourier_matrix, relative_error
 
 from airi_lightning import ImageGrid, ImagingSettings, read_antennas
+from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.io.hdf5 import write_hdf5
-from airi_lightning.physics.components import Component, component_visibilities
-from airi_lightning.physics.simulation import uvw_tracks
-from airi_lightning.records import Observation, PhaseCentre, Visibilities
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.simulation.observing import uvw_tracks
+from airi_lightning.sky.components import Component, component_visibilities
 
 pytestmark = pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
 

@@ -12,11 +12,11 @@ from airi_lightning import (
     read_antennas,
     reconstruct,
 )
-from airi_lightning.imaging import lone_points
-from airi_lightning.physics.points import REACH, Points, direct_sum
-from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
-from airi_lightning.physics.wide_field import Patch
-from airi_lightning.records import ImageGrid
+from airi_lightning.geometry.grids import ImageGrid, Patch
+from airi_lightning.imaging.refinements import lone_points
+from airi_lightning.operators.direct_sums import direct_sum
+from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
+from airi_lightning.sky.points import REACH, Points
 
 SHAPE = (64, 80)
 POSITIONS, FLUXES = np.array([[20.3, 51.4], [40.5, 17.8], [47.1, 60.5]]), np.array([1, 0.1, 0.01])

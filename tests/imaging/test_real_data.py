@@ -16,8 +16,8 @@ from airi_lightning import (
     reconstruct,
     write_images,
 )
-from airi_lightning.imaging.survey import survey
-from airi_lightning.io.fits import read_fits_image
+from airi_lightning.imaging.layout.survey import survey
+from airi_lightning.io.images.fits import read_fits_image
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE
 
 pytestmark = pytest.mark.filterwarnings(

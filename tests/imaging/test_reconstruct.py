@@ -24,7 +24,7 @@ from airi_lightning import (
 from airi_lightning.evaluation.cases import Case
 from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.imaging.setup import set_up
-from airi_lightning.physics.simulation import uvw_tracks
+from airi_lightning.simulation.observing import uvw_tracks
 
 
 def scaled(observation, values=1.0, noise=1.0):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from airi_lightning import AiriError
-from airi_lightning.imaging.spectral_axes import spectral_axes
-from airi_lightning.records import Channel
+from airi_lightning.imaging.cubes.spectral_axes import spectral_axes
+from airi_lightning.samples.records import Channel
 
 
 def channels(*windows):

@@ -20,11 +20,12 @@ from airi_lightning import (
     read_visibilities,
     simulate,
 )
-from airi_lightning.imaging.preparation import prepare
+from airi_lightning.imaging.layout.preparation import prepare
+from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.io.hdf5 import write_hdf5
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.io.sorting import sort_into_bins
-from airi_lightning.records import Channel, Pointing, Provenance
+from airi_lightning.samples.records import Channel, Provenance
 
 START = MJD * 86400.0
 ROWS = [{"ANTENNA1": 2, "ANTENNA2": 0, "TIME": START + 5}, {"ANTENNA1": 1, "ANTENNA2": 3}]

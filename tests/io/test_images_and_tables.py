@@ -11,10 +11,11 @@ from PIL import Image
 from support import shared
 
 from airi_lightning import AiriError, read_antennas, read_sky
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.files import read_json
-from airi_lightning.io.fits import write_fits_image
-from airi_lightning.io.pictures import pictures_in
-from airi_lightning.records import ImageGrid, PhaseCentre
+from airi_lightning.io.images.fits import write_fits_image
+from airi_lightning.io.images.pictures import pictures_in
 
 SKY = np.array([[0, 1, 2], [3, 4, 500]], np.float32)
 POSITIONS = [[5109243.25, 2006797.75, -3239112.5], [5109256.5, 2006813.25, -3239082.0]]

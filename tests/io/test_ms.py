@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 from support import blob, observe
 
 from airi_lightning import AiriError, AiriWarning, Selection, read_visibilities
-from airi_lightning.io.ms_writer import write_ms
+from airi_lightning.io.ms.writing import write_ms
 
 tables = pytest.importorskip("casacore.tables")
 

@@ -1,7 +1,7 @@
 import numpy as np
 
 from airi_lightning import Beam, ImageGrid
-from airi_lightning.io.preview import LEFT, SIDE, TOP, Panel, noise_of, sky_sheet
+from airi_lightning.io.images.preview import LEFT, SIDE, TOP, Panel, noise_of, sky_sheet
 
 
 def test_noise_and_a_negative_artefact_show_beside_a_source_of_20_000_sigma(rng):

@@ -3,8 +3,9 @@ import pytest
 from astropy.coordinates import SkyCoord
 from support import relative_error
 
-from airi_lightning.io.rephasing import rephased
-from airi_lightning.records import Observation, PhaseCentre, Visibilities
+from airi_lightning.geometry.directions import PhaseCentre
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.samples.rephasing import rephased
 
 
 def seen_from(centre, baselines, source):

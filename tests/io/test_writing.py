@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airi_lightning import AiriError
-from airi_lightning.io.ownership import MANIFEST
-from airi_lightning.io.writing import claiming, filling, replacing, writing
+from airi_lightning.io.output.ownership import MANIFEST
+from airi_lightning.io.output.writing import claiming, filling, replacing, writing
 
 OURS, NEW = '{"format": "airi-test"}', '{"format": "airi-test", "new": 1}'
 

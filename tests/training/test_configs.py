@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from airi_lightning.cli.sweeps import plan
+from airi_lightning.cli.hydra.sweeps import plan
 
 
 def recipe(text, encoding="utf-8"):

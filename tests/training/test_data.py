@@ -9,7 +9,7 @@ from scipy import ndimage
 from support import blob, fourier_matrix
 
 from airi_lightning import AiriError, ImageGrid
-from airi_lightning.physics.simulation import nyquist_cell, uvw_tracks
+from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.training import database, dirty_images
 from airi_lightning.training.database import DatabaseTiles
 from airi_lightning.training.datamodules import DenoisingDataModule, DirtyImageDataModule

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from airi_lightning import DenoiserModule, Skies, load_denoiser, plugins
-from airi_lightning.cli.sweeps import plan
+from airi_lightning.cli.hydra.sweeps import plan
 from airi_lightning.io.files import fingerprint
 from airi_lightning.networks.weights import read_weights
 from airi_lightning.training.runs import lasting_settings

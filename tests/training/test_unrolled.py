@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.utils.data import default_collate
 
-from airi_lightning.physics.normal import NormalOperator
-from airi_lightning.physics.scenes import SCENES, scene
+from airi_lightning.operators.convolution import NormalOperator
+from airi_lightning.simulation.scenes import SCENES, scene
 from airi_lightning.training.coverage import observe, random_tracks
 from airi_lightning.training.solver_data import SolverDataModule
 from airi_lightning.training.unrolled import UnrolledModule, error_db

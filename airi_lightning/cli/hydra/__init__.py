@@ -1,0 +1,1 @@
+"""Hydra's configs, sweeps and launchers."""

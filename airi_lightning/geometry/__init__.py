@@ -1,0 +1,1 @@
+"""Where things are: pixels, directions on the sky, and restoring beams."""

@@ -1,0 +1,1 @@
+"""Whether an image should be trusted, and if not, why."""

@@ -1,0 +1,1 @@
+"""The first fit, which measures the noise without a denoiser."""

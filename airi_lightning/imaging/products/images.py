@@ -1,0 +1,87 @@
+"""From a method's image to those of the sky, of its spectrum and of the beam."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.imaging.products.restoring import Shaping
+from airi_lightning.instrument.pointings import LEAST_POWER
+from airi_lightning.instrument.primary_beams import ImagedBeam
+from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.operators.response import Planes
+
+_LARGEST_INDEX_ERROR = 0.2
+_BORROWED = 0.02  # The weight of the beam's mean index, beside that of a pixel's own.
+
+
+def as_array(image: Tensor) -> NDArray[np.float32]:
+    return image.detach().float().cpu().numpy()
+
+
+def peak_coverage(measured: Measurement) -> float:
+    """What divides a mosaic's images, so that they are in Jy/beam where it is deepest."""
+    return float(measured.response.coverage.max()) if measured.is_mosaic else 1.0
+
+
+def as_image(measured: Measurement, planes: Planes) -> Tensor:
+    """In Jy/beam. One pointing's is its plain image, and a mosaic's has uniform noise."""
+    if not measured.is_mosaic:
+        return planes[0].sum(0)
+    beams = replace(measured.response, spectrum=measured.response.spectrum[:0])
+    return beams.gather(planes) / peak_coverage(measured)
+
+
+def _measured_index(
+    index: Tensor, flux: Tensor, beam: Beam, grid: ImageGrid, least_jy: float
+) -> NDArray[np.float32]:
+    """Blank under `least_jy` a beam. Where only a source's beam reaches, it is that source's."""
+    smooth, weighted = (convolve(image, beam, grid) for image in (flux, flux * index))
+    own = flux * beam.area_pixels(grid) / _BORROWED
+    blended = (own * index + weighted) / (own + smooth)
+    return as_array(torch.where(smooth > least_jy, blended, torch.nan))
+
+
+def products(
+    problem: Problem, image: Tensor, left: Planes, beam: Beam, shaping: Shaping
+) -> dict[str, Any]:
+    """The fields of a `Reconstruction`, from a method's image and the planes that it leaves.
+
+    Those lack the measurement's points, which are put back here.
+    """
+    measured, grid, peak = problem.measurement, problem.grid, peak_coverage(problem.measurement)
+    sky = replace(measured.sky(image, measured.points), outliers=measured.outliers)
+    allowed = None if problem.mask is None else problem.mask.cpu().numpy()
+    model = (sky.pixels + sky.points.image(grid.shape, allowed)).astype(np.float32)
+    seen = measured.response.coverage / peak if measured.is_mosaic else 1.0
+    residual = as_image(measured, left)
+    power = None if measured.beam_power is None else as_array(measured.beam_power)
+    sharp = torch.from_numpy(sky.pixels + sky.points.ringing_image(grid.shape)).to(residual) * seen
+    shaped, index = shaping(residual), None
+    if sky.spectrum is not None:
+        flux = torch.from_numpy(model).to(sharp).clamp_min(0) * seen
+        least = problem.dirty_noise / peak / (measured.band.spread * _LARGEST_INDEX_ERROR)
+        index = _measured_index(measured.response.spectrum[0], flux, beam, grid, least)
+        index = index if power is None else np.where(power >= LEAST_POWER, index, np.nan)
+    pattern = measured.illumination.pattern
+    return {
+        "sky": sky,
+        "model": model,
+        "estimate": model,
+        "residual": as_array(residual),
+        "shaped_residual": as_array(shaped),
+        "dirty": as_array(as_image(measured, measured.whole.planes)),
+        "restored": as_array(convolve(sharp, beam, grid) + shaped),
+        "psf": as_array(problem.psf),
+        "beam": beam,
+        "spectrum": sky.spectrum,
+        "spectral_index": index,
+        "primary_beam": power,
+        "beam_image": pattern.image if isinstance(pattern, ImagedBeam) else None,
+    }

@@ -1,0 +1,52 @@
+"""Error bars by an equivariant bootstrap.
+
+The model is taken as a sky, turned or mirrored, observed again with fresh noise and imaged
+again. Turning it moves its structure into other gaps of the uv coverage, so the errors include
+what the prior has to guess as well as the noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.methods.protocol import Method
+
+# A model is smoother than the sky, so imaging it again errs less. This factor gives two thirds
+# coverage on the source pixels of validation skies: see experiments/error_bars.py.
+CALIBRATION = 1.35
+
+
+def _turn(image: Tensor, draw: int) -> Tensor:
+    """A symmetry that is its own inverse and changes the coverage, which half a turn does not."""
+    if draw % 2 and image.shape[0] == image.shape[1]:
+        return image.mT if draw % 4 == 1 else image.mT.flip(0, 1)
+    return image.flip(draw // 2 % 2)
+
+
+def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int) -> Tensor:
+    """One standard deviation of each pixel's error, in Jy/pixel."""
+    squares, measured = torch.zeros_like(model), problem.measurement
+    level = measured.noise.effective * measured.noise.correlated
+    for draw in range(draws):
+        sky = _turn(model, draw).contiguous()
+        clean = problem.normal(sky.double())
+        noise = (
+            measured.response.gather(measured.gridder.noise(np.random.default_rng(draw))) * level
+        )
+        energy = (
+            float((sky * (clean + 2 * noise)).sum())
+            + measured.sums.noise * measured.noise.effective**2
+        )
+        mask = None if problem.mask is None else _turn(problem.mask, draw)
+        again = replace(problem.with_data(clean + noise, energy), mask=mask)
+        squares += _turn(method(again).model - sky, draw) ** 2
+    # Neighbours have similar errors, and pooling them steadies an estimate from few draws.
+    pooled = functional.avg_pool2d(squares[None] / draws, 5, 1, 2, count_include_pad=False)[0]
+    # A point's flux is known as well as the dirty image's peak.
+    errors = replace(measured.points, fluxes_jy=np.full(len(measured.points), problem.dirty_noise))
+    of_points = torch.from_numpy(errors.image(problem.grid.shape)).to(pooled)
+    return torch.hypot(CALIBRATION * pooled.sqrt(), of_points) / measured.response.sensitivity

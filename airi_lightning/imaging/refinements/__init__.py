@@ -1,0 +1,1 @@
+"""What is fitted beside the pixels: points, spectra, and sources beyond the image."""

@@ -1,0 +1,49 @@
+"""Keeping the bright sources between pixels as points, beside the first fit's pixels."""
+
+import torch
+from torch import Tensor
+
+from airi_lightning.imaging.fitting.model_fit import ModelFit
+from airi_lightning.imaging.refinements.point_fit import PointFit
+from airi_lightning.sky.points import Points
+from airi_lightning.solvers.linear import dot, ratio
+
+_NEARLY_WHOLE = 0.7  # Of a step. One that may be longer is taken as it is.
+
+
+def _effect(fit: ModelFit, points: Points, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """The change of the points' signed image, and the approximation times all that changes."""
+    signed = (points - fit.points).ringing_image(fit.measurement.grid.shape)
+    moved = torch.from_numpy(signed).to(pixels)
+    return moved, fit.measurement.flat((moved + pixels).to(fit.data.dtype)).double()
+
+
+class PointRefinement:
+    def __init__(self, point_fit: PointFit) -> None:
+        self._point_fit = point_fit
+
+    def improve(self, fit: ModelFit, noise: float, last: bool = False) -> bool:
+        old = fit.points
+        new = self._point_fit.improve(old, fit.image, fit.residual, noise, last)
+        if not len(new):
+            return False
+        # Each point was fitted as if the others stood still, so together they may overshoot.
+        pixels = torch.from_numpy(self._point_fit.image).to(fit.residual) - fit.image
+        signed, seen = _effect(fit, new, pixels)
+        step = signed + pixels
+        length = float(ratio(dot(step, fit.residual), dot(step, seen)).clamp(0, 1))
+        if length < _NEARLY_WHOLE:
+            fluxes, positions = new.fluxes_jy * length, new.positions.copy()
+            fluxes[: len(old)] += (1 - length) * old.fluxes_jy
+            positions[: len(old)] += (1 - length) * (old.positions - positions[: len(old)])
+            new, pixels = Points(positions, fluxes), length * pixels
+            signed, seen = _effect(fit, new, pixels)
+        kept = new.fluxes_jy > 0
+        fit.move(Points(new.positions[kept], new.fluxes_jy[kept]), signed, pixels, seen)
+        return len(fit.points) > len(old)
+
+    def finish(self, fit: ModelFit, noise: float) -> None:
+        """On a residual that is right to the noise."""
+        if len(fit.points) or fit.measurement.has_major_cycles:
+            fit.keep_within(noise)
+            self.improve(fit, noise, last=True)

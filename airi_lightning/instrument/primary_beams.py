@@ -1,0 +1,208 @@
+"""Primary beams: an antenna's power response, by direction and frequency."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, rotation
+from airi_lightning.instrument.pointings import BeamImage, Pointing
+
+Array = NDArray[np.float64]
+
+# For UVFITS, which seldom records them.
+_DISHES_M = {"VLA": 25.0, "EVLA": 25.0, "JVLA": 25.0, "VLBA": 25.0, "WSRT": 25.0, "ATCA": 22.0}
+_DISHES_M |= {"GMRT": 45.0, "UGMRT": 45.0, "MEERKAT": 13.5, "ASKAP": 12.0}
+# By GHz, the full width at half power times the frequency, in arcmin·GHz, of feeds that do not
+# light their dish uniformly. docs/bands.md gives the sources.
+_UNIFORM_WIDTH = 1060.5  # The same for a uniformly lit dish of 1 m.
+_GMRT = {0.5: 29.59, 0.55: 28.33, 0.85: 28.33, 1.0: 31.61}
+_VLA = {0.5: 51.5, 0.9: _UNIFORM_WIDTH / 25}
+_WIDTHS = {
+    **dict.fromkeys(("GMRT", "UGMRT"), _GMRT),
+    **dict.fromkeys(("VLA", "EVLA", "JVLA"), _VLA),
+    "WSRT": {0.5: 49.9, 1.1: 48.25},
+    "ATCA": {1.33: 47.95, 2.1: 51.45, 2.87: 49.2, 4.8: 48.9, 8.64: 51.0, 16.0: 49.6},
+    "ASKAP": {1.0: 93.6},
+}
+# Their beams depend on the elevation, and on no dish.
+_APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|SKA.*LOW|PAPER")
+_LEAST_WAVELENGTHS = 5.0  # Across a dish. Anything smaller is a dipole.
+_ALMA_SHARE = 10.7 / 12  # The uniformly lit dish whose beam is as wide as ALMA's tapered ones.
+_MEERKAT_UHF_BELOW_HZ = 925e6
+_RADII = np.geomspace(1e-7, 1, 4000)
+
+
+class PrimaryBeam(Protocol):
+    """The power, 1 on the axis, at direction cosines from it. The three arguments broadcast."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array: ...
+
+
+def _voltage(east: Array, north: Array, wavelengths_across: Any) -> Array:
+    phase = np.hypot(east, north) * (math.pi * wavelengths_across)
+    x = torch.from_numpy(np.asarray(np.maximum(phase, 1e-9), np.float64))
+    return (2 * torch.special.bessel_j1(x) / x).numpy()
+
+
+@dataclass(frozen=True)
+class AiryBeam:
+    """Of a uniformly lit dish. With another, it is their voltages' product, and may be negative."""
+
+    dish_m: float
+    other_dish_m: float | None = None
+
+    @property
+    def name(self) -> str:
+        other = f" with one of {self.other_dish_m:.4g} m" if self.other_dish_m else ""
+        return f"Airy pattern of a {self.dish_m:.4g} m dish{other}"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        per_metre = frequency_hz / SPEED_OF_LIGHT
+        voltage = _voltage(east, north, self.dish_m * per_metre)
+        if self.other_dish_m is None:
+            return voltage**2
+        return voltage * _voltage(east, north, self.other_dish_m * per_metre)
+
+
+@dataclass(frozen=True)
+class PublishedBeam:
+    """The Airy pattern that is as wide as the telescope's measured beam, at each frequency."""
+
+    telescope: str
+
+    @property
+    def name(self) -> str:
+        return f"Airy pattern of {self.telescope}'s published width"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        widths = _WIDTHS[self.telescope]
+        width = np.interp(frequency_hz / 1e9, list(widths), list(widths.values()))
+        return _voltage(east, north, _UNIFORM_WIDTH / width * frequency_hz / SPEED_OF_LIGHT) ** 2
+
+
+@cache
+def _meerkat_profiles() -> tuple[Array, Array, Array]:
+    """katbeam's frequencies, radii times frequency, and its beam at those, averaged in azimuth."""
+    from katbeam import JimBeam
+
+    scaled = np.linspace(0, 0.3e9, 3000)
+    angles = np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    frequencies, profiles = [], []
+    for band, is_low in (("UHF", True), ("L", False)):
+        model = JimBeam(f"MKAT-AA-{band}-JIM-2020")
+        for megahertz in model.freqMHzlist:
+            if (megahertz * 1e6 < _MEERKAT_UHF_BELOW_HZ) == is_low:
+                degrees = np.degrees(scaled / (megahertz * 1e6))
+                ring = model.I(degrees * np.cos(angles), degrees * np.sin(angles), megahertz)
+                frequencies.append(megahertz * 1e6)
+                profiles.append(ring.mean(0) / ring[0, 0])
+    return np.array(frequencies), scaled, np.array(profiles)
+
+
+@dataclass(frozen=True)
+class MeerKatBeam:
+    """Circular, since the true one turns on the sky. Beyond katbeam's bands it scales with λ."""
+
+    name = "MeerKAT's, from katbeam"
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        frequencies, scaled, profiles = _meerkat_profiles()
+        row = np.interp(frequency_hz, frequencies, np.arange(len(frequencies)))
+        column = np.hypot(east, north) * (frequency_hz / scaled[1])
+        return interpolated(profiles, row, np.minimum(column, len(scaled) - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ImagedBeam:
+    """Between the image's frequencies and beyond them, its planes scale with the wavelength."""
+
+    image: BeamImage
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
+        _, planes, frequencies, axis, to_pixels = self.image
+        steps = [row[0] * east + row[1] * north for row in to_pixels]
+
+        def of_plane(number: Any) -> Array:
+            scale = frequency_hz / frequencies[number] if len(frequencies) else 1.0
+            wanted = [start + scale * step for start, step in zip(axis, steps, strict=True)]
+            row, column = (
+                np.clip(p, 0, n - 1) for p, n in zip(wanted, planes.shape[1:], strict=True)
+            )
+            inside = np.abs(row - wanted[0]) + np.abs(column - wanted[1]) <= 1
+            return interpolated(planes, row, column, number) * inside
+
+        if len(planes) == 1:
+            return of_plane(0)
+        position = np.interp(frequency_hz, frequencies, np.arange(len(planes)))
+        below = np.minimum(np.asarray(position, int), len(planes) - 2)
+        return of_plane(below) * (below + 1 - position) + of_plane(below + 1) * (position - below)
+
+
+def interpolated(planes: NDArray[Any], row: Any, column: Any, *which: Any) -> Array:
+    """Bilinearly, at positions that lie within the planes. `which` indexes any leading axes."""
+    top = np.minimum(np.asarray(row, int), planes.shape[-2] - 2)
+    left = np.minimum(np.asarray(column, int), planes.shape[-1] - 2)
+    first, second = (
+        planes[*which, r, left] * (left + 1 - column)
+        + planes[*which, r, left + 1] * (column - left)
+        for r in (top, top + 1)
+    )
+    return first * (top + 1 - row) + second * (row - top)
+
+
+def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
+    """The telescope's published beam, or else that of its dish. None if it has no known dish."""
+    telescope = pointing.telescope.strip().upper()
+    dish = pointing.dish_m or _DISHES_M.get(telescope, 0.0)
+    too_small = dish * frequency_hz < _LEAST_WAVELENGTHS * SPEED_OF_LIGHT
+    if too_small or _APERTURE_ARRAYS.search(telescope):
+        return None
+    if telescope == "MEERKAT":
+        return MeerKatBeam()
+    other = pointing.other_dish_m
+    if telescope in _WIDTHS and not other and math.isclose(dish, _DISHES_M[telescope], rel_tol=0.1):
+        return PublishedBeam(telescope)
+    share = _ALMA_SHARE if telescope in ("ALMA", "ACA") else 1.0
+    return AiryBeam(dish * share, other and other * share)
+
+
+def _above(beam: PrimaryBeam, frequency_hz: float, level: float) -> NDArray[np.bool_]:
+    """Along eight spokes, at each of the radii."""
+    angles = np.linspace(0, math.tau, 8, endpoint=False)[:, None]
+    return np.abs(beam(_RADII * np.cos(angles), _RADII * np.sin(angles), frequency_hz)) >= level
+
+
+def radius_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
+    """How far from its axis the main lobe stays above `level`, where that is farthest."""
+    above = _above(beam, frequency_hz, level)
+    return float(_RADII[np.where(above.all(1), -1, above.argmin(1)).max()])
+
+
+def reach_rad(beam: PrimaryBeam, frequency_hz: float, level: float) -> float:
+    """The same, sidelobes included."""
+    return float(_RADII[_above(beam, frequency_hz, level).any(0)].max(initial=0))
+
+
+def offsets_from(
+    pointing: PhaseCentre, centre: PhaseCentre, east: Array, north: Array
+) -> tuple[Array, Array]:
+    """Direction cosines about `centre`, as they are about `pointing`, which shares its frame."""
+    if pointing == centre:
+        return east, north
+    outwards = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+    turn = rotation(centre, pointing)
+    first, second = (row[0] * east + row[1] * north + row[2] * outwards for row in turn[:2])
+    return first, second

@@ -1,0 +1,1 @@
+"""FITS images and cubes, masks and pictures."""

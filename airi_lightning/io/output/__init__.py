@@ -1,0 +1,1 @@
+"""The one rule for writing, and what it stands on."""

@@ -1,0 +1,120 @@
+"""A copy of a UVFITS file with a model's values. Every other byte is kept."""
+
+import gzip
+import shutil
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io import fits
+
+from airi_lightning import progress
+from airi_lightning.errors import AiriError
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT
+from airi_lightning.io.blocks import Block, Field, Values, alike
+from airi_lightning.io.images.fits import open_bytes, open_fits
+from airi_lightning.io.output.writing import Inputs, writing
+from airi_lightning.io.uvfits import reading as uvfits
+from airi_lightning.io.uvfits.aips_flags import FlagTable
+from airi_lightning.io.uvfits.random_groups import Groups
+from airi_lightning.samples.stokes import Array, require_frequencies
+
+FORMAT = "airi-uvfits"
+_CARD, _RECORD = 80, 2880  # Bytes.
+# From UVFITS's codes of the correlations to the Measurement Set's.
+_CODES = {1: 1, 2: 2, 3: 3, 4: 4, -1: 5, -2: 8, -3: 6, -4: 7, -5: 9, -6: 12, -7: 10, -8: 11}
+_UVW = "UU", "VV", "WW"
+
+
+def _blocks(units: Any, groups: Groups) -> Iterator[list[Block]]:
+    """For each of the file's own blocks, in which `rows` are counted."""
+    path, sources = groups.path, uvfits.rows_of(units, "AIPS SU", "ID. NO.")
+    setups = uvfits.rows_of(units, "AIPS FQ", "FRQSEL") or {1: None}
+    numbers, start = uvfits.fields_and_start(groups)
+    flags, stations = FlagTable.newest(units, groups, start), uvfits.Stations(units)
+    first, pixels, step = groups.coordinates("STOKES")
+    codes = [_CODES.get(code, code) for code in np.rint(first + pixels * step).astype(int).tolist()]
+    texts = (str(groups.header.get(key, "")).strip() for key in ("OBJECT", "TELESCOP", "SPECSYS"))
+    (target, telescope, frame), fields = texts, {}
+    for number in numbers:
+        centre = uvfits.phase_centre(groups, source := sources.get(number))
+        aims = stations.dishes.pointings(uvfits.pointing_centre(units, source, centre), telescope)
+        name = target if source is None else source["SOURCE"].strip()
+        fields[number] = Field(number, name, centre, aims, frame or "TOPOCENT")
+    for records in groups.blocks():
+        if any(groups.parameter(records, name) is None for name in _UVW):
+            raise AiriError(f"{path}: lacks one of the parameters UU, VV and WW")
+        cube, ends = groups.cube(records), groups.antennas(records)
+        usable = cube[..., 2] > 0 if cube.shape[-1] > 2 else np.ones(cube.shape[:-1], bool)
+        usable &= ~flags.of(records) if flags else True
+        usable &= (ends[0] != ends[1])[:, None, None, None] if ends else True
+        ids, chosen = groups.index(records, "SOURCE"), groups.index(records, "FREQSEL")
+        pairs = stations.labels(groups, records).get("pointing")
+        pairs, blocks = np.zeros(len(records), int) if pairs is None else pairs, []
+        for rows in alike(ids, chosen, pairs):
+            field = fields[ids[rows[0]]]
+            setup = setups[chosen[rows[0]]] if len(setups) > 1 else next(iter(setups.values()))
+            hertz = uvfits.channel_grid(groups, setup, sources.get(field.number))[0].ravel()
+            require_frequencies(path, hertz)
+            used = usable[rows].any((0, 3)).ravel().copy
+            blocks.append(Block(rows, field, field.pointings[pairs[rows[0]]], hertz, codes, used))
+        yield blocks
+
+
+def _header(raw: bytes, widened: bool) -> bytes:
+    """Without the checksums, which would no longer hold."""
+    cards = [raw[start : start + _CARD] for start in range(0, len(raw), _CARD)]
+    changes = dict.fromkeys((b"CHECKSUM", b"DATASUM "), b" " * _CARD)
+    if widened:
+        changes |= {b"BITPIX  ": fits.Card("BITPIX", -64).image.encode(), b"BLANK   ": b" " * _CARD}
+    return b"".join(changes.get(card[:8], card) for card in cards)
+
+
+class Template:
+    """The file to be copied. One of integers, which could not hold the values, is made float64."""
+
+    def __init__(self, path: Path) -> None:
+        with open_fits(path, uvfits.KIND) as units:
+            uvfits.require_groups(path, units)
+            self._groups, self._span = Groups(path, units[0]), units[0].fileinfo()["datSpan"]
+            self._blocks = list(_blocks(units, self._groups))
+        self.blocks = [block for blocks in self._blocks for block in blocks]
+
+    def _filled(self, records: Array, blocks: list[Block], values: Values) -> Array:
+        groups, header = self._groups, self._groups.header
+        copy = records.astype(records.dtype if records.dtype.kind == "f" else ">f8")
+        if records.dtype.kind != "f" and "BLANK" in header:
+            data = copy[:, groups.parameter_count :]
+            data[data == header["BLANK"]] = np.nan
+        places = groups.places().reshape(-1, groups.length("STOKES"), groups.length("COMPLEX"))
+        for block in blocks:
+            if (new := values.channels(block)).any():
+                seconds = [groups.parameter(records[block.rows], name) for name in _UVW]
+                cells = values.at(block, np.transpose(np.array(seconds)) * SPEED_OF_LIGHT)
+                pairs = np.stack([cells.real, cells.imag], -1) - header.get("BZERO", 0.0)
+                where = block.rows[:, None, None, None], places[new, :, :2]
+                copy[where] = pairs / header.get("BSCALE", 1.0)
+            progress.advance(len(block.rows))
+        return copy
+
+    def _copy(self, source: Any, target: BinaryIO, values: Values) -> None:
+        groups = self._groups
+        target.write(_header(source.read(groups.offset), groups.header["BITPIX"] > 0))
+        for records, blocks in zip(groups.blocks(), self._blocks, strict=True):
+            target.write(self._filled(records, blocks, values).tobytes())
+        target.write(bytes(-target.tell() % _RECORD))
+        source.seek(groups.offset + self._span)
+        shutil.copyfileobj(source, target)
+
+    def write(self, path: Path, values: Values, inputs: Inputs = ()) -> None:
+        """Whatever gets no new value keeps the one that it had."""
+        progress.begin("predicting", self._groups.count)
+        opener: Any = partial(gzip.open, compresslevel=1) if path.suffix == ".gz" else open
+        with (
+            writing(path, FORMAT, [self._groups.path, *inputs]) as staged,
+            open_bytes(self._groups.path) as source,
+            opener(staged, "wb") as target,
+        ):
+            self._copy(source, target, values)

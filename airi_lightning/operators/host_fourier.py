@@ -1,0 +1,110 @@
+"""Φ on the host, by ducc0's w-gridder: V = Σ I·exp(+2πi(ul + vm + w(n − 1)))."""
+
+import math
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from airi_lightning.errors import AiriError
+from airi_lightning.geometry.directions import SPEED_OF_LIGHT
+from airi_lightning.geometry.grids import ImageGrid, Patch
+
+Array = NDArray[np.float64]
+
+# Relative errors. The first is the least that single precision reaches, in half the time.
+COARSE, FINE = 2e-5, 1e-8
+_LARGE, _LEAN_PADDING = 1e7, 1.5  # Pixels, beyond which memory matters more than time.
+_TILES, _WORTH_SORTING = 256, 200_000  # A side of the uv plane, and samples.
+_FLAT_CELL = 1e-7  # A flat sky has no horizon, so any cell serves once the baselines are scaled.
+_LEAST_DEPTH = 2e-15  # ducc0 gives NaN if n is the same in every pixel, to its rounding.
+
+
+def require_representable(uvw_wavelengths: Array, grid: ImageGrid) -> None:
+    """A Fourier transform would wrap longer baselines around, and say nothing."""
+    if not np.isfinite(uvw_wavelengths).all():
+        raise AiriError("some uv coordinates are not finite")
+    if np.abs(uvw_wavelengths[:, :2]).max(initial=0) > grid.max_uv_wavelengths * (1 + 1e-9):
+        raise AiriError("some baselines are too long for this cell and would alias; shrink it")
+
+
+def _by_tile(uvw: Array, cell_rad: float) -> NDArray[np.intp]:
+    """An order near the one in which the gridder visits the samples, which spares its cache."""
+    scale = np.copysign(np.float32(_TILES * cell_rad), uvw[:, 2], dtype=np.float32)
+    row, column = ((uvw[:, k] * scale).astype(np.int32).astype(np.uint8) for k in (1, 0))
+    return np.argsort(row * np.uint16(_TILES) + column, kind="stable")
+
+
+class HostFourier:
+    """Φ and Re{Φ†} between one real image and its visibilities, on NumPy's arrays."""
+
+    def __init__(
+        self,
+        uvw_wavelengths: Array,
+        pixels: ImageGrid | Patch,
+        accuracy: float = FINE,
+        w_term: bool = True,
+    ) -> None:
+        patch = Patch.of(pixels) if isinstance(pixels, ImageGrid) else pixels
+        if w_term and patch.reach >= 1:
+            raise AiriError("the image reaches beyond the horizon; reduce its size or cell")
+        # ducc0 wants even sides of at least 32, and centres them as we do, at shape // 2.
+        self._padded = tuple(max(32, n + n % 2) for n in patch.shape)
+        starts = [p // 2 - n // 2 for p, n in zip(self._padded, patch.shape, strict=True)]
+        self._window = tuple(slice(s, s + n) for s, n in zip(starts, patch.shape, strict=True))
+        self.single, self._order, cells = accuracy >= COARSE, None, patch.cells_rad
+        side, self._phases = (np.array(self._padded) * cells).max(), None
+        if w_term and side * (patch.reach + side) < _LEAST_DEPTH:
+            w_term, depth = False, patch.directions(np.array([patch.shape]) // 2)[0, 2]
+            self._phases = np.exp(2j * np.pi * depth * uvw_wavelengths[:, 2])
+        if w_term and len(uvw_wavelengths) > _WORTH_SORTING:
+            self._order = _by_tile(uvw_wavelengths, cells.max())
+            uvw_wavelengths = uvw_wavelengths.take(self._order, 0)
+        axes, scale = np.eye(3), 1.0 if w_term else _FLAT_CELL / cells.max()
+        axes[:2, :2] = -patch.steps.T / cells
+        middle = (np.array(patch.shape) // 2 - patch.origin) * cells * scale
+        self._settings = {
+            "uvw": uvw_wavelengths @ axes,
+            "freq": np.array([SPEED_OF_LIGHT / scale]),
+            "pixsize_x": cells[0] * scale,
+            "pixsize_y": cells[1] * scale,
+            "center_x": middle[0],
+            "center_y": middle[1],
+            "epsilon": accuracy,
+            "do_wgridding": w_term,
+            "divide_by_n": False,
+            "sigma_max": 2.6 if w_term or math.prod(patch.shape) < _LARGE else _LEAN_PADDING,
+        }
+
+    def coarsened(self, accuracy: float) -> Self:
+        """The same operator at a lower accuracy."""
+        other = copy(self)
+        other.single, other._settings = accuracy >= COARSE, self._settings | {"epsilon": accuracy}
+        return other
+
+    def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
+        from ducc0 import wgridder
+
+        padded = np.zeros(self._padded, np.float32 if self.single else np.float64)
+        padded[self._window] = image
+        threads = torch.get_num_threads()
+        values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **self._settings)[:, 0]
+        if self._order is not None:
+            values[self._order] = values.copy()
+        if self._phases is not None:
+            values *= self._phases
+        return values
+
+    def adjoint(self, values: NDArray[Any]) -> NDArray[np.floating]:
+        from ducc0 import wgridder
+
+        values = values if self._phases is None else values * self._phases.conj()
+        samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
+        samples = samples if self._order is None else samples.take(self._order)
+        (rows, columns), threads = self._padded, torch.get_num_threads()
+        image = wgridder.vis2dirty(
+            vis=samples[:, None], npix_x=rows, npix_y=columns, nthreads=threads, **self._settings
+        )
+        return image[self._window]

@@ -1,1 +1,0 @@
-"""The sky, the telescope and the inverse problem between them."""

@@ -1,0 +1,1 @@
+"""A stored model's visibilities, for the samples of a file."""

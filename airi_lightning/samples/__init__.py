@@ -1,0 +1,1 @@
+"""y: the visibilities, their selection and their weights."""

@@ -1,0 +1,175 @@
+"""What the visibility readers share: Stokes I, and dropping bad samples."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.io.files import reading
+from airi_lightning.samples.records import CHUNK, Channel, Chunks, Visibilities
+
+Array = NDArray[Any]
+Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
+NO_FREQUENCY = "records no frequency; give it with --frequency"
+_STOKES_I = [("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)]
+
+
+class NothingLeft(AiriError):
+    """No sample is usable. Other files or fields may still have some."""
+
+
+def parallel_hands(path: Path, codes: Sequence[int], names: Mapping[int, str]) -> dict[str, int]:
+    """The positions of Stokes I, of the two hands whose mean it is, or else of one of them."""
+    present = [names.get(code, f"code {code}") for code in codes]
+    for wanted in _STOKES_I:
+        if all(name in present for name in wanted):
+            return {name: present.index(name) for name in wanted}
+    raise AiriError(f"{path}: has neither Stokes I nor a parallel hand, only {', '.join(present)}")
+
+
+def note_on_hands(hands: Sequence[Mapping[str, int]]) -> str:
+    alone = sorted({name for each in hands if len(each) == 1 for name in each} - {"I"})
+    if not alone:
+        return ""
+    return f"; only {' or '.join(alone)} is there, and is taken as Stokes I of an unpolarised sky"
+
+
+def _band_edges(frequencies_hz: Array, widths_hz: Array) -> tuple[float, float]:
+    half = np.abs(widths_hz) / 2
+    return float(np.min(frequencies_hz - half)), float(np.max(frequencies_hz + half))
+
+
+def listed_channels(
+    window: int, numbers: Sequence[int], frequencies_hz: Array, widths_hz: Array, **shared: Any
+) -> list[Channel]:
+    rows = zip(numbers, frequencies_hz.tolist(), np.abs(widths_hz).tolist(), strict=True)
+    return [Channel(window, *row, **shared) for row in rows]
+
+
+def spectral_facts(channels: Sequence[Channel]) -> dict[str, Any]:
+    """What a `Provenance` says of these channels."""
+    if not channels:
+        return {}
+    frequencies, widths = np.array([(c.frequency_hz, c.width_hz) for c in channels]).T
+    return {
+        "channels": tuple(channels),
+        "band_hz": _band_edges(frequencies, widths),
+        "spectral_frame": channels[0].frame,
+        "rest_frequency_hz": channels[0].rest_frequency_hz,
+    }
+
+
+def require_frequencies(path: Path, frequencies_hz: Array) -> None:
+    if not (np.isfinite(frequencies_hz) & (frequencies_hz > 0)).all():
+        raise AiriError(f"{path}: has a channel whose frequency is not a positive number")
+
+
+def _across(combine: np.ufunc, values: Array) -> Array:
+    """Reduce the last axis slice by slice, which for so short an axis is many times faster."""
+    return reduce(combine, np.moveaxis(values, -1, 0))
+
+
+def stokes_i(
+    uvw_wavelengths: Array,
+    hands: Array,
+    weights: Array,
+    flags: Array | bool,
+    autocorrelation: Array | bool,
+    dropped: Counter[str],
+    **labels: Array | None,
+) -> Visibilities:
+    """The usable samples of (..., hands) arrays. A weight is 1/variance of one real part.
+
+    The hands are averaged without their weights, which would leak Q or V into I. `labels` are the
+    optional columns of `Visibilities`, and broadcast over the samples.
+    """
+    keep = np.ones(hands.shape[:-1], bool)
+    uvw = np.broadcast_to(uvw_wavelengths, (*keep.shape, 3))
+    weights = np.broadcast_to(weights, hands.shape)
+    finite = np.isfinite(hands) & np.isfinite(weights)
+    placed = _across(np.logical_and, np.isfinite(uvw_wavelengths))
+    for reason, bad in (
+        ("autocorrelations", autocorrelation),
+        ("flagged", _across(np.logical_or, np.broadcast_to(flags, hands.shape))),
+        ("without positive weight", _across(np.logical_or, weights <= 0)),
+        ("not finite", ~(_across(np.logical_and, finite) & placed)),
+        # Noise leaves no value at exactly 0, but an interrupted correlator or calibration does.
+        ("exactly zero", _across(np.logical_or, hands == 0)),
+    ):
+        dropped += Counter({reason: int(np.count_nonzero(keep & bad))})
+        keep &= np.logical_not(bad)
+    rows = slice(None) if keep.all() else keep
+    count = hands.shape[-1]
+    variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
+    values = (_across(np.add, hands[rows]) / count).ravel()
+    columns = {
+        name: np.broadcast_to(column, keep.shape)[rows].ravel()
+        for name, column in labels.items()
+        if column is not None
+    }
+    uvw = uvw[rows].reshape(-1, 3).astype(np.float64)
+    return Visibilities(uvw, values, np.sqrt(variance).ravel(), **columns)
+
+
+def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:
+    pending: list[Visibilities] = []
+    for block in filter(len, blocks):
+        pending.append(block)
+        if sum(map(len, pending)) >= CHUNK * 3 // 4:
+            yield Visibilities.concatenate(pending)
+            pending = []
+    if pending:
+        yield Visibilities.concatenate(pending)
+
+
+@dataclass
+class _Reading:
+    path: Path
+    kind: str
+    sources: list[Blocks]
+    dropped: Counter[str]
+
+    def __call__(self) -> Iterator[Visibilities]:
+        tallies: list[Counter[str]] = []
+        for source in self.sources:
+            tallies.append(Counter())
+            total = 0
+            with reading(self.path, self.kind):
+                for chunk in _regrouped(source(tallies[-1])):
+                    total += len(chunk)
+                    yield chunk
+            if total:
+                break
+        self.dropped.clear()
+        self.dropped.update(tallies[-1 if total else 0])
+        if not total:
+            raise NothingLeft(
+                f"{self.path}: everything is flagged or unusable "
+                f"({counted(self.dropped) or 'it holds no samples'})"
+            )
+        if len(tallies) > 1:
+            message = f"{self.path}: no sample has both hands, so one hand is taken as Stokes I"
+            warnings.warn(message, AiriWarning, stacklevel=2)
+        self.sources = [source]
+
+
+def chunk_reader(
+    path: Path, kind: str, blocks: Blocks, single_hands: Sequence[Blocks] = ()
+) -> tuple[Chunks, Counter[str]]:
+    """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
+
+    `single_hands` are tried if it yields nothing, as when one receiver was never there.
+    """
+    chunks = _Reading(path, kind, [blocks, *single_hands], Counter())
+    return chunks, chunks.dropped
+
+
+def counted(dropped: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())

@@ -1,0 +1,1 @@
+"""Made-up skies, and observations of them."""

@@ -1,0 +1,1 @@
+"""x: pixels, points and components, with their spectra."""
