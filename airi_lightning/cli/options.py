@@ -5,10 +5,10 @@ from dataclasses import fields
 
 from airi_lightning.cli import quantities
 from airi_lightning.errors import AiriError
+from airi_lightning.io.samples import NO_FREQUENCY, counted
 from airi_lightning.io.visibilities import read_visibilities
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.selection import Selection
-from airi_lightning.samples.stokes import NO_FREQUENCY, counted
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,6 +19,7 @@ from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.output.disk import PatientFile
 from airi_lightning.io.output.writing import Inputs, PathLike, writing
+from airi_lightning.io.samples import chunk_reader, spectral_facts, stokes_i
 from airi_lightning.samples.records import (
     CHUNK,
     DAY_SECONDS,
@@ -28,7 +29,6 @@ from airi_lightning.samples.records import (
     Visibilities,
 )
 from airi_lightning.samples.selection import Selection, choose
-from airi_lightning.samples.stokes import chunk_reader, spectral_facts, stokes_i
 
 FORMAT, VERSION = "airi-visibilities", 3
 KIND = "HDF5 visibilities"

@@ -12,9 +12,9 @@ from scipy.io import matlab
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.io.files import reading
+from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, stokes_i
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Provenance, Visibilities
 from airi_lightning.samples.selection import Selection
-from airi_lightning.samples.stokes import NO_FREQUENCY, Array, chunk_reader, stokes_i
 
 KIND = "a MATLAB file"
 _NAMES = ("y", "u", "v", "w", "nW", "nWimag", "frequency", "flag", "unit", "y_I", "uvw", "weights")

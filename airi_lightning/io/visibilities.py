@@ -15,13 +15,13 @@ from airi_lightning.errors import AiriError
 from airi_lightning.io.archives import is_archive, unpack
 from airi_lightning.io.files import existing, reading
 from airi_lightning.io.images.fits import is_fits
+from airi_lightning.io.joining import joined
 from airi_lightning.io.ms.reading import read_ms
 from airi_lightning.io.ms.tables import needs_a_stand_in, stand_in
 from airi_lightning.io.output.disk import scratch
 from airi_lightning.io.output.ownership import is_table
 from airi_lightning.io.output.writing import PathLike
 from airi_lightning.io.uvfits.reading import read_uvfits
-from airi_lightning.samples.joining import joined
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.selection import Selection
 from airi_lightning.validation import PATH, instance, optional, several

@@ -18,12 +18,12 @@ from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.files import fingerprint
+from airi_lightning.io.samples import spectral_facts
 from airi_lightning.io.sorting import Bin, sort_into_bins
 from airi_lightning.methods import method_settings
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.networks.weights import file_hash
 from airi_lightning.samples.records import Channel, Observation
-from airi_lightning.samples.stokes import spectral_facts
 
 
 class Cube(NamedTuple):

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.io.samples import spectral_facts
 from airi_lightning.samples.bands import Band, log_frequencies
 from airi_lightning.samples.records import Observation, Visibilities
-from airi_lightning.samples.stokes import spectral_facts
 from airi_lightning.samples.weighting import Weights
 
 _PIXELS_PER_FRINGE, _MOST_PIXELS_PER_FRINGE = 3.0, 10.0  # Of the longest baseline.

@@ -27,8 +27,8 @@ from airi_lightning.io.ms.metadata import (
 from airi_lightning.io.ms.reading import KIND
 from airi_lightning.io.ms.row_counts import corrected_description
 from airi_lightning.io.ms.tables import open_subtable, open_table
+from airi_lightning.io.samples import require_frequencies
 from airi_lightning.samples.records import DAY_SECONDS
-from airi_lightning.samples.stokes import require_frequencies
 
 Rows = NDArray[np.intp]
 

@@ -15,6 +15,7 @@ from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.files import reading, require_format
+from airi_lightning.io.joining import joined
 from airi_lightning.io.ms.metadata import (
     antennas_of,
     dishes_of,
@@ -26,10 +27,7 @@ from airi_lightning.io.ms.metadata import (
     require_central_feeds,
 )
 from airi_lightning.io.ms.tables import open_subtable, open_table
-from airi_lightning.samples.joining import joined
-from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Visibilities
-from airi_lightning.samples.selection import RowFilter, Selection, choose, iso_time
-from airi_lightning.samples.stokes import (
+from airi_lightning.io.samples import (
     Array,
     chunk_reader,
     listed_channels,
@@ -39,6 +37,8 @@ from airi_lightning.samples.stokes import (
     spectral_facts,
     stokes_i,
 )
+from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Visibilities
+from airi_lightning.samples.selection import RowFilter, Selection, choose, iso_time
 
 KIND = "a Measurement Set"
 GRID_KEYWORD, GRID_FORMAT, GRID_VERSION = "AIRI_GRID", "airi-grid", 1

@@ -19,6 +19,7 @@ from airi_lightning.io.ms.tables import casacore_tables, tiled
 from airi_lightning.io.output.disk import require_space
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.output.writing import PathLike, writing
+from airi_lightning.io.samples import NO_FREQUENCY
 from airi_lightning.samples.records import (
     NOMINAL_BANDWIDTH_HZ,
     NOMINAL_START_S,
@@ -26,7 +27,6 @@ from airi_lightning.samples.records import (
     Visibilities,
 )
 from airi_lightning.samples.rephasing import shifted
-from airi_lightning.samples.stokes import NO_FREQUENCY
 
 FORMAT = "airi-visibilities"
 _FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_CHANNEL = 900_000, 140, 20  # All with a margin.

@@ -16,10 +16,10 @@ from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.io.blocks import Block, Field, Values, alike
 from airi_lightning.io.images.fits import open_bytes, open_fits
 from airi_lightning.io.output.writing import Inputs, writing
+from airi_lightning.io.samples import Array, require_frequencies
 from airi_lightning.io.uvfits import reading as uvfits
 from airi_lightning.io.uvfits.aips_flags import FlagTable
 from airi_lightning.io.uvfits.random_groups import Groups
-from airi_lightning.samples.stokes import Array, require_frequencies
 
 FORMAT = "airi-uvfits"
 _CARD, _RECORD = 80, 2880  # Bytes.

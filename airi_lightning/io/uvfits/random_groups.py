@@ -9,8 +9,8 @@ import numpy as np
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.images.fits import open_bytes
+from airi_lightning.io.samples import Array
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS
-from airi_lightning.samples.stokes import Array
 
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

@@ -17,12 +17,8 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import PhaseCentre, warn_of_no_position
 from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.images.fits import open_fits
-from airi_lightning.io.uvfits.aips_flags import FlagTable
-from airi_lightning.io.uvfits.random_groups import Groups
-from airi_lightning.samples.joining import joined
-from airi_lightning.samples.records import Observation, Provenance, Visibilities
-from airi_lightning.samples.selection import RowFilter, Selection, choose
-from airi_lightning.samples.stokes import (
+from airi_lightning.io.joining import joined
+from airi_lightning.io.samples import (
     Array,
     chunk_reader,
     listed_channels,
@@ -32,6 +28,10 @@ from airi_lightning.samples.stokes import (
     spectral_facts,
     stokes_i,
 )
+from airi_lightning.io.uvfits.aips_flags import FlagTable
+from airi_lightning.io.uvfits.random_groups import Groups
+from airi_lightning.samples.records import Observation, Provenance, Visibilities
+from airi_lightning.samples.selection import RowFilter, Selection, choose
 
 KIND = "UVFITS"
 _PRODUCTS = {1: "I", 2: "Q", 3: "U", 4: "V"}

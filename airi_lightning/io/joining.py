@@ -12,9 +12,9 @@ import numpy as np
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, converted, offset
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.instrument.pointings import Pointing
+from airi_lightning.io.samples import NothingLeft
 from airi_lightning.samples.records import Observation, Provenance, Visibilities
 from airi_lightning.samples.rephasing import shifted, turned
-from airi_lightning.samples.stokes import NothingLeft
 
 _SAME_POINTING = 1e-3  # Of λ/D, which changes a primary beam by under 0.2% of its peak.
 _LARGEST_DISH_M = 100.0
