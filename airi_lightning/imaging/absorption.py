@@ -28,6 +28,7 @@ _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not mod
 # too, since the model takes up the peaks.
 _CALIBRATION = 0.01
 _STANDING_OUT, _MEDIAN_SIZE = 4.5, 0.6745  # In units of the residual's rms.
+_LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _MOST_IMAGES = 8
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
@@ -40,7 +41,12 @@ def _extreme(result: Reconstruction) -> float:
 def _errors(result: Reconstruction) -> float:
     noise, extreme = result.details["thermal_rms_jy"], float(np.nanmax(np.abs(result.dirty)))
     # The fringes of a source beyond the image fill the residual evenly, as noise does.
-    spread = float(np.median(np.abs(result.residual[::3, ::3]))) / _MEDIAN_SIZE
+    lit = (
+        ...
+        if result.primary_beam is None
+        else result.primary_beam >= _LIT * result.primary_beam.max()
+    )
+    spread = float(np.median(np.abs(result.residual[lit]))) / _MEDIAN_SIZE
     return max(_DETECTION * noise, _STANDING_OUT * spread, _CALIBRATION * extreme)
 
 

@@ -88,7 +88,7 @@ def _solved(
     if draws and solution.status not in ("diverged", "interrupted"):
         with progress.dispensable() as outcome:
             progress.begin("error bars", draws)
-            error = bootstrap_error(problem, method, image, draws)
+            error = bootstrap_error(problem, method, image, measured.response.gather(left), draws)
             result = replace(result, uncertainty=as_array(error))
         result = replace(result, status="interrupted") if outcome.interrupted else result
     found, misfit = [], math.sqrt(energy)

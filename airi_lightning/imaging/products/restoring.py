@@ -67,8 +67,14 @@ class Shaping:
         return math.sqrt(abs(_peak(_spectrum_within(correlation, self._reach) * self._gains**2)))
 
     def __call__(self, image: Tensor) -> Tensor:
-        (rows, columns), reach = image.shape, self._reach
-        shape = [max(n, reach) + reach for n in image.shape]
-        spectrum = fft.rfft2(fft.fftshift(fft.irfft2(self._gains)).float(), shape)
-        shaped = fft.irfft2(fft.rfft2(image.float(), shape) * spectrum, shape)
-        return shaped[reach : reach + rows, reach : reach + columns]
+        """Mirrored at its edges, since a step there would ring in the modes that are raised."""
+        reach = self._reach
+        places = (
+            torch.arange(-reach, n + reach, device=image.device) % (2 * n) for n in image.shape
+        )
+        rows, columns = (
+            torch.minimum(k, 2 * n - 1 - k) for k, n in zip(places, image.shape, strict=True)
+        )
+        wider = image.float()[rows[:, None], columns]
+        spectrum = fft.rfft2(fft.fftshift(fft.irfft2(self._gains)).float(), wider.shape)
+        return fft.irfft2(fft.rfft2(wider) * spectrum, wider.shape)[2 * reach :, 2 * reach :]

@@ -2,7 +2,7 @@
 
 The model is taken as a sky, turned or mirrored, observed again with fresh noise and imaged
 again. Turning it moves its structure into other gaps of the uv coverage, so the errors include
-what the prior has to guess as well as the noise.
+what the prior has to guess as well as the noise. What the model missed is read from the residual.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from airi_lightning.methods.protocol import Method
 # A model is smoother than the sky, so imaging it again errs less. This factor gives two thirds
 # coverage on the source pixels of validation skies: see experiments/error_bars.py.
 CALIBRATION = 1.35
+_DETECTED, _TOP, _WIDEST_PEAK = 3.5, 0.85, 9  # In σ, of a peak, and in pixels.
 
 
 def _turn(image: Tensor, draw: int) -> Tensor:
@@ -27,7 +28,17 @@ def _turn(image: Tensor, draw: int) -> Tensor:
     return image.flip(draw // 2 % 2)
 
 
-def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int) -> Tensor:
+def _missed(problem: Problem, residual: Tensor) -> Tensor:
+    """A peak that the model left may be a point, whose whole flux is in one of its top pixels."""
+    size = residual.abs()
+    reach = min(2 * int((problem.psf > _TOP).sum().sqrt()) + 1, _WIDEST_PEAK)
+    peaks = functional.max_pool2d(size[None], 2 * reach + 1, 1, reach)[0]
+    return torch.where((size > _TOP * peaks) & (peaks > _DETECTED * problem.dirty_noise), peaks, 0)
+
+
+def bootstrap_error(
+    problem: Problem, method: Method, model: Tensor, residual: Tensor, draws: int
+) -> Tensor:
     """One standard deviation of each pixel's error, in Jy/pixel."""
     squares, measured = torch.zeros_like(model), problem.measurement
     level = measured.noise.effective * measured.noise.correlated
@@ -49,4 +60,5 @@ def bootstrap_error(problem: Problem, method: Method, model: Tensor, draws: int)
     # A point's flux is known as well as the dirty image's peak.
     errors = replace(measured.points, fluxes_jy=np.full(len(measured.points), problem.dirty_noise))
     of_points = torch.from_numpy(errors.image(problem.grid.shape)).to(pooled)
-    return torch.hypot(CALIBRATION * pooled.sqrt(), of_points) / measured.response.sensitivity
+    known = torch.hypot(CALIBRATION * pooled.sqrt(), of_points)
+    return torch.hypot(known, _missed(problem, residual.float())) / measured.response.sensitivity

@@ -39,6 +39,9 @@ _CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
 _UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
+# Both least fluxes under imaging weights. Those discount the short baselines, which alone stop the
+# pixels from making up with flux for a point that they have broadened.
+_REWEIGHTED_FLUX = 12.0
 _PREFERENCE = 5.0  # Half of the χ² that is given up to put a whole source into a point.
 _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
 _STALLED = 1.02  # Of the noise, over the last stage's.
@@ -104,6 +107,9 @@ class PointFit:
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.measurement.sums.samples))
+        self._least = _LEAST_FLUX
+        if problem.measurement.noise_spectrum is not problem.convolution:
+            self._bright = self._least = min(_REWEIGHTED_FLUX, self._bright)
         self._others, self._quiet = NO_POINTS, 0.0
         self._tried: dict[tuple[int, int], float] = {}
 
@@ -276,7 +282,7 @@ class PointFit:
         The pixels around them change too, and are left in `image`.
         """
         self._quiet = _ABOVE_RESIDUAL * float(residual.square().mean().sqrt())
-        least = max(_LEAST_FLUX * noise, self._quiet)
+        least = max(self._least * noise, self._quiet)
         for padded, given in ((self._image, image), (self._residual, residual)):
             padded[:REACH] = padded[-REACH:] = padded[:, :REACH] = padded[:, -REACH:] = 0
             torch.from_numpy(padded)[REACH:-REACH, REACH:-REACH] = given
