@@ -128,3 +128,22 @@ def test_what_cannot_be_imaged_is_refused(airi, fields, options, cause):
     path = observed(PAIR, fields, noise_jy=1.0, uvw_m=baselines_m(50))
     airi("image", path, "--field", "all", "-o", "out", *options.split()).assert_refused(cause)
     assert not Path("out").exists()
+
+
+def test_noise_where_the_dish_is_blind_stays_out_of_the_model_but_a_bright_source_does_not(airi):
+    """The weights claim too little noise, so its peaks would pass for sources."""
+    bright, options = Source(0.9, 0.3, 20.0), (*grid(64, 22), "--noise", 0.006, "--outliers", "off")
+    false_flux = {}
+    for sparse in ("auto", "off"):
+        image(
+            airi,
+            observed([Source(0, 0, 0.3), bright], name=f"{sparse}.ms"),
+            *options,
+            "--sparse",
+            sparse,
+        )
+        found = around("out/model.fits", bright, 3).sum()
+        assert found == pytest.approx(20 * airy(math.hypot(0.9, 0.3)), rel=0.01)
+        blind = fits.getdata("out/primary_beam.fits") < 0.1
+        false_flux[sparse] = fits.getdata("out/model.fits")[blind].sum() - found
+    assert false_flux["auto"] < 0.1 * false_flux["off"]

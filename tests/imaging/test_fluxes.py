@@ -88,3 +88,26 @@ def test_a_problem_pickles(weighting):
     problem, x = set_up(data, ImagingSettings(weighting=weighting, **settings)), torch.rand(32, 32)
     assert len(problem.measurement.points) == len(problem.measurement.outliers) == 1
     assert torch.equal(pickle.loads(pickle.dumps(problem)).residual(x), problem.residual(x))
+
+
+def test_points_between_pixels_keep_their_flux_under_briggs_weights():
+    places = [(-49.7, -48.6), (-49.7, 49.6), (51.7, -48.6), (51.7, 49.6)]
+    sources = [
+        Gaussian(*place, 1.4 * RMS * snr)
+        for place, snr in zip(places, (30, 50, 70, 100), strict=True)
+    ]
+    settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC, weighting="briggs", outliers=False)
+    result = reconstruct(observation_of(sources, tracks(), RMS), None, settings)
+    for source in sources:
+        found = result.model[within(result.grid, source, 12)].sum()
+        assert found == pytest.approx(source.flux_jy, abs=3 * result.details["thermal_rms_jy"])
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_the_error_map_covers_a_point_that_the_model_missed():
+    source = Gaussian(20, -30, 5 * RMS)
+    data = observation_of([source], tracks(times=4), RMS, actual_share=0.1)
+    settings = ImagingSettings(size=64, cell_rad=2.5 * ARCSEC, noise="weights", outliers=False)
+    result = reconstruct(data, nothing, settings, uncertainty_draws=1)
+    assert result.uncertainty[within(result.grid, source, 1)] == pytest.approx([5 * RMS], rel=0.1)
+    assert not result.uncertainty[~within(result.grid, source, 15)].any()

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from support import blob, needs_wsclean, observe, problem_of, two_blobs
+from support import (
+    blob,
+    needs_wsclean,
+    observe,
+    problem_of,
+    relative_error,
+    two_blobs,
+)
 
 from airi_lightning import (
     Airi,
@@ -130,3 +137,18 @@ def test_no_method_puts_flux_outside_the_mask(method):
     model = reconstruct(observe(two_blobs()), method, ImagingSettings(mask=mask)).model
     assert model[~mask].max() == 0
     assert model[12, 45] > 0.5
+
+
+def test_inertia_and_the_plain_iteration_end_at_one_image():
+    problem, images, counts = (
+        problem_of(blob((32, 32), (9, 20), 1.5) + 0.05 * blob((32, 32), (20, 12), 4)),
+        [],
+        [],
+    )
+    for inertia in (0.95, 0):
+        method = AiriForwardBackward(denoiser="stable-l1", from_zero=True, inertia=inertia)
+        solution = method(problem)
+        assert solution.status == "converged"
+        images, counts = [*images, solution.model.numpy()], [*counts, solution.iterations]
+    assert relative_error(*images) < 0.02
+    assert counts[0] < counts[1] / 3

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.imaging.fitting.noise import NO_EXCESS
+from airi_lightning.imaging.layout.survey import projected_lengths
+from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Visibilities
 
 _SAMPLES, _MOST_SPANS, _PER_UNKNOWN = 60_000, 60, 6
 _MOST = 0.5  # The share of the excess that a cause must explain.
 _SPIKE = 25.0  # Of a squared residual, over the typical one.
+_SEARCH_PIXELS = 192
 _RARE = 0.02
 _SHORT_OF = 1.5  # A method's misfit over the first fit's.
 
@@ -70,6 +73,16 @@ def _gains(data: Visibilities, model: NDArray, left: NDArray, excess: float) -> 
     )
 
 
+def _is_beyond(problem: Problem, data: Visibilities, left: NDArray) -> bool:
+    observation = problem.measurement.observation
+    order = np.argsort(projected_lengths(data.uvw_wavelengths))
+    sample = Unexplained(
+        data[order], left[order], observation.phase_centre, observation.frequency_hz or 1.0
+    )
+    search = Search(sample, problem.grid, _SEARCH_PIXELS)
+    return any(search.followed(sample, peak) for peak in search.peaks())
+
+
 def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: float) -> Cause:
     """`residual` and `misfit` are what the method's `image` leaves."""
     measured = problem.measurement
@@ -94,4 +107,8 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
     flat_error = measured.w_phase_rad * math.sqrt(measured.whole.sums.data)
     if not measured.has_major_cycles and flat_error > misfit:
         return Cause("w term", "The w term is large enough to explain it: use --w-term on")
-    return Cause("unknown", "It follows no antenna. If sky lies beyond the image, raise --size")
+    if _is_beyond(problem, data, left * unit):
+        return Cause("beyond", "There is emission beyond the image: raise --size")
+    return Cause(
+        "unknown", "No one cause stands out; slight errors of calibration are the usual one"
+    )

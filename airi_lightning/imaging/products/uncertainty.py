@@ -54,7 +54,7 @@ def bootstrap_error(
         )
         mask = None if problem.mask is None else _turn(problem.mask, draw)
         again = replace(problem.with_data(clean + noise, energy), mask=mask)
-        squares += _turn(method(again).model - sky, draw) ** 2
+        squares += _turn(method(again, None).model - sky, draw) ** 2
     # Neighbours have similar errors, and pooling them steadies an estimate from few draws.
     pooled = functional.avg_pool2d(squares[None] / draws, 5, 1, 2, count_include_pad=False)[0]
     # A point's flux is known as well as the dirty image's peak.
