@@ -27,7 +27,7 @@ _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not mod
 # Of the dirty image's extreme. Calibration errors make shallower troughs, and those are one-sided
 # too, since the model takes up the peaks.
 _CALIBRATION = 0.01
-_STANDING_OUT, _MEDIAN_SIZE = 4.5, 0.6745  # In units of the residual's rms.
+_STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _MOST_IMAGES = 8
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.

@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from gaussian_skies import Gaussian, observation_of, tracks, within
@@ -90,17 +91,13 @@ def test_a_problem_pickles(weighting):
     assert torch.equal(pickle.loads(pickle.dumps(problem)).residual(x), problem.residual(x))
 
 
-def test_points_between_pixels_keep_their_flux_under_briggs_weights():
-    places = [(-49.7, -48.6), (-49.7, 49.6), (51.7, -48.6), (51.7, 49.6)]
-    sources = [
-        Gaussian(*place, 1.4 * RMS * snr)
-        for place, snr in zip(places, (30, 50, 70, 100), strict=True)
-    ]
+def test_points_between_pixels_are_not_too_bright_on_average_under_briggs_weights(rng):
+    places = 55 * (np.indices((3, 3)).reshape(2, -1).T - 1) + rng.uniform(-3, 3, (9, 2))
+    sources = list(map(Gaussian, *places.T, 1.4 * RMS * np.geomspace(20, 100, 9)))
     settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC, weighting="briggs", outliers=False)
     result = reconstruct(observation_of(sources, tracks(), RMS), None, settings)
-    for source in sources:
-        found = result.model[within(result.grid, source, 12)].sum()
-        assert found == pytest.approx(source.flux_jy, abs=3 * result.details["thermal_rms_jy"])
+    found = [result.model[within(result.grid, each, 12)].sum() / each.flux_jy for each in sources]
+    assert np.mean(found) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

@@ -39,10 +39,9 @@ _CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
 _UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
-# The least fluxes and share under imaging weights. Those discount the short baselines, which alone
-# stop the pixels from making up with flux for a point that they have broadened.
-_REWEIGHTED_FLUX, _REWEIGHTED_SHARE = 12.0, 0.3
-_QUIET = 4.0  # In units of the noise: what that alone may put into the pixels beside a point.
+# Both least fluxes under imaging weights. Those discount the short baselines, which alone stop the
+# pixels from making up with flux for a point that they have broadened.
+_REWEIGHTED_FLUX = 12.0
 _PREFERENCE = 5.0  # Half of the χ² that is given up to put a whole source into a point.
 _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
 _STALLED = 1.02  # Of the noise, over the last stage's.
@@ -108,10 +107,9 @@ class PointFit:
         self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.measurement.sums.samples))
-        self._least, self._least_share = _LEAST_FLUX, _LEAST_SHARE
+        self._least = _LEAST_FLUX
         if problem.measurement.noise_spectrum is not problem.convolution:
             self._bright = self._least = min(_REWEIGHTED_FLUX, self._bright)
-            self._least_share = _REWEIGHTED_SHARE
         self._others, self._quiet = NO_POINTS, 0.0
         self._tried: dict[tuple[int, int], float] = {}
 
@@ -186,7 +184,7 @@ class PointFit:
     def _is_unresolved(self, fit: _Fit, noise: float) -> bool:
         flux = fit.point.flux
         beside = fit.pixels.reshape(_WIDTH, _WIDTH)[self._block(self._radius)].sum()
-        return flux > self._bright * noise and beside < _UNRESOLVED_SHARE * flux + _QUIET * noise
+        return flux > self._bright * noise and beside < _UNRESOLVED_SHARE * flux
 
     def _stands_alone(self, centre: Pixel, fit: _Fit) -> bool:
         """Least squares breaks a bright jet into spikes too, but each has others close by."""
@@ -250,7 +248,7 @@ class PointFit:
         inner = self._block(self._radius, 1)
         block[inner] = window[inner]
         flux, pixel = block.sum(), (int(corner[0]), int(corner[1]))
-        compact = flux > self._least_share * window[self._block(2 * self._radius, 1)].sum()
+        compact = flux > _LEAST_SHARE * window[self._block(2 * self._radius, 1)].sum()
         if not compact or self.noise > _RETRY * self._tried.get(pixel, np.inf):
             return None
         self._tried[pixel] = self.noise
