@@ -45,6 +45,7 @@ from .networks.shelves import load_denoiser as load_denoiser
 from .networks.shelves import save_denoiser as save_denoiser
 from .networks.shelves import write_shelf as write_shelf
 from .networks.unet import ResidualUNet as ResidualUNet
+from .operators.batches import convolve_with_psf as convolve_with_psf
 from .operators.fourier import FourierOperator as FourierOperator
 from .plugins import allow_plugin as allow_plugin
 from .samples.records import Observation as Observation
@@ -58,6 +59,7 @@ from .training.callbacks import ImagingComparison as ImagingComparison
 from .training.checking import check_denoiser as check_denoiser
 from .training.datamodules import DenoisingDataModule as DenoisingDataModule
 from .training.datamodules import DirtyImageDataModule as DirtyImageDataModule
+from .training.datamodules import ObservedSkyDataModule as ObservedSkyDataModule
 from .training.datamodules import PairDataModule as PairDataModule
 from .training.datamodules import SeededDataModule as SeededDataModule
 from .training.fixed_point import FixedPointModule as FixedPointModule

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, random_spl
 
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
-from airi_lightning.training.dirty_images import DirtyImages
+from airi_lightning.training.dirty_images import DirtyImages, Observer
 from airi_lightning.training.memory import MAX_BATCH, batch_pixels
 from airi_lightning.training.patches import NoisyPatches, Skies
 
@@ -141,6 +141,27 @@ class DirtyImageDataModule(SeededDataModule):
         self.images = DirtyImages(_skies(skies), **_MAPPING("observation", observation or {}))
         super().__init__(self.images, **loading)
         self.batch_pixels = batch_pixels(self.batch_size, min(self.images.patch, self.images.size))
+
+
+class ObservedSkyDataModule(SeededDataModule):
+    """Batches of `(sky, dirty, psf)`, for networks that apply A with `convolve_with_psf`.
+
+    `sky` (Jy/pixel) and `dirty` (Jy/beam, naturally weighted, with noise) have the shape
+    (batch, 1, size, size). Each sample has its own `psf`, of twice that side and a peak of 1.
+    `observation` may set `array`, `hours`, `pointings`, `isnr_db` and `size`, as in
+    `ObservedSkyDataModule(observation={"size": 64, "hours": [1, 4]}, batch_size=4)`.
+    The other arguments are `DenoisingDataModule`'s.
+    """
+
+    def __init__(
+        self,
+        skies: Skies | Mapping[str, Any] | None = None,
+        observation: Mapping[str, Any] | None = None,
+        **loading: int,
+    ) -> None:
+        observer = Observer(_skies(skies), **_MAPPING("observation", observation or {}))
+        super().__init__(observer.whole, **loading)
+        self.batch_pixels = batch_pixels(self.batch_size, observer.size)
 
 
 class PairDataModule(pl.LightningDataModule):

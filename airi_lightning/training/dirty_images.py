@@ -1,13 +1,13 @@
-"""Dirty images for the UNet, made on the fly from exponentiated skies under random pointings."""
+"""Dirty images, made on the fly from exponentiated skies under random pointings."""
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import fft
+from torch import Tensor, fft
 
 from airi_lightning import validation as check
 from airi_lightning.geometry.grids import ImageGrid
@@ -31,9 +31,17 @@ def _pointing(array: str, size: int, hours: float, index: int) -> tuple[NormalOp
     return NormalOperator(torch.from_numpy(kernel).float()), len(uvw)
 
 
+class ObservedSky(NamedTuple):
+    """`sky` is in Jy/pixel and `dirty` in Jy/beam. `psf` has twice their side, and a peak of 1."""
+
+    sky: Tensor
+    dirty: Tensor
+    psf: Tensor
+
+
 @dataclass(frozen=True)
-class DirtyImages:
-    """A `patch` of a `size`² observation that lasts one of `hours`, at one of `pointings` each."""
+class Observer:
+    """Makes `size`² observations that last one of `hours`, at one of `pointings` each."""
 
     skies: Skies
     array: str = "meerkat"
@@ -41,8 +49,6 @@ class DirtyImages:
     pointings: int = 8
     isnr_db: float = 30.0
     size: int = 512
-    patch: int = 96
-    flattening: float | None = None
 
     def __post_init__(self) -> None:
         check.checked(
@@ -52,9 +58,36 @@ class DirtyImages:
             pointings=check.integer(),
             isnr_db=check.number(-100, 300),
             size=check.integer(8, MAX_PATCH),
-            patch=check.integer(),
-            flattening=check.optional(check.positive()),
         )
+
+    def _observe(
+        self, split: str, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, NormalOperator]:
+        hours, index = float(rng.choice(self.hours)), int(rng.integers(self.pointings))
+        operator, count = _pointing(self.array, self.size, hours, index)
+        sky = torch.from_numpy(self.skies.draw(split, self.size, rng))
+        dirty = operator(sky)
+        # The back-projected noise has covariance τ²A/2m, and τ² is a share of xᵀAx.
+        variance = (sky * dirty).sum().clamp_min(0) * 10 ** (-self.isnr_db / 10) / (2 * count)
+        white = fft.rfft2(torch.from_numpy(rng.standard_normal(sky.shape, np.float32)))
+        noise = fft.irfft2(white * (variance * operator.circulant).sqrt(), sky.shape)
+        return sky, dirty + noise, operator
+
+    def whole(self, split: str, rng: np.random.Generator) -> ObservedSky:
+        sky, dirty, operator = self._observe(split, rng)
+        return ObservedSky(sky[None], dirty[None], operator.kernel[None])
+
+
+@dataclass(frozen=True)
+class DirtyImages(Observer):
+    """A `patch` of each observation, as the UNet takes it."""
+
+    patch: int = 96
+    flattening: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.checked(self, patch=check.integer(), flattening=check.optional(check.positive()))
 
     def describe(self) -> dict[str, Any]:
         """What the weights file records, so that imaging can tell unlike data."""
@@ -65,14 +98,7 @@ class DirtyImages:
         return {**kept, "hours": list(self.hours), "profile": profile}
 
     def __call__(self, split: str, rng: np.random.Generator) -> Pair:
-        hours, index = float(rng.choice(self.hours)), int(rng.integers(self.pointings))
-        operator, count = _pointing(self.array, self.size, hours, index)
-        sky = torch.from_numpy(self.skies.draw(split, self.size, rng))
-        dirty = operator(sky)
-        # The back-projected noise has covariance τ²A/2m, and τ² is a share of xᵀAx.
-        variance = (sky * dirty).sum().clamp_min(0) * 10 ** (-self.isnr_db / 10) / (2 * count)
-        white = fft.rfft2(torch.from_numpy(rng.standard_normal(sky.shape, np.float32)))
-        dirty = dirty + fft.irfft2(white * (variance * operator.circulant).sqrt(), sky.shape)
+        sky, dirty, operator = self._observe(split, rng)
         dirty = network_input(dirty, operator, self.flattening)
         # Patches go where the emission is, since most of a sky is empty.
         chance = (sky.flatten().double().numpy() + 1e-4) ** 0.5

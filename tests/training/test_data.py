@@ -6,9 +6,9 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage
-from support import blob, fourier_matrix
+from support import blob, fourier_matrix, relative_error
 
-from airi_lightning import AiriError, ImageGrid
+from airi_lightning import AiriError, ImageGrid, ObservedSkyDataModule, convolve_with_psf
 from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.training import database, dirty_images
 from airi_lightning.training.database import DatabaseTiles
@@ -78,6 +78,25 @@ def test_the_unets_training_noise_is_that_of_noisy_visibilities(monkeypatch):
         found = (with_noise.degraded - without.degraded) / without.degraded.max()
         ratios.append(float(found.square().mean()) / expected**2)
     assert np.mean(ratios) ** 0.5 == pytest.approx(1, abs=0.1)
+
+
+def test_a_batch_and_its_psfs_are_those_of_each_samples_direct_sum(monkeypatch):
+    tracks = []
+    monkeypatch.setattr(
+        dirty_images, "uvw_tracks", lambda *a: tracks.append(uvw_tracks(*a)) or tracks[-1]
+    )
+    observed = {"array": "vla-a", "hours": 0.032, "pointings": 1000, "size": 15, "isnr_db": 200}
+    data = ObservedSkyDataModule(
+        {"procedural_count": 1, "zoom": (0.1, 0.1)}, observed, batch_size=2
+    )
+    sky, dirty, psf = next(iter(data.train_dataloader()))
+    applied = convolve_with_psf(sky, psf)
+    assert len(tracks) == len(sky) == 2
+    for k, uvw in enumerate(each.reshape(-1, 3) for each in tracks):
+        matrix = fourier_matrix(uvw, ImageGrid((15, 15), nyquist_cell(uvw)))
+        exact = (matrix.conj().T @ (matrix @ sky[k].numpy().ravel())).real / len(uvw)
+        assert relative_error(dirty[k].ravel(), exact) < 1e-4
+        assert relative_error(applied[k].ravel(), exact) < 1e-4
 
 
 def test_prepare_cleans_tiles_and_splits_by_source(airi, rng):
