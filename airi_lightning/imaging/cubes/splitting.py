@@ -53,7 +53,8 @@ def on_one_grid(
 ) -> tuple[Observation, ImagingSettings]:
     """The samples about the image's centre, and settings with the grid that suits all of them."""
     settings = replace(settings, bands=1)
-    prepared = prepare(observation, replace(settings, weighting="natural", taper=None))
+    # Each plane merges the pointings itself, so that its summary lists them all for `predict`.
+    prepared = prepare(observation, replace(settings, weighting="natural", taper=None), merge=False)
     grid, centre = prepared.grid, prepared.observation.phase_centre
     fixed = replace(settings, size=grid.shape, cell_rad=grid.cell_rad, centre=centre)
     return prepared.observation, fixed

@@ -128,8 +128,8 @@ def _without_unused(observation: Observation, used: tuple[int, ...]) -> Observat
     return rephased(rest, rest.pointings[0].centre)
 
 
-def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
-    """The first pass over the data."""
+def lay_out(given: Observation, settings: ImagingSettings, merge: bool = True) -> Layout:
+    """The first pass over the data. With `merge`, pointings that share a beam become one."""
     observation = cached(_centred(given, settings.centre))
     pattern = pattern_of(settings.primary_beam, observation.pointings)
     progress.begin("reading")
@@ -137,21 +137,21 @@ def lay_out(given: Observation, settings: ImagingSettings) -> Layout:
     # A cube's planes are given their centre, and keep the pointings that they all share.
     if len(extent.pointings) < len(observation.pointings) and settings.centre is None:
         del observation
-        return lay_out(_without_unused(given, extent.pointings), settings)
+        return lay_out(_without_unused(given, extent.pointings), settings, merge)
     observation = tuned(observation, natural)
     illumination = illumination_of(observation, pattern, extent.longest)
     grid = _grid(observation, extent, illumination, settings.size, settings.cell_rad)
-    if len(observation.pointings) > 1 and has_one_beam(observation, illumination, grid):
+    if merge and len(observation.pointings) > 1 and has_one_beam(observation, illumination, grid):
         observation = _with_pointings(observation, (0,))
         illumination = replace(illumination, apparent=observation.pointings[0])
     return Layout(observation, extent, illumination, grid)
 
 
-def prepare(observation: Observation, settings: ImagingSettings) -> Prepared:
+def prepare(observation: Observation, settings: ImagingSettings, merge: bool = True) -> Prepared:
     mask = None if settings.mask is None else Mask.of(settings.mask, observation)
     if mask and not mask.wcs and not settings.size:
         settings = replace(settings, size=mask.pixels.shape)
-    observation, extent, illumination, grid = lay_out(observation, settings)
+    observation, extent, illumination, grid = lay_out(observation, settings, merge)
     whole = observation
     require_memory(grid.shape)
     allowed = mask.on(grid, observation.phase_centre) if mask else None
