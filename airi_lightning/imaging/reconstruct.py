@@ -22,7 +22,7 @@ from airi_lightning.imaging.products.stored_skies import described
 from airi_lightning.imaging.products.uncertainty import bootstrap_error
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import set_up
+from airi_lightning.imaging.setup import problem_of
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.fast import scales_of
@@ -108,9 +108,9 @@ def _solved(
     return result
 
 
-def _with_warnings(result: Reconstruction) -> Reconstruction:
+def _with_warnings(result: Reconstruction, said: str | None = None) -> Reconstruction:
     for listed in result.details["warnings"]:
-        if listed["kind"] != "weights":  # `set_up` has said that.
+        if listed["kind"] != said:
             Doubt(**listed).warn()
     return result
 
@@ -126,7 +126,8 @@ def solve(
 
     Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
     """
-    return _with_warnings(_solved(problem, method, on_step, uncertainty_draws, beam))
+    result = _solved(problem, method, on_step, uncertainty_draws, beam)
+    return _with_warnings(result, said="weights")  # By `set_up`.
 
 
 def reconstruct(
@@ -151,7 +152,7 @@ def reconstruct(
             raise AiriError("wsclean and unet fit no spectrum; use another method for --bands")
         settings = replace(settings, bands=1)
     solved = partial(_solved, method=method, on_step=on_step, draws=draws, beam=settings.beam)
-    problem = set_up(observation, settings)
+    problem = problem_of(observation, settings)
     result, trough = solved(problem), problem.trough_jy / peak_coverage(problem.measurement)
     del problem
     unfinished = result.status in ("interrupted", "diverged")
@@ -164,6 +165,6 @@ def reconstruct(
 
     def again(data: Observation) -> Reconstruction:
         with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            return solved(set_up(data, alike))
+            return solved(problem_of(data, alike))
 
     return _with_warnings(with_absorption(observation, again, result))

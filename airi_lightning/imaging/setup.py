@@ -52,8 +52,8 @@ def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.devic
 
 @torch.no_grad()
 @full_precision()
-def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
-    """Grid the data, measure their noise, and take out the bright sources between pixels."""
+def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
+    """`set_up`, with no word yet on the weights: negative sky would pass for their fault."""
     device = choose_device(settings.device)
     prepared = prepare(observation, settings)
     require_memory(prepared.grid.shape, device)
@@ -73,6 +73,12 @@ def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
             else float(settings.noise) / measured.claimed_noise_jy
         )
         measured = replace(measured, noise=measured.noise._replace(thermal=given, effective=given))
-    for doubt in weights_doubt(measured):
-        doubt.warn()
     return replace(problem, measurement=measured)
+
+
+def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
+    """Grid the data, measure their noise, and take out the bright sources between pixels."""
+    problem = problem_of(observation, settings)
+    for doubt in weights_doubt(problem.measurement):
+        doubt.warn()
+    return problem
