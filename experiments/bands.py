@@ -1,4 +1,4 @@
-"""Wide bands and mosaics: the figures and pictures of docs/bands.md.
+"""Wide bands and mosaics: their scores, fluxes and pictures.
 
 Visibilities come from direct sums, or for whole images from finufft, and never from our operators.
 Times are of whole commands, in CPU seconds.

@@ -1,4 +1,4 @@
-"""The tables of docs/cubes.md and docs/predict.md.
+"""Negative lines in cubes, and predictions against WSClean.
 
 python experiments/lines_and_predictions.py absorption
 python experiments/lines_and_predictions.py predictions [FOLDER_OF_PACKED_MEASUREMENT_SETS]

@@ -1,19 +1,21 @@
-"""The tutorial and the reference, as a reader meets them."""
+"""The first image, the tutorial and the reference, as a reader meets them."""
 
 import ast
 import csv
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import griffe
+import numpy as np
 import pytest
 import yaml
-from support import ROOT
+from astropy.io import fits
+from support import ROOT, shared
 
 import airi_lightning
 
@@ -27,12 +29,50 @@ TINY = {
 }
 
 
-def test_the_reference_is_current_and_every_name_has_a_docstring():
-    generator = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    current = generator["PAGE"].read_text(encoding="utf-8") == generator["reference"]()
-    assert current, "run: python docs/make_reference.py"
-    names = set(airi_lightning.__all__) - set(generator["CONSTANTS"])
-    assert not {n for n in names if not generator["own_docstring"](getattr(airi_lightning, n))}
+def blocks(language, page):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
+
+
+def test_the_reference_has_every_public_name_once():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^::: airi_lightning\.(\w+)$", page, re.MULTILINE)
+    assert sorted(listed) == sorted(airi_lightning.__all__)
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    """Read as the site reads them, so neither an inherited one nor a dataclass's signature."""
+    package = griffe.load("airi_lightning", search_paths=[ROOT])
+    for name in airi_lightning.__all__:
+        assert getattr(airi_lightning, name)
+        assert package[name].docstring, name
+
+
+@pytest.mark.slow
+def test_the_first_image_page_gives_what_it_shows(airi, capfd):
+    page = (ROOT / "docs" / "first-image.md").read_text(encoding="utf-8")
+    shutil.copy(shared("visibilities/vlba_m87_mojave.uvfits"), "mojave.uvfits")
+    inspected, imaged = (airi(*shlex.split(line)[1:]) for line in blocks("bash", page))
+    assert (inspected.status, imaged.status, inspected.err, imaged.err) == (0, 0, "", "")
+    shown_inspect, shown_image, shown_flux = blocks("text", page)
+    assert set(shown_inspect.splitlines()) - {"..."} <= set(inspected.out.splitlines())
+
+    exec(*blocks("python", page), {})
+    printed = imaged.out + capfd.readouterr().out
+    for pattern, slack in (
+        (r"flux (\S+) Jy,", 0.03),
+        (r"peak (\S+)", 0.02),
+        (r"flux (\S+) \+-", 0.02),
+        (r"\+- (\S+)", 0.3),
+    ):
+        found, shown = (
+            float(re.search(pattern, t)[1]) for t in (printed, shown_image + shown_flux)
+        )
+        assert found == pytest.approx(shown, rel=slack), pattern
+
+    # The page says that the image holds what the shortest baselines see.
+    hands = fits.getdata("mojave.uvfits").data[..., :2, :2].mean(-2)
+    brightest = np.hypot(hands[..., 0], hands[..., 1]).max()
+    assert fits.getdata("m87/model.fits").sum() == pytest.approx(brightest, rel=0.05)
 
 
 def test_the_citation_is_of_this_release():

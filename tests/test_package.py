@@ -6,8 +6,6 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-import airi_lightning
-
 LAYERS = [
     {"errors", "__version__", "progress", "threads"},
     {"validation", "plugins"},
@@ -74,10 +72,3 @@ def test_imaging_loads_none_of_the_training_stack():
     code = "import sys, airi_lightning.cli.commands.image; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {*OUTER, "numba", "matplotlib", "scipy"} & set(loaded)
-
-
-def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in airi_lightning.__all__:
-        assert getattr(airi_lightning, name)
-        assert f"`{name}" in manual

@@ -13,6 +13,7 @@ from airi_lightning.validation import MAX_SIDE, checked, integer, number, positi
 Array = NDArray[np.float64]
 
 ARCSEC = math.pi / 180 / 3600
+"""One arcsecond, in radians."""
 
 
 @dataclass(frozen=True)

@@ -142,6 +142,10 @@ def reconstruct(
 
     `on_step(iteration, image)` sees every iterate. Each of `uncertainty_draws` costs one more
     run of the method.
+
+        settings = ImagingSettings(size=256, cell_rad=0.4 * ARCSEC)
+        result = reconstruct(read_visibilities("target.ms"), settings=settings)
+        flux_jy = result.model.sum()
     """
     draws = integer(0, 1000)("uncertainty_draws", uncertainty_draws)
     method, settings = method or Airi(), settings or ImagingSettings()

@@ -77,7 +77,13 @@ def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
 
 
 def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
-    """Grid the data, measure their noise, and take out the bright sources between pixels."""
+    """Grid the data, measure their noise, and take out the bright sources between pixels.
+
+    The result serves any number of methods:
+
+        problem = set_up(observation, ImagingSettings(size=256))
+        results = [solve(problem, method) for method in (Airi(), Usara())]
+    """
     problem = problem_of(observation, settings)
     for doubt in weights_doubt(problem.measurement):
         doubt.warn()

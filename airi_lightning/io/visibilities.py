@@ -108,7 +108,12 @@ def _within(
 def read_visibilities(
     paths: PathLike | Sequence[PathLike], selection: Selection | None = None
 ) -> Observation:
-    """One or several files, of one field or a mosaic. The samples are read when they are needed."""
+    """One or several files, of one field or a mosaic. The samples are read when they are needed.
+
+    Each is a Measurement Set, UVFITS, `.mat` or HDF5 file, or an archive of one.
+
+        observation = read_visibilities("target.ms", Selection(field="3C273", windows=[0, 1]))
+    """
     selection = optional(instance(Selection, "a Selection"))("selection", selection) or Selection()
     files = [existing(path) for path in several(PATH)("paths", paths)]
     if len({file.resolve() for file in files}) < len(files):

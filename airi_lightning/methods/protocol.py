@@ -19,7 +19,11 @@ _SOUND, _DIVERGED = 2, 10  # An iterate's brightest pixel, over the dirty image'
 
 @dataclass(frozen=True)
 class Solution:
-    """`products` replaces fields of the `Reconstruction` that a method makes in its own way."""
+    """What a method returns: its `model` in Jy/pixel, and a `status` such as "converged".
+
+    `details` go into the summary. `products` replaces fields of the `Reconstruction` that a method
+    makes in its own way.
+    """
 
     model: Tensor
     iterations: int

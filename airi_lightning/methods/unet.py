@@ -53,7 +53,10 @@ def _differences(problem: Problem, trained_on: Mapping[str, Any]) -> list[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class UNet:
-    """`weights` is the shipped "unet", a weights file or a checkpoint."""
+    """One pass of a network from the dirty image to the sky.
+
+    `weights` is the shipped "unet", a weights file or a checkpoint.
+    """
 
     weights: PathLike = "unet"
     needs = Needs(plain_data=True)
