@@ -19,8 +19,9 @@ from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.operators.gridding import by_pointing
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.model import Sky
+from airi_lightning.sky.points import NO_POINTS
 
-Imager = Callable[[Observation], Reconstruction]
+Imager = Callable[[Observation, int], Reconstruction]  # Of the data of one sign, and that sign.
 
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one plane of 4096² in fifty.
 _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not modelled raise both.
@@ -68,13 +69,13 @@ def shows_absorption(result: Reconstruction, trough_jy: float) -> bool:
     return left or _is_trough(result.dirty, result, _ONE_SIDED)
 
 
-def _signed(of: Observation, sign: int, other: Sky | None, chunk: Visibilities) -> Visibilities:
+def _signed(of: Observation, sign: int, other: Sky, chunk: Visibilities) -> Visibilities:
     """The samples of the image of this `sign`, which the `other` one has been taken from."""
     values, pointings = sign * chunk.values_jy, of.pointings or (Pointing(of.phase_centre),)
-    for number, rows in by_pointing(chunk, len(pointings)) if other else ():
+    for number, rows in by_pointing(chunk, len(pointings)):
         hertz = of.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz[rows]
         where = chunk.uvw_wavelengths[rows], hertz, of.phase_centre, pointings[number]
-        values[rows] += other.predict(*where) if other else 0
+        values[rows] += other.predict(*where)
     return replace(chunk, values_jy=values)
 
 
@@ -109,13 +110,14 @@ def with_absorption(
     """`first` is what `image` made of the observation as it is. The stronger sign goes first."""
     parts = {} if _is_trough(first.dirty, first, 1.0) else {1: first}
     sign, history, seconds = 1, list(map(_extreme, parts.values())), first.seconds
+    outliers_alone = replace(first.sky, pixels=0 * first.sky.pixels, points=NO_POINTS)
     while len(history) < _MOST_IMAGES:
-        sign, other = -sign, parts[sign].sky if sign in parts else None
-        parts[sign] = result = image(observation.mapped(partial(_signed, observation, sign, other)))
+        sign, other = -sign, parts[sign].sky if sign in parts else outliers_alone
+        result = image(observation.mapped(partial(_signed, observation, sign, other)), sign)
         if result.status in ("interrupted", "diverged"):
             return replace(first, status=result.status)
+        parts[sign], seconds = result, seconds + result.seconds
         history.append(_extreme(result))
-        seconds += result.seconds
         # The first image was made with the other sign still in its data, so it is always redone.
         if len(history) > 2 and not _DETECTION < history[-1] < _IMPROVING * history[-3]:
             break

@@ -167,8 +167,9 @@ def reconstruct(
         return _with_warnings(replace(result, details={**result.details, "warnings": listed}))
     alike = replace(settings, bands=result.details["bands"])
 
-    def again(data: Observation) -> Reconstruction:
+    def again(data: Observation, sign: int) -> Reconstruction:
+        """Only emission is looked for beyond the image."""
         with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            return solved(problem_of(data, alike))
+            return solved(problem_of(data, alike if sign > 0 else replace(alike, outliers=False)))
 
     return _with_warnings(with_absorption(observation, again, result))

@@ -28,7 +28,7 @@ def image(airi, *arguments):
 
 
 def assert_predicts(airi, sources, fields, ratios, error, beam=airy):
-    assert airi("predict", "out", "data.ms", *("--field", "all") * (len(fields) > 1)).status == 0
+    assert airi("predict", "out", "data.ms", "--field", "all").status == 0
     exact = [direct_sum(sources, field, baselines_m(), np.array(ratios), beam) for field in fields]
     with tables.table("data.ms", ack=False) as table:
         assert np.abs(table.getcol("MODEL_DATA")[..., 0] - np.vstack(exact)).std() < error

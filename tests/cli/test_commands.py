@@ -48,7 +48,7 @@ def test_bad_input_gets_one_line_and_earlier_output_stays(airi, simulated):
         (["text.uvfits"], "is not a Measurement Set"),
         (["sky.fits"], "no visibilities"),
         (["out"], "not a Measurement Set"),
-        (["vis.h5", "--size", 100_000], "GB of memory"),
+        (["vis.h5", "--size", 60_000], "GB of memory"),
         (["vis.h5", "--size", 32, "--truth", "sky.fits"], "unlike --size"),
         (["vis.h5", "--iterations", 0], "positive"),
         (["vis.h5", "--cell", "5deg"], "too large"),

@@ -35,6 +35,7 @@ ITERATIONS = {"airi-fb": 30, "usara": 60, "usara-fb": 100, "sara": 60}
 # A negative source costs up to nine images, so it is beside few other features that cost much.
 MATRIX = [
     "airi narrow mosaic mask outlier w negative errors",
+    "airi narrow outlier negative",
     "airi wide mosaic mask outlier w errors",
     "airi cube mosaic mask outlier w errors",
     "airi-fb narrow mask negative",

@@ -54,7 +54,9 @@ def test_what_stays_in_the_residual_has_its_peak_and_its_integral(array, cell, w
 def test_the_summary_gives_the_restored_images_noise():
     result = restored([], "meerkat", 2.5, share=1)
     assert result.residual.std() == pytest.approx(RMS, rel=0.15)
-    assert result.restored.std() == pytest.approx(result.details["restored_rms_jy"], rel=0.1)
+    assert result.restored[13:-13, 13:-13].std() == pytest.approx(
+        result.details["restored_rms_jy"], rel=0.1
+    )
 
 
 def test_emission_and_absorption_are_each_modelled_as_if_the_other_were_absent():

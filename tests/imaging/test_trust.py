@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from gaussian_skies import Gaussian, tracks, visibilities
+from gaussian_skies import Gaussian, observation_of, tracks, visibilities
 from support import blob, build_problem, observe, two_blobs
 
 from airi_lightning import (
@@ -154,3 +154,17 @@ def test_an_extended_sky_may_hold_more_than_a_dense_arrays_shortest_baselines_sh
     assert sky.sum() > 1.3 * np.abs(observation.load().values_jy).max()
     problem = build_problem(observation, observation.grid)
     assert solve(problem, answering(sky)).details["warnings"] == []
+
+
+def test_a_w_term_that_was_switched_off_is_named():
+    data = observation_of([Gaussian(300, -250, 1, 30)], tracks(times=4) * [0.2, 0.2, 20], 1e-4)
+    settings = ImagingSettings(
+        size=64,
+        cell_rad=12 * ARCSEC,
+        w_term=False,
+        outliers=False,
+        absorption=False,
+        noise="weights",
+    )
+    with pytest.warns(AiriWarning, match="--w-term on"):
+        reconstruct(data, Airi(iterations=20), settings)

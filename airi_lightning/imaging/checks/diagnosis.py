@@ -1,6 +1,7 @@
 """Why a model does not fit its data, as far as a sample of them shows."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from airi_lightning.imaging.layout.survey import projected_lengths
 from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Visibilities
+from airi_lightning.sky.points import NO_POINTS
 
 _SAMPLES, _MOST_SPANS, _PER_UNKNOWN = 60_000, 60, 6
 _MOST = 0.5  # The share of the excess that a cause must explain.
@@ -73,6 +75,19 @@ def _gains(data: Visibilities, model: NDArray, left: NDArray, excess: float) -> 
     )
 
 
+def _w_term(problem: Problem, image: Tensor, data: Visibilities, unit: NDArray) -> float:
+    """The χ² by which the w term would change the model's visibilities, if the solver lacks it."""
+    measured = problem.measurement
+    if measured.has_major_cycles or measured.is_mosaic or math.isinf(measured.w_phase_rad):
+        return 0.0
+    sky = replace(
+        measured.sky(image, NO_POINTS if measured.curved else measured.points), spectrum=None
+    )
+    where = data.uvw_wavelengths, None, sky.illumination.centre, sky.pointings[0]
+    curved, flat = (replace(sky, w_term=w_term).predict(*where) for w_term in (True, False))
+    return float(np.sum(np.abs((curved - flat) / unit) ** 2))
+
+
 def _is_beyond(problem: Problem, data: Visibilities, left: NDArray) -> bool:
     observation = problem.measurement.observation
     order = np.argsort(projected_lengths(data.uvw_wavelengths))
@@ -104,8 +119,7 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
         return Cause("interference", text)
     if text := _gains(data, model, left, excess):
         return Cause("gains", text)
-    flat_error = measured.w_phase_rad * math.sqrt(measured.whole.sums.data)
-    if not measured.has_major_cycles and flat_error > misfit:
+    if _w_term(problem, image, data, unit) > _MOST * excess:
         return Cause("w term", "The w term is large enough to explain it: use --w-term on")
     if _is_beyond(problem, data, left * unit):
         return Cause("beyond", "There is emission beyond the image: raise --size")

@@ -34,6 +34,11 @@ def _peak(spectrum: Tensor) -> float:
     return float(fft.irfft2(spectrum)[0, 0])
 
 
+def _fading(count: int, rim: float) -> Tensor:
+    places = torch.arange(count) + 0.5
+    return (torch.minimum(places, count - places).div(rim).clamp_max(1) * torch.pi / 2).sin() ** 2
+
+
 class Shaping:
     """Takes an image in Jy per `psf`, which is centred and of any size, to Jy per `beam`."""
 
@@ -42,6 +47,7 @@ class Shaping:
         widest = max(math.sqrt(each.major_rad * each.minor_rad) for each in (beam, own))
         sigma = min(_SPAN * widest / grid.cell_rad, min(grid.shape) / 3)
         self._reach = 2 ** math.ceil(math.log2(max(4 * sigma, 2 * beam.major_rad / grid.cell_rad)))
+        self._rim = sigma / 2
         lags = fft.fftfreq(2 * self._reach, 0.5 / self._reach).to(psf.device, torch.float64)
         taper = torch.exp(-(lags[:, None] ** 2 + lags**2) / (2 * sigma**2))
 
@@ -67,14 +73,10 @@ class Shaping:
         return math.sqrt(abs(_peak(_spectrum_within(correlation, self._reach) * self._gains**2)))
 
     def __call__(self, image: Tensor) -> Tensor:
-        """Mirrored at its edges, since a step there would ring in the modes that are raised."""
-        reach = self._reach
-        places = (
-            torch.arange(-reach, n + reach, device=image.device) % (2 * n) for n in image.shape
-        )
-        rows, columns = (
-            torch.minimum(k, 2 * n - 1 - k) for k, n in zip(places, image.shape, strict=True)
-        )
-        wider = image.float()[rows[:, None], columns]
-        spectrum = fft.rfft2(fft.fftshift(fft.irfft2(self._gains)).float(), wider.shape)
-        return fft.irfft2(fft.rfft2(wider) * spectrum, wider.shape)[2 * reach :, 2 * reach :]
+        """It fades out towards the edges, whose step would ring in the modes that are raised."""
+        (rows, columns), reach, image = image.shape, self._reach, image.float()
+        down, across = (_fading(n, min(self._rim, n / 10)).to(image) for n in image.shape)
+        inner, shape = image * down[:, None] * across, [max(n, reach) + reach for n in image.shape]
+        spectrum = fft.rfft2(fft.fftshift(fft.irfft2(self._gains)).float(), shape)
+        shaped = fft.irfft2(fft.rfft2(inner, shape) * spectrum, shape)
+        return shaped[reach : reach + rows, reach : reach + columns] + (image - inner)
