@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
@@ -86,7 +86,9 @@ def _children(node: dict[Any, Any] | list[Any]) -> dict[str, Any]:
     return {str(k): v for k, v in (node.items() if isinstance(node, dict) else enumerate(node))}
 
 
-class _OwnFiles(FileConfigSource):
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Named as Hydra's own, which a launcher's workers register again and compare by name."""
+
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.is_file():
@@ -110,7 +112,7 @@ class _OwnFiles(FileConfigSource):
 def reading_own_files() -> Iterator[None]:
     """For every folder on Hydra's search path."""
     kinds = SourcesRegistry.instance().types
-    usual, kinds["file"] = kinds["file"], _OwnFiles
+    usual, kinds["file"] = kinds["file"], FileConfigSource
     try:
         yield
     finally:
