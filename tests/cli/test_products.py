@@ -66,7 +66,7 @@ def test_the_header_says_what_was_observed_and_casacore_opens_it(imaged, rng, ca
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_restored_image_is_the_model_under_the_beam_given_and_noise(imaged, simulated, method):
+def test_the_restored_image_is_the_sky_under_the_beam_given(imaged, simulated, method):
     summary = imaged(simulated(), "--method", method, "--beam", "30asec,12asec,-26")
     header = fits.getheader("out/restored.fits")
     assert [header["BMAJ"] * 3600, header["BMIN"] * 3600, header["BPA"]] == pytest.approx(
@@ -77,8 +77,8 @@ def test_the_restored_image_is_the_model_under_the_beam_given_and_noise(imaged, 
         north * math.cos(turn) - west * math.sin(turn) for turn in np.radians([-26, 64])
     )
     beam = 0.5 ** ((along / 15) ** 2 + (across / 6) ** 2)
-    left = pixels("restored") - fftconvolve(pixels("model"), beam, "same")
-    assert 0.5 < left.std() / pixels("residual").std() < 3.5
+    exact = fftconvolve(fits.getdata("sky.fits"), beam, "same")
+    assert np.abs(pixels("restored") - exact).max() < 0.005 * exact.max()
 
 
 def test_a_uv_range_and_a_taper_change_the_samples_and_the_beam(imaged, simulated):

@@ -10,6 +10,7 @@ from scipy.special import j1
 from support import relative_error
 
 from airi_lightning import Case, Selection, read_visibilities
+from airi_lightning.geometry.grids import Patch
 
 CELL_DEG, DISH = 0.02, 25
 SOURCES = {(5, 26): 1.0, (18, 7): 0.5}
@@ -106,7 +107,10 @@ def test_a_case_sees_its_points_through_the_spectrum_and_the_beam():
     common = {"sky": "offgrid-0", "size": 32, "antennas": 6, "hours": 0.1, "isnr_db": 200}
     case = Case(**common, channels=2, bandwidth=0.5, spectral_index=-1, dish_m=300)
     observation, points = case.observation(), case._points
-    data, lmn = observation.load(), points.directions(observation.grid) * [1, 1, 0]
+    data, lmn = (
+        observation.load(),
+        Patch.of(observation.grid).directions(points.positions) * [1, 1, 0],
+    )
     x = np.outer(data.frequency_hz, np.pi * 300 / C * np.hypot(*lmn.T[:2]))
     seen = (
         points.fluxes_jy * (2 * j1(x) / x) ** 2 * np.exp(2j * np.pi * data.uvw_wavelengths @ lmn.T)

@@ -78,7 +78,8 @@ def test_sources_near_and_far_no_longer_bury_the_target(airi, rng):
 def test_a_steep_spectrum_is_fitted(rng):
     observation = observed(rng, [(-70, 45, 1.0, -2.5)], frequencies=(0.7e9, 0.85e9, 1e9, 1.1e9))
     (found,) = set_up(observation, SETTINGS).measurement.outliers
-    assert (found.flux_jy, found.spectral_index) == pytest.approx((1, -2.5), rel=5e-3)
+    at_1_ghz = found.flux_jy * (1e9 / found.reference_hz) ** found.spectral_index
+    assert (at_1_ghz, found.spectral_index) == pytest.approx((1, -2.5), rel=5e-3)
 
 
 def test_a_faint_source_is_found_once_the_image_is_fitted(rng):

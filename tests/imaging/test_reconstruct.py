@@ -102,7 +102,7 @@ def test_baselines_beyond_a_coarse_cell_are_dropped_with_a_warning():
 
 def test_a_request_beyond_memory_is_refused_with_the_estimate():
     with pytest.raises(AiriError, match="needs about .* GB"):
-        ImagingSettings(size=200_000)
+        ImagingSettings(size=60_000)
 
 
 def test_error_bars_cover_about_two_thirds_of_the_source():
