@@ -109,7 +109,7 @@ def wait_until(condition):
 
 def test_a_folder_has_one_writer_and_killing_it_leaves_no_trace():
     code = (
-        "from airi_lightning.io.writing import filling\n"
+        "from airi_lightning.io.output.writing import filling\n"
         "with filling('.') as staging:\n"
         "    (staging / 'kept').write_text('new'); print(flush=True); input()"
     )
