@@ -24,8 +24,8 @@ def test_scenes_are_reproducible_and_of_peak_one(kind):
 def test_an_observed_patch_is_its_sky_under_its_psf_plus_unit_noise(dense, rng):
     noise = []
     for _ in range(20):
-        patch = observe(scene("clumps", 48, rng), random_tracks(48, dense, rng), rng)
-        assert NormalOperator(patch.kernel).peak == pytest.approx(1).scaled(100)
+        patch = observe(scene("clumps", 48, rng), random_tracks(48, dense, rng), rng).scaled(100)
+        assert NormalOperator(patch.kernel).peak == pytest.approx(1)
         noise.append((patch.dirty - NormalOperator(patch.kernel)(patch.clean)).square().mean())
     assert np.median(noise) == pytest.approx(1, abs=0.25)
 
