@@ -4,11 +4,13 @@
 set -euo pipefail
 database=$1 output=$2
 
-for recipe in pretrain dncnn-l1 dncnn-l2 dncnn-small unet; do
+for recipe in pretrain dncnn-l1 dncnn-l2 unet; do
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe"
 done
-for pair in compact:pretrain guided:compact stable:compact stable-dncnn:dncnn-small \
-    stable-l1:stable-dncnn stable-l2:stable-dncnn; do
+for loss in l1 l2; do
+    airi train recipe=dncnn-small "model.loss=$loss" "database=$database" "output=$output/small-$loss"
+done
+for pair in compact:pretrain guided:compact stable:compact stable-l1:small-l1 stable-l2:small-l2; do
     recipe=${pair%:*} start=${pair#*:}
     airi train "recipe=$recipe" "database=$database" "output=$output/$recipe" \
         "model.initial_weights=$output/$start"

@@ -9,7 +9,7 @@ from airi_lightning.methods import METHODS
 # Seconds of one CPU core at 512² with the shipped networks, and the iterations that they are for.
 _COSTS = {
     "airi": (4, 22),
-    "airi-fb": (400, 3000),
+    "airi-fb": (150, 400),
     "cairi": (6, 30),
     "usara": (30, 400),
     "usara-fb": (800, 6000),

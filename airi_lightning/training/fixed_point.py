@@ -1,8 +1,8 @@
 """Training any denoiser for the image at which forward-backward ends.
 
-That takes thousands of iterations, which no training step can unroll. So a pool of small problems
-is kept under way from zero, and each step advances a few of them and differentiates that stretch.
-Inertia, which leaves the fixed points alone, makes each iteration worth twenty.
+That takes thousands of plain iterations. Inertia, which leaves the fixed points alone, makes each
+worth twenty, so that a training step can solve a small problem from zero and differentiate it all.
+Problems may instead be kept under way in a pool, and advanced by a short stretch at each step.
 """
 
 import random
@@ -112,21 +112,21 @@ class FixedPointModule(DenoiserModule):
     def __init__(
         self,
         network: nn.Module | None = None,
-        solver_weight: float = 1.0,
+        solver_weight: float = 4.0,
         log_share: float = 0.6,
-        pool: int = 24,
-        solves: int = 3,
-        stretch: int = 12,
-        visits: int = 16,
-        memory: float = 0.6,
-        run_up: int = 4,
+        pool: int = 1,
+        solves: int = 1,
+        stretch: int = 88,
+        visits: int = 1,
+        memory: float = 0.0,
+        run_up: int = 0,
         **denoising: Any,
     ) -> None:
         super().__init__(network, **denoising)
         self.solver_weight = check.positive()("model.solver_weight", solver_weight)
         self.log_share = check.number(0, 1)("model.log_share", log_share)
         self.solves = check.integer(1, 10_000)("model.solves", solves)
-        self.pool_size = check.integer(self.solves, 100_000)("model.pool", pool)
+        self.pool_size = max(check.integer(1, 100_000)("model.pool", pool), self.solves)
         self.stretch = check.integer(1, 1000)("model.stretch", stretch)
         self._period = min(_WEIGHT_PERIOD, self.stretch)
         self.visits = check.integer(1, 10_000)("model.visits", visits)

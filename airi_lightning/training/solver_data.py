@@ -45,7 +45,7 @@ class FixedPointDataModule(DenoisingDataModule):
         skies: dict[str, Any] | None = None,
         observed_skies: dict[str, Any] | None = None,
         observed_patch: int = 64,
-        dense_share: float = 0.8,
+        dense_share: float = 0.9,
         **patches: int,
     ) -> None:
         super().__init__(skies, **patches)

@@ -15,11 +15,13 @@ epsilon: -0.04         # The penalty starts at 1.04, so that it falls on the wor
 power_iterations: 6
 jacobian_samples: 1
 jacobian_patch: null   # On small crops it learns to be contractive near borders alone.
-solver_weight: 3.0
-log_share: 0.7         # Of the error, on logSNR's scale.
-pool: 24               # Problems under way.
-solves: 2              # Of those, in each step.
-stretch: 12            # Iterations in each step.
-visits: 24             # Stretches before a problem is replaced, on average.
-run_up: 4              # Stretches before a problem joins the pool.
-memory: 0.85           # The share of the gradient that passes between stretches.
+solver_weight: 4.0
+log_share: 0.6         # Of the error, on logSNR's scale.
+stretch: 88            # Iterations in each step. By default that is a whole solve, from zero.
+solves: 1              # Problems in each step.
+# Or keep problems under way for many short steps. That is cheaper, but its gradient misses the
+# slowest modes, and the network may then learn to leave them undamped.
+pool: 1                # Problems under way.
+visits: 1              # Stretches before a problem is replaced, on average.
+run_up: 0              # Stretches before a problem joins the pool.
+memory: 0.0            # The share of the gradient that passes between stretches.

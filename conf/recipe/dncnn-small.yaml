@@ -1,5 +1,5 @@
 # @package _global_
-# The start of `stable-dncnn`: a DnCNN that one core can call thousands of times.
+# The start of `stable-l1` and `stable-l2`: a DnCNN that one core can call hundreds of times.
 defaults:
   - override /callbacks: none
   - override /network: dncnn

@@ -1,5 +1,5 @@
 # @package _global_
-# The start of `stable-l1` and `stable-l2`: `dncnn-small`, made gentle and trained for
+# What `stable-l1` and `stable-l2` share: `dncnn-small`, made gentle and trained for
 # forward-backward's fixed point.
 defaults:
   - override /callbacks: none
@@ -10,13 +10,10 @@ defaults:
 name: stable-dncnn
 network:
   inner:
-    depth: 7
-    width: 16
+    depth: 9
+    width: 24
     dilation: 4
 model:
-  initial_weights: ???   # The output of recipe=dncnn-small.
-  loss: l2
-  learning_rate: 2e-3
-  log_share: 0.6
+  initial_weights: ???   # The output of recipe=dncnn-small, with the same loss.
 trainer:
-  max_epochs: 8
+  max_epochs: 11

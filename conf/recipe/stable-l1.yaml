@@ -1,20 +1,8 @@
 # @package _global_
-# The shipped AIRI-ℓ1: `dncnn-small`, made gentle and trained for forward-backward's fixed point.
+# AIRI-ℓ1. `model.initial_weights` is the output of recipe=dncnn-small model.loss=l1.
 defaults:
-  - override /callbacks: none
-  - override /network: gentle
-  - override /model: fixed_point
-  - override /data: fixed_point
+  - stable-dncnn
 
 name: stable-l1
-network:
-  inner:
-    depth: 9
-    width: 24
-    dilation: 4
 model:
-  initial_weights: ???   # The output of recipe=dncnn-small, with the same loss.
   loss: l1
-  learning_rate: 2e-3
-trainer:
-  max_epochs: 24

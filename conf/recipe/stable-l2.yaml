@@ -1,7 +1,7 @@
 # @package _global_
-# The shipped AIRI-ℓ2, which differs from AIRI-ℓ1 in its loss alone.
+# AIRI-ℓ2. `model.initial_weights` is the output of recipe=dncnn-small model.loss=l2.
 defaults:
-  - stable-l1
+  - stable-dncnn
 
 name: stable-l2
 model:
