@@ -8,7 +8,7 @@ from torch import Tensor
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
 
-PRINTED_EVERY = 250
+PRINTED_EVERY = 50
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
