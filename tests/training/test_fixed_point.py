@@ -61,6 +61,7 @@ def test_training_iterates_what_imaging_does(monkeypatch):
 def test_with_full_memory_the_gradient_is_that_of_the_fixed_point(monkeypatch):
     # One stretch alone would give a fraction of it.
     settings = {"pool": 1, "solves": 1, "stretch": 4, "visits": 10_000, "memory": 1.0}
+    settings["solver_weight"] = 1.0
     module = FixedPointModule(Shrink(0.02), loss=lambda x, _: 0 * x.sum(), **settings)
     data = FixedPointDataModule({"procedural_count": 1}, observed_patch=16, dense_share=1.0)
     module.trainer = MagicMock(global_step=0, current_epoch=0, datamodule=data)
