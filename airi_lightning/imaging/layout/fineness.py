@@ -11,7 +11,7 @@ MOST_BANDS = 8  # More add nothing: over an octave these err by 1e-6 at an index
 _MOST_BY_DEFAULT = 5
 _NARROW = 0.01  # A spread of ln f, as of a band of 3.5%.
 _WORTH_A_FIT = 10.0  # The dynamic range times that spread, which is 1 over the index's error.
-_PLAUSIBLE = 30.0  # The data's scatter over what the weights claim.
+_PLAUSIBLE = 1e3  # The data's scatter over what the weights claim.
 _STEEP = 1.5  # An index to allow for, the beam's included.
 _SIDELOBES = 0.1  # What the image shows of errors that cancel over the band.
 # A beam is left out where its power times the dynamic range is under this. Its sidelobes, which
