@@ -11,9 +11,8 @@ import torch
 from numpy.typing import NDArray
 
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, rotation
+from airi_lightning.geometry.grids import Array
 from airi_lightning.instrument.pointings import BeamImage, Pointing
-
-Array = NDArray[np.float64]
 
 # For UVFITS, which seldom records them.
 _DISHES_M = {"VLA": 25.0, "EVLA": 25.0, "JVLA": 25.0, "VLBA": 25.0, "WSRT": 25.0, "ATCA": 22.0}

@@ -8,11 +8,8 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from airi_lightning.geometry.grids import ImageGrid, corner_depth
-
-Array = NDArray[np.float64]
+from airi_lightning.geometry.grids import Array, ImageGrid, corner_depth
 
 _CELL_TURNS = 0.18  # The most that a fringe's phase changes in a cell, from edge to edge.
 _BITS = 21  # Of each coordinate in a cell's key.

@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
-from airi_lightning.geometry.grids import ImageGrid, Patch
-
-Array = NDArray[np.float64]
+from airi_lightning.geometry.grids import Array, ImageGrid, Patch
 
 # Relative errors. The first is the least that single precision reaches, in half the time.
 COARSE, FINE = 2e-5, 1e-8

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airi_lightning.geometry.grids import Array
 from airi_lightning.samples.records import Visibilities
-
-Array = NDArray[np.float64]
 
 
 def log_frequencies(chunk: Visibilities, reference_hz: float) -> Array:

@@ -17,11 +17,9 @@ from airi_lightning.geometry.directions import (
     rotation,
     stored_direction,
 )
-from airi_lightning.geometry.grids import ARCSEC
+from airi_lightning.geometry.grids import ARCSEC, Array
 from airi_lightning.operators.direct_sums import fringes
 from airi_lightning.validation import checked, number, positive
-
-Array = NDArray[np.float64]
 
 WIDTH_FACTOR = math.pi**2 / math.log(16)  # A Gaussian's visibility is exp(−this·(FWHM·|uv|)²).
 _SPECTRUM = "flux_jy", "reference_hz", "spectral_index", "curvature"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from airi_lightning.geometry.grids import Array
 
 REACH = 10  # Pixels on each side of a signed stencil.
 _WINDOW_SHAPE = 9.0

@@ -5,12 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.geometry.grids import Array
 from airi_lightning.samples.records import NOMINAL_BANDWIDTH_HZ, Channel
-
-Array = NDArray[np.float64]
 
 ON_THE_AXIS = 0.1  # Of a step. A channel nearer than this to its plane is at its frequency.
 _SAME_WIDTH = 1.02

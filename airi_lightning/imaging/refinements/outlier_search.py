@@ -13,14 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.geometry.directions import PhaseCentre, direction_at, path_difference, rotation
-from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.geometry.grids import Array, ImageGrid
 from airi_lightning.imaging.layout.survey import projected_lengths
 from airi_lightning.operators.direct_sums import fringes
 from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.components import WIDTH_FACTOR, Component
-
-Array = NDArray[np.float64]
 
 _PER_OCTAVE, _MOST_PER_OCTAVE = 3000, 30_000  # Samples kept for each doubling of the baseline.
 _OCTAVES = 64
