@@ -1,0 +1,42 @@
+"""G: each antenna's complex gain. A baseline measures g₁·conj(g₂) times what the sky gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.geometry.grids import Array
+
+
+def nearest(marks: Array, values: Any) -> NDArray[np.intp]:
+    """The index of each value's nearest mark. The marks ascend."""
+    return np.searchsorted((marks[1:] + marks[:-1]) / 2, values)
+
+
+@dataclass(frozen=True)
+class Gains:
+    """`logarithms` are (time, frequency, hand, antenna): log amplitude, plus i times the phase.
+
+    A sample takes the gains of the nearest time and frequency. One hand stands for both.
+    `measured` is (time, antenna), and false where no sample bears on the gain.
+    """
+
+    times_s: Array
+    frequencies_hz: Array
+    logarithms: NDArray[np.complexfloating]
+    measured: NDArray[np.bool_]
+
+    @cached_property
+    def _by_hand(self) -> NDArray[np.complex64]:
+        """(hand, the rest), with a last antenna of gain 1 for any that a file does not list."""
+        padded = np.pad(self.logarithms, [(0, 0)] * 3 + [(0, 1)])
+        return np.exp(np.moveaxis(padded, 2, 0)).astype(np.complex64).reshape(padded.shape[2], -1)
+
+    def of(self, time_s: Any, frequency_hz: Any, *antennas: Any) -> list[NDArray[np.complex64]]:
+        """(hand, ...) for each of the `antennas`. The arguments broadcast."""
+        _, bins, _, count = self.logarithms.shape
+        cell = nearest(self.times_s, time_s) * bins + nearest(self.frequencies_hz, frequency_hz)
+        places = (cell * (count + 1) + np.mod(antenna, count + 1) for antenna in antennas)
+        return [self._by_hand.take(place, 1) for place in places]
