@@ -37,7 +37,8 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def selection_of(arguments: argparse.Namespace) -> Selection:
-    return Selection(**{field.name: getattr(arguments, field.name) for field in fields(Selection)})
+    names = {field.name for field in fields(Selection)}
+    return Selection(**{name: value for name, value in vars(arguments).items() if name in names})
 
 
 def read_input(arguments: argparse.Namespace) -> Observation:

@@ -19,7 +19,7 @@ from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.output.disk import PatientFile
 from airi_lightning.io.output.writing import Inputs, PathLike, writing
-from airi_lightning.io.samples import chunk_reader, spectral_facts, stokes_i
+from airi_lightning.io.samples import chunk_reader, spectral_facts, usable_samples
 from airi_lightning.samples.records import (
     CHUNK,
     DAY_SECONDS,
@@ -141,7 +141,9 @@ def _blocks(
             uvw, values, noise = map(labels.pop, _COLUMNS)
             with np.errstate(divide="ignore", invalid="ignore"):
                 weights = 2 / (noise * np.abs(noise))
-            yield stokes_i(uvw, values[:, None], weights[:, None], False, False, dropped, **labels)
+            yield usable_samples(
+                uvw, values[:, None], weights[:, None], False, False, dropped, **labels
+            )
 
 
 def read_hdf5(path: Path, selection: Selection) -> Observation:

@@ -12,7 +12,7 @@ import numpy as np
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, converted, offset
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.instrument.pointings import Pointing
-from airi_lightning.io.samples import NothingLeft
+from airi_lightning.io.samples import NothingLeft, shared_correlations, stokes_i_alone
 from airi_lightning.samples.records import Observation, Provenance, Visibilities
 from airi_lightning.samples.rephasing import shifted, turned
 
@@ -125,6 +125,8 @@ def joined(named: Mapping[str, Observation]) -> Observation:
     distinct = {*frequencies, *(channel.frequency_hz for channel in provenance.channels)}
     labelled = all(frequencies) and len(distinct) > 1
     timed = all(part.provenance.start_mjd is not None for part in given)
+    correlations = shared_correlations([part.correlations for part in given])
+    given = given if correlations else [part.mapped(stokes_i_alone) for part in given]
     parts = []
     for part, aims, ends in zip(given, numbers, places, strict=True):
         own = aims if len(pointings) > 1 else None
@@ -140,4 +142,5 @@ def joined(named: Mapping[str, Observation]) -> Observation:
         provenance,
         tuple(pointings),
         tuple(name for name, _ in antennas),
+        correlations,
     )

@@ -12,7 +12,7 @@ from scipy.io import matlab
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.io.files import reading
-from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, stokes_i
+from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, usable_samples
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Provenance, Visibilities
 from airi_lightning.samples.selection import Selection
 
@@ -71,7 +71,7 @@ def _blocks(columns: dict[str, Array], dropped: Counter[str]) -> Iterator[Visibi
         uvw, values, root, flags = map(part.pop, ("uvw", "values", "inverse_noise", "flags"))
         weights, own = 2 * root * np.abs(root, dtype=np.float64), np.count_nonzero(uvw, axis=1) == 0
         hands = values[:, None], weights[:, None], flags[:, None] != 0
-        yield stokes_i(uvw, *hands, own, dropped, **part)
+        yield usable_samples(uvw, *hands, own, dropped, **part)
 
 
 def read_mat(path: Path, selection: Selection) -> Observation:

@@ -1,10 +1,10 @@
-"""What the visibility readers share: Stokes I, and dropping bad samples."""
+"""What the visibility readers share: Stokes parameters, and dropping bad samples."""
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +19,36 @@ Array = NDArray[Any]
 Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
 NO_FREQUENCY = "records no frequency; give it with --frequency"
 _STOKES_I = [("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)]
+_ALL_FOUR = [("RR", "LL", "RL", "LR"), ("XX", "YY", "XY", "YX")]
 
 
 class NothingLeft(AiriError):
     """No sample is usable. Other files or fields may still have some."""
 
 
-def parallel_hands(path: Path, codes: Sequence[int], names: Mapping[int, str]) -> dict[str, int]:
-    """The positions of Stokes I, of the two hands whose mean it is, or else of one of them."""
-    present = [names.get(code, f"code {code}") for code in codes]
-    for wanted in _STOKES_I:
+def hands_among(path: Path, present: Sequence[str], cross: bool) -> dict[str, int]:
+    """The positions of Stokes I, of the two hands whose mean it is, or else of one of them.
+
+    With `cross`, of the parallel hands and then the cross hands.
+    """
+    for wanted in _ALL_FOUR if cross else _STOKES_I:
         if all(name in present for name in wanted):
             return {name: present.index(name) for name in wanted}
-    raise AiriError(f"{path}: has neither Stokes I nor a parallel hand, only {', '.join(present)}")
+    lack = "lacks the four correlations that polarisation needs"
+    lack = lack if cross else "has neither Stokes I nor a parallel hand"
+    raise AiriError(f"{path}: {lack}, and holds only {', '.join(present)}")
+
+
+def shared_correlations(each: Sequence[Iterable[str]]) -> tuple[str, ...]:
+    """Those of every file or window, or none if they differ."""
+    kinds = sorted({tuple(names) for names in each})
+    if len(kinds) > 1 and len(kinds[0]) == 4:
+        raise AiriError("the polarisation of linear and circular feeds cannot be read together")
+    return kinds[0] if len(kinds) == 1 else ()
+
+
+def stokes_i_alone(chunk: Visibilities) -> Visibilities:
+    return replace(chunk, polarised_jy=None)
 
 
 def note_on_hands(hands: Sequence[Mapping[str, int]]) -> str:
@@ -76,7 +93,16 @@ def _across(combine: np.ufunc, values: Array) -> Array:
     return reduce(combine, np.moveaxis(values, -1, 0))
 
 
-def stokes_i(
+def _polarised(hands: Array, cross_usable: Array) -> Array:
+    """By the IAU's convention, XY = U + iV and RL = Q + iU."""
+    columns = [hands[..., 0] - hands[..., 1]]
+    if hands.shape[-1] == 4:
+        one, other = (np.where(cross_usable, hands[..., n], np.nan) for n in (2, 3))
+        columns += [one + other, (one - other) * -1j]
+    return (np.stack(columns, -1) * 0.5).astype(np.complex64, copy=False)
+
+
+def usable_samples(
     uvw_wavelengths: Array,
     hands: Array,
     weights: Array,
@@ -87,17 +113,23 @@ def stokes_i(
 ) -> Visibilities:
     """The usable samples of (..., hands) arrays. A weight is 1/variance of one real part.
 
-    The hands are averaged without their weights, which would leak Q or V into I. `labels` are the
-    optional columns of `Visibilities`, and broadcast over the samples.
+    The hands are in the order of `hands_among`, and are averaged without their weights, which
+    would leak Q or V into I. `labels` are optional columns, and broadcast over the samples.
     """
     keep = np.ones(hands.shape[:-1], bool)
     uvw = np.broadcast_to(uvw_wavelengths, (*keep.shape, 3))
-    weights = np.broadcast_to(weights, hands.shape)
+    weights, flags = (np.broadcast_to(each, hands.shape) for each in (weights, flags))
+    polarised = None
+    if hands.shape[-1] > 1:
+        usable = np.isfinite(hands[..., 2:]) & (weights[..., 2:] > 0) & ~flags[..., 2:]
+        with np.errstate(invalid="ignore", over="ignore"):
+            polarised = _polarised(hands, usable.all(-1))
+    hands, weights, flags = hands[..., :2], weights[..., :2], flags[..., :2]
     finite = np.isfinite(hands) & np.isfinite(weights)
     placed = _across(np.logical_and, np.isfinite(uvw_wavelengths))
     for reason, bad in (
         ("autocorrelations", autocorrelation),
-        ("flagged", _across(np.logical_or, np.broadcast_to(flags, hands.shape))),
+        ("flagged", _across(np.logical_or, flags)),
         ("without positive weight", _across(np.logical_or, weights <= 0)),
         ("not finite", ~(_across(np.logical_and, finite) & placed)),
         # Noise leaves no value at exactly 0, but an interrupted correlator or calibration does.
@@ -114,6 +146,8 @@ def stokes_i(
         for name, column in labels.items()
         if column is not None
     }
+    if polarised is not None:
+        columns["polarised_jy"] = polarised[rows].reshape(-1, polarised.shape[-1])
     uvw = uvw[rows].reshape(-1, 3).astype(np.float64)
     return Visibilities(uvw, values, np.sqrt(variance).ravel(), **columns)
 
@@ -160,14 +194,21 @@ class _Reading:
         self.sources = [source]
 
 
+def _unpolarised(blocks: Blocks, dropped: Counter[str]) -> Iterator[Visibilities]:
+    for block in blocks(dropped):
+        yield replace(block, polarised_jy=np.zeros((len(block), 1), np.complex64))
+
+
 def chunk_reader(
     path: Path, kind: str, blocks: Blocks, single_hands: Sequence[Blocks] = ()
 ) -> tuple[Chunks, Counter[str]]:
     """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
 
-    `single_hands` are tried if it yields nothing, as when one receiver was never there.
+    `single_hands` are tried if it yields nothing, as when one receiver was never there. That
+    hand then stands for both.
     """
-    chunks = _Reading(path, kind, [blocks, *single_hands], Counter())
+    alone = [partial(_unpolarised, each) for each in single_hands]
+    chunks = _Reading(path, kind, [blocks, *alone], Counter())
     return chunks, chunks.dropped
 
 

@@ -17,6 +17,7 @@ DAY_SECONDS = 86_400.0
 NOMINAL_BANDWIDTH_HZ = 1e6  # Of data that record none.
 NOMINAL_START_S = 58849 * DAY_SECONDS  # The first of January 2020, as a modified Julian date.
 CHUNK = 1 << 20  # Visibilities handled at once, which bounds the memory of reading and gridding.
+_TAILS: dict[str, list[tuple[int, ...]]] = {"uvw_wavelengths": [(3,)], "polarised_jy": [(1,), (3,)]}
 
 
 class Channel(NamedTuple):
@@ -60,6 +61,10 @@ class Visibilities:
     at the observation's own. `pointing` indexes the observation's `pointings`; without it, each
     belongs to the first. `time_s` is a modified Julian date in seconds. `antenna1` and `antenna2`
     index the observation's `antennas`, or are −1 for one that its file does not list.
+
+    `polarised_jy` is (m, 1) or (m, 3). First is half the difference of the parallel hands: Q for
+    linear feeds and V for circular, so that the hands are `values_jy` plus and minus it. Then come
+    the other two of Q, U and V, which are NaN where a cross hand is unusable.
     """
 
     uvw_wavelengths: NDArray[np.float64]
@@ -70,6 +75,7 @@ class Visibilities:
     time_s: NDArray[np.float64] | None = None
     antenna1: NDArray[np.integer] | None = None
     antenna2: NDArray[np.integer] | None = None
+    polarised_jy: NDArray[np.complexfloating] | None = None
 
     def __post_init__(self) -> None:
         count = self.values_jy.size
@@ -77,8 +83,10 @@ class Visibilities:
         if shapes != ((count, 3), (count,), (count,)):
             raise AiriError(f"uvw, values and noise need shapes (m, 3), (m,), (m,), not {shapes}")
         for name, column in self.columns().items():
-            if name != "uvw_wavelengths" and np.shape(column) != (count,):
-                raise AiriError(f"{name} needs the shape ({count},), not {np.shape(column)}")
+            allowed = [(count, *tail) for tail in _TAILS.get(name, [()])]
+            if np.shape(column) not in allowed:
+                wanted = " or ".join(map(str, allowed))
+                raise AiriError(f"{name} needs the shape {wanted}, not {np.shape(column)}")
 
     def __len__(self) -> int:
         return len(self.values_jy)
@@ -121,6 +129,8 @@ class Observation:
     counts the samples left out, by reason, once the chunks have been read through. Every sample is
     phased to `phase_centre`, whichever of the `pointings` it belongs to. With none listed, the
     antennas looked there too. `antennas` has their names, if the samples know their antennas.
+    `correlations` are those read, parallel hands first. With two or four, the samples have
+    `polarised_jy`.
     """
 
     chunks: Chunks
@@ -132,6 +142,7 @@ class Observation:
     provenance: Provenance = Provenance()
     pointings: tuple[Pointing, ...] = ()
     antennas: tuple[str, ...] = field(default=(), repr=False)
+    correlations: tuple[str, ...] = ()
 
     @staticmethod
     def from_visibilities(

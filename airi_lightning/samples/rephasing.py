@@ -17,7 +17,10 @@ def shifted(chunk: Visibilities, old: PhaseCentre, new: PhaseCentre) -> Visibili
     uvw, values = chunk.uvw_wavelengths, chunk.values_jy
     phasors = np.exp(-2j * np.pi * (uvw @ path_difference(old, new)))
     values = (values * phasors).astype(np.result_type(values, np.complex64), copy=False)
-    return replace(chunk, uvw_wavelengths=uvw @ rotation(old, new).T, values_jy=values)
+    if (polarised := chunk.polarised_jy) is not None:
+        polarised = polarised * phasors.astype(np.complex64)[:, None]
+    uvw = uvw @ rotation(old, new).T
+    return replace(chunk, uvw_wavelengths=uvw, values_jy=values, polarised_jy=polarised)
 
 
 def rephased(observation: Observation, centre: PhaseCentre | None) -> Observation:

@@ -67,6 +67,7 @@ class Selection:
     `time_range` has dates, or seconds from the file's first sample, and `uv_range` has
     wavelengths; either end may be None. `frequency_hz` serves files that record none.
     `wsclean_weights` gives both hands the smaller of their weights, as WSClean does.
+    `cross_hands` reads all four correlations, and not only the parallel hands.
     """
 
     field: str | None = None
@@ -79,6 +80,7 @@ class Selection:
     exclude_antennas: tuple[str, ...] | None = None
     time_range: tuple[Moment | None, Moment | None] | None = None
     uv_range: tuple[float | None, float | None] | None = None
+    cross_hands: bool = False
 
     def __post_init__(self) -> None:
         checked(
@@ -93,17 +95,22 @@ class Selection:
             exclude_antennas=optional(several(_label)),
             time_range=optional(several(optional(_moment), 2)),
             uv_range=optional(several(optional(number(0)), 2)),
+            cross_hands=BOOLEAN,
         )
         low, high = self.uv_range or (None, None)
         if high is not None and high <= (low or 0):
             raise refusal("uv_range", "a rising pair of wavelengths", self.uv_range)
 
     def hand_weights(self, weights: Array) -> Array:
-        return weights.min(-1, keepdims=True) if self.wsclean_weights else weights
+        if not self.wsclean_weights:
+            return weights
+        return np.where(weights > 0, weights[..., :2].min(-1, keepdims=True), weights)
 
     def allow_only(self, path: Path, *applicable: str) -> None:
+        if self.cross_hands and "cross_hands" not in applicable:
+            raise AiriError(f"{path}: this format holds Stokes I alone, and no cross hands")
         for name in (item.name for item in fields(self)):
-            anywhere = name in ("wsclean_weights", "uv_range")
+            anywhere = name in ("wsclean_weights", "uv_range", "cross_hands")
             if not anywhere and name not in applicable and getattr(self, name) is not None:
                 raise AiriError(f"{path}: this format offers no choice of {name}")
 

@@ -7,7 +7,7 @@ from airi_lightning import Observation, Visibilities, read_antennas, simulate
 from airi_lightning.samples import caching
 
 
-@pytest.mark.parametrize(("room", "reads"), [(50_000, 1), (10_000, 2)])
+@pytest.mark.parametrize(("room", "reads"), [(65_000, 1), (10_000, 2)])
 def test_packed_samples_come_back_as_they_were_read(rng, monkeypatch, room, reads):
     monkeypatch.setattr(caching, "_PLAIN_BYTES", -1)
     monkeypatch.setattr(caching, "_MOST_BYTES", room)  # Unpacked, they take 100 kB.
@@ -15,6 +15,7 @@ def test_packed_samples_come_back_as_they_were_read(rng, monkeypatch, room, read
     uvw = rng.normal(size=(100, 3)).repeat(20, 0) * hertz[:, None] * 1e-6
     step, first, second = np.indices((2, 5, 10), np.int16).reshape(3, -1).repeat(20, 1)
     labels = {"time_s": 8.0 * step, "antenna1": first, "antenna2": second}
+    labels["polarised_jy"] = rng.random((2000, 1)).astype("c8")
     data = Visibilities(uvw, rng.random(2000).astype("c8"), rng.random(2000), hertz, **labels)
     data = data[unflagged]
     calls = []

@@ -30,12 +30,14 @@ from airi_lightning.io.ms.tables import open_subtable, open_table
 from airi_lightning.io.samples import (
     Array,
     chunk_reader,
+    hands_among,
     listed_channels,
     note_on_hands,
-    parallel_hands,
     require_frequencies,
+    shared_correlations,
     spectral_facts,
-    stokes_i,
+    stokes_i_alone,
+    usable_samples,
 )
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Visibilities
 from airi_lightning.samples.selection import RowFilter, Selection, choose, iso_time
@@ -125,7 +127,9 @@ def _windows(
             if bands.iscelldefined("CHAN_WIDTH", number):
                 widths = bands.getcell("CHAN_WIDTH", number)[channels]
             codes = feeds.getcell("CORR_TYPE", int(polarisation[description])).tolist()
-            hands, size = parallel_hands(shown, codes, _PRODUCTS), len(grids[number]) * len(codes)
+            present = [_PRODUCTS.get(code, f"code {code}") for code in codes]
+            hands = hands_among(shown, present, selection.cross_hands)
+            size = len(grids[number]) * len(codes)
             described = np.flatnonzero((descriptions == description) & (ids >= 0))
             weights = _weight_columns(table, described, column)
             for field in np.unique(ids[described]).tolist():
@@ -193,7 +197,7 @@ class _Reader:
         flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
         own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
         weights = self.selection.hand_weights(weights)
-        return stokes_i(uvw, cube(self.column), weights, flags, own, dropped, **labels)
+        return usable_samples(uvw, cube(self.column), weights, flags, own, dropped, **labels)
 
     def _blocks(
         self, windows: list[_Window], dishes: Dishes, which: slice, dropped: Counter[str]
@@ -239,10 +243,11 @@ class _Reader:
         aim = pointing_centre(self.path, number, provenance, centre)
         pointings = dishes.pointings(aim, provenance.telescope)
         both, *alone = (partial(self._blocks, windows, dishes, at) for at in np.s_[:, :1, -1:])
-        chunks, dropped = chunk_reader(self.shown, KIND, both, alone)
-        return Observation(
-            chunks, frequency, centre, grid, (note,), dropped, provenance, pointings, self.antennas
-        )
+        hands = shared_correlations([window.hands for window in windows])
+        chunks, dropped = chunk_reader(self.shown, KIND, both, alone * (len(hands) in (0, 2)))
+        facts = (note,), dropped, provenance, pointings, self.antennas, hands
+        observation = Observation(chunks, frequency, centre, grid, *facts)
+        return observation if hands else observation.mapped(stokes_i_alone)
 
 
 def _recorded_grid(path: Path, table: Any) -> ImageGrid | None:
@@ -256,7 +261,8 @@ def _recorded_grid(path: Path, table: Any) -> ImageGrid | None:
 def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Observation:
     """`shown` is the user's name for it, if `path` is an unpacked copy or a stand-in."""
     shown = shown or path
-    selection.allow_only(shown, "field", "windows", "channels", "column", *RowFilter.CHOICES)
+    offered = "field", "windows", "channels", "column", "cross_hands", *RowFilter.CHOICES
+    selection.allow_only(shown, *offered)
     with reading(shown, KIND), open_table(path) as table:
         if "UVW" not in table.colnames():
             raise AiriError(f"{shown}: is a casacore table, but not a Measurement Set")

@@ -21,12 +21,12 @@ from airi_lightning.io.joining import joined
 from airi_lightning.io.samples import (
     Array,
     chunk_reader,
+    hands_among,
     listed_channels,
     note_on_hands,
-    parallel_hands,
     require_frequencies,
     spectral_facts,
-    stokes_i,
+    usable_samples,
 )
 from airi_lightning.io.uvfits.aips_flags import FlagTable
 from airi_lightning.io.uvfits.random_groups import Groups
@@ -233,7 +233,7 @@ class _Reader:
             by_row = self.stations.labels(groups, block) | {"time_s": groups.seconds(block)}
             labels = {name: row[:, None, None] for name, row in by_row.items() if row is not None}
             labels |= {"frequency_hz": hertz} if labelled else {}
-            yield stokes_i(uvw, values[..., 0], weights, flags, own, dropped, **labels)
+            yield usable_samples(uvw, values[..., 0], weights, flags, own, dropped, **labels)
 
     def field(self, units: Any, number: int, name: str, source: Any) -> Observation:
         groups, path = self.groups, self.groups.path
@@ -242,9 +242,10 @@ class _Reader:
         centres, widths = bands[:, :, self.windows][..., self.channels]
         require_frequencies(path, centres)
         first, pixels, step = groups.coordinates("STOKES")
-        hands = parallel_hands(path, np.rint(first + pixels * step).astype(int).tolist(), _PRODUCTS)
+        present = [_PRODUCTS.get(n, f"code {n:g}") for n in np.rint(first + pixels * step)]
+        hands = hands_among(path, present, self.selection.cross_hands)
         read = partial(self.blocks, number, dict(zip(setups, centres, strict=True)))
-        alone = [partial(read, [hand]) for hand in hands.values() if len(hands) > 1]
+        alone = [partial(read, [hand]) for hand in hands.values() if len(hands) == 2]
         chunks, dropped = chunk_reader(path, KIND, partial(read, [*hands.values()]), alone)
         note = (
             f"{path.name}: field {number} ({name}), {centres[0].size} channel(s) in "
@@ -262,14 +263,12 @@ class _Reader:
         centre = phase_centre(groups, source)
         aim = pointing_centre(units, source, centre)
         pointings = self.stations.dishes.pointings(aim, provenance.telescope)
-        hertz, antennas = float(centres.mean()), self.stations.names
-        return Observation(
-            chunks, hertz, centre, None, (note,), dropped, provenance, pointings, antennas
-        )
+        facts = (note,), dropped, provenance, pointings, self.stations.names, tuple(hands)
+        return Observation(chunks, float(centres.mean()), centre, None, *facts)
 
 
 def read_uvfits(path: Path, selection: Selection) -> Observation:
-    selection.allow_only(path, "field", "windows", "channels", *RowFilter.CHOICES)
+    selection.allow_only(path, "field", "windows", "channels", "cross_hands", *RowFilter.CHOICES)
     with open_fits(path, KIND) as units:
         require_groups(path, units)
         _warn_of_calibration(path, units)
