@@ -16,6 +16,13 @@ def editing(path):
     return pytest.importorskip("casacore.tables").table(str(path), readonly=False, ack=False)
 
 
+def change(path, column, where, value):
+    with editing(path) as opened:
+        values = opened.getcol(column)
+        values[where] = value
+        opened.putcol(column, values)
+
+
 def put(table, row, **cells):
     table.addrows(max(0, row + 1 - table.nrows()))
     for name, value in cells.items():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from builders import C, editing, put
+from builders import C, change, editing, put
 from support import blob, relative_error
 
 from airi_lightning import ImageGrid, PhaseCentre, Solution, read_antennas
@@ -52,13 +52,6 @@ def observe(windows_hz=DESCENDING, name="a.ms"):
     write_rows(name, layout, blocks)
 
 
-def change(column, where, value, table="a.ms"):
-    with editing(table) as opened:
-        values = opened.getcol(column)
-        values[where] = value
-        opened.putcol(column, values)
-
-
 def frequencies(path):
     header = fits.getheader(path)
     return WCS(header).spectral.wcs_pix2world(np.arange(header["NAXIS3"]), 0)[0]
@@ -66,8 +59,8 @@ def frequencies(path):
 
 def test_each_channel_gets_its_plane_frequency_and_beam(cube):
     observe()
-    change("FLAG", np.s_[:, 1], True)
-    change("MEAS_FREQ_REF", 0, 1, "a.ms/SPECTRAL_WINDOW")
+    change("a.ms", "FLAG", np.s_[:, 1], True)
+    change("a.ms/SPECTRAL_WINDOW", "MEAS_FREQ_REF", 0, 1)
     done = cube("--rest-frequency", "0.9GHz")
     assert (done.status, "No data in plane(s) 2" in done.out) == (0, True), done.err
     model = fits.getdata("out/model.fits", checksum=True)[0]
@@ -93,7 +86,7 @@ def test_only_planes_whose_data_or_settings_changed_are_imaged_again(cube):
     next(Path("out/planes").glob("950*/psf.fits")).unlink()
     assert "1 of 2 planes" in cube().out
     assert np.array_equal(fits.getdata("out/restored.fits"), first)
-    change("FLAG", np.s_[:9, 0], True)
+    change("a.ms", "FLAG", np.s_[:9, 0], True)
     assert "1 of 2 planes" in cube().out
     shutil.copytree("out", "out/cube-1")  # The user's, whatever its name.
     assert "2 of 2 planes" in cube("--beam", "2asec", "--force").out
@@ -165,14 +158,14 @@ def test_files_a_little_apart_share_their_planes_unless_their_frames_differ(airi
     done = airi(*command)
     assert (done.status, "of a step" in done.err) == (0, False)
     assert frequencies("out/model.fits") - 1e9 == pytest.approx([7.5e3, 107.5e3, 207.5e3])
-    change("MEAS_FREQ_REF", 0, 1, "b.ms/SPECTRAL_WINDOW")
+    change("b.ms/SPECTRAL_WINDOW", "MEAS_FREQ_REF", 0, 1)
     airi(*command).assert_refused("different spectral frames (LSRK, TOPOCENT)")
 
 
 def test_days_between_which_the_earth_moves_a_line_off_its_plane_are_not_joined(airi, cube):
     for name in ("a.ms", "b.ms"):
         observe(1e9 + 1e4 * np.arange(2), name)
-    change("TIME", ..., (58849 + 60) * 86400.0, "b.ms")
+    change("b.ms", "TIME", ..., (58849 + 60) * 86400.0)
     measures = pytest.importorskip("casacore.measures").measures()
     quantity = pytest.importorskip("casacore.quanta").quantity
     measures.do_frame(measures.direction("J2000", "1rad", "0.9rad"))
@@ -183,7 +176,7 @@ def test_days_between_which_the_earth_moves_a_line_off_its_plane_are_not_joined(
     command = "image", "a.ms", "b.ms", "-o", "out", *QUICK.split()
     airi(*command).assert_refused(f"moves a line by {np.ptp(shifted) / 1e4:.3g} planes")
     for name in ("a.ms", "b.ms"):
-        change("MEAS_FREQ_REF", 0, 1, f"{name}/SPECTRAL_WINDOW")
+        change(f"{name}/SPECTRAL_WINDOW", "MEAS_FREQ_REF", 0, 1)
     assert airi(*command).status == 0
 
 
@@ -191,7 +184,7 @@ def test_each_files_cube_has_its_own_lines_rest_frequency(airi, cube):
     tables = pytest.importorskip("casacore.tables")
     for name, hertz in (("a.ms", 1e9), ("b.ms", 0.8e9)):
         observe([hertz], name)
-        change("SOURCE_ID", 0, 0, f"{name}/FIELD")
+        change(f"{name}/FIELD", "SOURCE_ID", 0, 0)
         layout = tables.complete_ms_desc("SOURCE")
         with tables.default_ms_subtable("SOURCE", f"{name}/SOURCE", layout) as sources:
             put(sources, 0, REST_FREQUENCY=np.array([hertz * 1.001]))
@@ -202,7 +195,7 @@ def test_each_files_cube_has_its_own_lines_rest_frequency(airi, cube):
 
 def test_a_partly_flagged_plane_knows_its_own_frequency(cube):
     observe()
-    change("FLAG", np.s_[:, 0], True)
+    change("a.ms", "FLAG", np.s_[:, 0], True)
     assert "up to 0.25 of a step" in cube("--cube-width", 2).err
     planes = json.loads(Path("out/summary.json").read_text())["planes"]
     assert [plane["reference_hz"] for plane in planes] == pytest.approx([0.875e9, 0.95e9])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from builders import editing, make_ms, make_uvfits, put, table
+from builders import change, editing, make_ms, make_uvfits, put, table
 from point_skies import (
     CENTRE,
     DISH_M,
@@ -42,20 +42,13 @@ def image(airi, *options):
     return json.loads(Path("out/summary.json").read_text()), fits.getheader("out/restored.fits")
 
 
-def change(column, where, value, path="data.ms"):
-    with editing(path) as opened:
-        values = opened.getcol(column)
-        values[where] = value
-        opened.putcol(column, values)
-
-
 def corrected(source):
     return around("out/restored_corrected.fits", source).item()
 
 
 def test_rows_of_zeros_are_not_data(airi):
     observed([source := Source(0, 0, 0.15)])
-    change("DATA", np.s_[:210], 0)
+    change("data.ms", "DATA", np.s_[:210], 0)
     summary, _ = image(airi)
     assert summary["dropped"] == {"exactly zero": 210}
     assert corrected(source) == pytest.approx(0.15, rel=0.02)
@@ -79,7 +72,7 @@ def test_zeros_are_dropped_from_every_format_and_in_either_hand():
 @pytest.mark.parametrize("kept", [2, 4])
 def test_one_bands_flux_and_beam_belong_to_the_channels_that_are_not_flagged(airi, kept):
     observed([source := OFF_AXIS._replace(index=-2)], ratios=RATIOS)
-    change("FLAG", np.s_[:, kept:], True)
+    change("data.ms", "FLAG", np.s_[:, kept:], True)
     summary, header = image(airi, "--bands", 1)
     ratio = RATIOS[:kept].mean()
     assert summary["reference_hz"] == header["CRVAL3"] == pytest.approx(ratio * REFERENCE_HZ)
@@ -111,7 +104,7 @@ def test_the_frequency_is_the_mean_under_the_imaging_weights(settings):
 
 def test_a_wholly_flagged_field_is_no_part_of_the_mosaic(airi):
     observed([OFF_AXIS], fields=[(0.7, 0), (0, 0)])
-    change("FLAG", np.s_[:700], True)
+    change("data.ms", "FLAG", np.s_[:700], True)
     summary, header = image(airi, "--field", "all")
     assert not summary["primary_beam"]["mosaic"]
     assert header["CRVAL1"] == pytest.approx(math.degrees(CENTRE.ra_rad), abs=1e-9)
@@ -157,7 +150,7 @@ def test_uvfits_gives_its_pointing_in_the_header_or_for_each_source():
 def with_dishes(telescope, diameters, source):
     """The beams are the products of the voltages, with ALMA's taper."""
     observed([source], beam=None)
-    change("DISH_DIAMETER", ..., diameters, "data.ms/ANTENNA")
+    change("data.ms/ANTENNA", "DISH_DIAMETER", ..., diameters)
     with editing("data.ms/OBSERVATION") as listing, editing("data.ms") as main:
         listing.putcell("TELESCOPE_NAME", 0, telescope)
         x = np.pi * np.hypot(*source[:2]) * diameters / DISH_M * 10.7 / 12
@@ -188,7 +181,7 @@ def test_a_lone_dish_of_its_size_has_no_baseline_with_its_like(airi):
 
 def test_unlike_dishes_are_one_pointing_where_the_image_is_far_within_their_beams():
     observed([OFF_AXIS], uvw_m=baselines_m() * 1e5, beam=None)
-    change("DISH_DIAMETER", ..., np.resize([8.0, 12, 30, 50], 64), "data.ms/ANTENNA")
+    change("data.ms/ANTENNA", "DISH_DIAMETER", ..., np.resize([8.0, 12, 30, 50], 64))
     with editing("data.ms/OBSERVATION") as listing:
         listing.putcell("TELESCOPE_NAME", 0, "EHT")
     observation = read_visibilities("data.ms")
@@ -199,11 +192,11 @@ def test_unlike_dishes_are_one_pointing_where_the_image_is_far_within_their_beam
 
 def test_a_feed_off_its_fields_position_is_refused_with_the_remedy(airi):
     observed([OFF_AXIS])
-    change("BEAM_OFFSET", ..., np.radians([[0.02, 0], [-0.02, 0]]), "data.ms/FEED")  # A squint.
+    change("data.ms/FEED", "BEAM_OFFSET", ..., np.radians([[0.02, 0], [-0.02, 0]]))  # A squint.
     with editing("data.ms/FEED") as feeds:
         put(feeds, 64, FEED_ID=5, BEAM_OFFSET=np.radians([[1.5, 0.9]] * 2))
     assert len(read_visibilities("data.ms").load()) == 700
-    change("FEED1", ..., 5)
+    change("data.ms", "FEED1", ..., 5)
     airi("image", "data.ms", "-o", "out").assert_refused("1.75 deg from its field's position")
     airi("inspect", "data.ms").assert_refused("run fix_ms")
 
