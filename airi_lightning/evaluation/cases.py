@@ -28,6 +28,7 @@ from airi_lightning.operators.direct_sums import direct_sum
 from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import SCHEMES
+from airi_lightning.simulation.flaws import Flaws
 from airi_lightning.simulation.mosaics import by_channel_and_pointing, response
 from airi_lightning.simulation.observing import (
     MAX_CHANNELS,
@@ -60,8 +61,9 @@ POINTINGS = ((-40.0, 0.0), (-65.0, 1.0), (-20.0, -0.5), (-52.0, -1.5), (-78.0, 0
 _GENERATED = re.compile(rf"(procedural|points|offgrid|{'|'.join(SCENES)})-(\d+)")
 # Later settings change a case's noise only where they are used, so stored results stay comparable.
 _LATER_DEFAULTS = {"oversampling": 1.0, "samples_per_hour": 100.0}
+_NO_FLAWS = asdict(Flaws())
 # Nor do these change its identity, so stored results are still found.
-BAND_DEFAULTS = {
+OPTIONAL_DEFAULTS = {
     "channels": 1,
     "bandwidth": 0.0,
     "spectral_index": 0.0,
@@ -69,6 +71,7 @@ BAND_DEFAULTS = {
     "dish_m": None,
     "mosaic": 1,
     "bands": None,
+    **_NO_FLAWS,
 }
 _MAX_DECIBELS = 200
 _INDEX_KNOTS = 4  # Along each side of the map of spectral index.
@@ -118,6 +121,9 @@ class Case:
     `channels` fill a `bandwidth`, given as a share of the middle frequency. The spectral index is
     a smooth map with the mean `spectral_index` and the standard deviation `index_spread`. `dish_m`
     adds a primary beam, and `mosaic` counts its pointings. `bands` is `airi image --bands`.
+
+    `gain_amplitude`, `gain_phase_deg`, `spikes` and `weak_antenna` are the flaws of `simulate`. A
+    case has the same noise with them as without.
     """
 
     sky: str
@@ -141,6 +147,10 @@ class Case:
     dish_m: float | None = None
     mosaic: int = 1
     bands: int | None = None
+    gain_amplitude: float = 0.0
+    gain_phase_deg: float = 0.0
+    spikes: float = 0.0
+    weak_antenna: float = 1.0
 
     def __post_init__(self) -> None:
         checked(
@@ -166,8 +176,13 @@ class Case:
             mosaic=integer(1, MAX_POINTINGS),
             bands=optional(integer(1, 1000)),
         )
+        vars(self).update(asdict(self.flaws))
         ImagingSettings(noise=self.noise)
         require_memory((self.size, self.size))
+
+    @property
+    def flaws(self) -> Flaws:
+        return Flaws(**{name: getattr(self, name) for name in _NO_FLAWS})
 
     @cached_property
     def _points(self) -> Points:
@@ -248,20 +263,22 @@ class Case:
         """The description, and hashes of the files behind it."""
         sky = self.sky.encode() if _GENERATED.fullmatch(self.sky) else self._sky.tobytes()
         content = hashlib.sha256(sky + self.positions.tobytes()).hexdigest()
-        used = {k: v for k, v in self.description().items() if (k, v) not in BAND_DEFAULTS.items()}
+        unused = OPTIONAL_DEFAULTS.items()
+        used = {k: v for k, v in self.description().items() if (k, v) not in unused}
         return {**used, "content_sha256": content}
 
     @property
     def noise_seed(self) -> int:
         """It depends on the case alone, so every method in every sweep meets the same noise."""
-        unused = (_LATER_DEFAULTS | BAND_DEFAULTS).items()
+        unused = (_LATER_DEFAULTS | OPTIONAL_DEFAULTS).items()
+        irrelevant = "weighting", "noise", "bands", *_NO_FLAWS
         observed = {k: v for k, v in self.description().items() if (k, v) not in unused}
-        observed = {k: v for k, v in observed.items() if k not in ("weighting", "noise", "bands")}
+        observed = {k: v for k, v in observed.items() if k not in irrelevant}
         return int(fingerprint(observed | {"size": max(self.shape)})[:8], 16)
 
     def _off_the_grid(self, observation: Observation, chunk: Visibilities) -> Visibilities:
         """With the points where they are, in place of their shares of pixels."""
-        grid, values = self._grid, chunk.values_jy.copy()
+        grid, values = self._grid, np.zeros_like(chunk.values_jy)
         for hertz, pointing, rows in by_channel_and_pointing(observation, chunk):
             gain = np.ones(grid.shape) * (hertz / PAPER_FREQUENCY_HZ) ** self._index
             gain *= response(pointing, observation.phase_centre, grid, hertz)
@@ -269,7 +286,10 @@ class Case:
             seen = self._points.fluxes_jy * interpolated(gain, *where.T)
             values[rows] += direct_sum(uvw, Patch.of(grid).directions(where) * [1, 1, 0], seen)
             values[rows] -= HostFourier(uvw, grid, w_term=False).forward(self._sky * gain)
-        return replace(chunk, values_jy=values)
+        times, step = np.unique(np.asarray(chunk.time_s), return_inverse=True)
+        gains = self.flaws.gains(self.noise_seed, times, len(self.positions))
+        values *= gains[step, chunk.antenna1] * gains[step, chunk.antenna2].conj()
+        return replace(chunk, values_jy=chunk.values_jy + values)
 
     def observation(self) -> Observation:
         """The simulated visibilities."""
@@ -290,6 +310,7 @@ class Case:
             spectral_index=self._index,
             dish_m=self.dish_m,
             pointings=self.mosaic,
+            **asdict(self.flaws),
         )
         if not len(self._points):
             return observation

@@ -23,6 +23,7 @@ from airi_lightning.samples.records import (
     Provenance,
     Visibilities,
 )
+from airi_lightning.simulation.flaws import Flaws
 from airi_lightning.simulation.mosaics import direction_at, hexagonal, nyquist_spacing, response
 from airi_lightning.validation import BOOLEAN, SEED, integer, number, optional, positive
 
@@ -176,6 +177,10 @@ def simulate(
     dish_m: float | None = None,
     pointings: int = 1,
     spacing_rad: float | None = None,
+    gain_amplitude: float = 0.0,
+    gain_phase_deg: float = 0.0,
+    spikes: float = 0.0,
+    weak_antenna: float = 1.0,
 ) -> Observation:
     """Observe `sky` (Jy/pixel, FITS order), with noise τ = ‖Φx‖/√m · 10^(−iSNR/20).
 
@@ -185,7 +190,17 @@ def simulate(
     `channels` fill `bandwidth_hz` around `frequency_hz`, at which the sky is given, unless it has
     a plane for each. `spectral_index` is a number or an image. A `dish_m` adds its Airy pattern as
     the primary beam. `pointings` lie on a hexagonal lattice, and take the times in turn.
+
+    Flaws leave the seed's noise as it is. `gain_amplitude` and `gain_phase_deg` are the rms of each
+    antenna's log amplitude and phase, which wander smoothly over 5 to 120 minutes. `spikes` is the
+    share of samples that gain 300 τ, and `weak_antenna` is the gain of one antenna.
     """
+    flaws = Flaws(
+        gain_amplitude=gain_amplitude,
+        gain_phase_deg=gain_phase_deg,
+        spikes=spikes,
+        weak_antenna=weak_antenna,
+    )
     isnr_db, gain_error = number(-200, 200)("isnr_db", isnr_db), number(0)("gain_error", gain_error)
     seed, w_term = SEED("seed", seed), BOOLEAN("w_term", w_term)
     tracks = uvw_tracks(antennas_m, hours, dec_deg, hour_angle, samples_per_hour, frequency_hz)
@@ -211,13 +226,14 @@ def simulate(
     tau = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-isnr_db / 20)
     rng = np.random.default_rng(seed)
     noise = tau * _complex_noise(rng, *values.shape)
-    if gain_error:
-        gains = 1 + gain_error * _complex_noise(rng, len(tracks), len(antennas_m))
-        first, second = np.triu_indices(len(antennas_m), 1)
-        values *= (gains[:, first] * gains[:, second].conj())[..., None]
-    values += noise
-
     times = NOMINAL_START_S + 3600 * hours / len(tracks) * np.arange(len(tracks))
+    gains = flaws.gains(seed, times, len(antennas_m))
+    gains *= 1 + gain_error * _complex_noise(rng, *gains.shape)
+    first, second = np.triu_indices(len(antennas_m), 1)
+    values *= (gains[:, first] * gains[:, second].conj())[..., None]
+    values += noise
+    flaws.add_spikes(seed, values, tau)
+
     chunks = _Samples(tracks, values, tau, times, frequencies, ratios, len(antennas_m), len(aims))
     edges = frequency_hz - bandwidth_hz / 2, frequency_hz + bandwidth_hz / 2
     known = Provenance(band_hz=edges, channels=band) if bandwidth_hz else Provenance()

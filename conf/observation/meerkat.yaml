@@ -19,3 +19,7 @@ index_spread: 0.0   # The standard deviation of a smooth map of it.
 dish_m: null        # Adds this dish's primary beam.
 mosaic: 1           # The number of pointings.
 bands: null         # As `airi image --bands`.
+gain_amplitude: 0.0 # The rms of each antenna's log amplitude, which wanders smoothly.
+gain_phase_deg: 0.0 # The same for its phase.
+spikes: 0.0         # The share of samples that gain 300 times the noise.
+weak_antenna: 1.0   # One antenna's gain.

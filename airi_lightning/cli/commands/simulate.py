@@ -45,7 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frequency", type=quantities.frequency, default=PAPER_FREQUENCY_HZ, help="default: 0.3 m")
     add("--samples-per-hour", type=float, default=100.0)
     add("--w-term", action="store_true", help="keep the sky's curvature")
-    add("--gain-error", type=float, default=0.0, help="rms of each antenna's complex gain")
+    add = parser.add_argument_group("flaws").add_argument
+    add("--gain-amplitude", type=float, default=0.0, help="rms of each antenna's log amplitude")
+    add("--gain-phase-deg", type=float, default=0.0, help="rms of each antenna's phase")
+    add("--gain-error", type=float, default=0.0, help="rms of a complex gain, new at each time")
+    add("--spikes", type=float, default=0.0, help="share of samples that gain 300 times the noise")
+    add("--weak-antenna", type=float, default=1.0, metavar="GAIN", help="of one, such as 0.3")
     add = parser.add_argument_group("bands, beams and mosaics").add_argument
     add("--channels", type=int, default=1, help="a FITS cube with so many planes gives one to each")
     add("--bandwidth", type=quantities.frequency, default=0.0, help="centred on --frequency")
@@ -97,6 +102,10 @@ def run(arguments: argparse.Namespace) -> None:
         dish_m=arguments.dish,
         pointings=arguments.pointings,
         spacing_rad=arguments.spacing,
+        gain_amplitude=arguments.gain_amplitude,
+        gain_phase_deg=arguments.gain_phase_deg,
+        spikes=arguments.spikes,
+        weak_antenna=arguments.weak_antenna,
     )
     if suffix == ".ms":
         interval_s = 3600 * hours / max(1, round(times))
