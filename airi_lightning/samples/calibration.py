@@ -23,6 +23,30 @@ def identities(*labels: Any) -> NDArray[np.uint64]:
     return mixed
 
 
+def _divided(chunk: Visibilities, first: NDArray[Any], second: NDArray[Any]) -> Visibilities:
+    """Each correlation by the gains, (hand, m), of its two feeds. The hands share the noise."""
+    products, polarised = first * second.conj(), chunk.polarised_jy
+    if len(products) == 1 or polarised is None:
+        inverse = 1 / products.mean(0)  # What Stokes I of an unpolarised sky has gained.
+        polarised = None if polarised is None else polarised * inverse[:, None]
+        values, noise = chunk.values_jy * inverse, chunk.noise_jy * np.abs(inverse)
+        return replace(chunk, values_jy=values, noise_jy=noise, polarised_jy=polarised)
+    halves = 0.5 / products
+    one = (chunk.values_jy + polarised[:, 0]) * halves[0]
+    other = (chunk.values_jy - polarised[:, 0]) * halves[1]
+    columns = [one - other]
+    if polarised.shape[1] == 3:
+        forward = (polarised[:, 1] + 1j * polarised[:, 2]) / (2 * first[0] * second[1].conj())
+        backward = (polarised[:, 1] - 1j * polarised[:, 2]) / (2 * first[1] * second[0].conj())
+        columns += [forward + backward, (forward - backward) * -1j]
+    return replace(
+        chunk,
+        values_jy=one + other,
+        noise_jy=chunk.noise_jy * np.sqrt(2 * np.square(np.abs(halves)).sum(0)),
+        polarised_jy=np.stack(columns, -1, dtype=polarised.dtype),
+    )
+
+
 @dataclass(frozen=True)
 class Calibration:
     """Of an observation with these `antennas` and `correlations`, at this `frequency_hz`.
@@ -53,12 +77,10 @@ class Calibration:
     def __call__(self, chunk: Visibilities) -> Visibilities:
         if self.flagged:
             chunk = chunk[~np.isin(self._identities(chunk), self._flagged)]
-        values, noise, ends = chunk.values_jy, chunk.noise_jy, (chunk.antenna1, chunk.antenna2)
+        ends = chunk.antenna1, chunk.antenna2
         if self.noise_factors is not None:
-            noise = noise * np.pad(self.noise_factors, (0, 1), constant_values=1)[ends]
-        if self.gains is not None:
-            first, second = self.gains.of(chunk.time_s, self._hertz(chunk), *ends)
-            inverse = 1 / (first * second.conj())
-            values = values * inverse.mean(0)
-            noise = noise * np.sqrt(np.square(np.abs(inverse)).mean(0))
-        return replace(chunk, values_jy=values, noise_jy=noise)
+            factors = np.pad(self.noise_factors, (0, 1), constant_values=1)[ends]
+            chunk = replace(chunk, noise_jy=chunk.noise_jy * factors)
+        if self.gains is None:
+            return chunk
+        return _divided(chunk, *self.gains.of(chunk.time_s, self._hertz(chunk), *ends))
