@@ -123,7 +123,7 @@ def usable_samples(
     if hands.shape[-1] > 1:
         usable = np.isfinite(hands[..., 2:]) & (weights[..., 2:] > 0) & ~flags[..., 2:]
         with np.errstate(invalid="ignore", over="ignore"):
-            polarised = _polarised(hands, usable.all(-1))
+            polarised = _polarised(hands, np.asarray(usable.all(-1)))
     hands, weights, flags = hands[..., :2], weights[..., :2], flags[..., :2]
     finite = np.isfinite(hands) & np.isfinite(weights)
     placed = _across(np.logical_and, np.isfinite(uvw_wavelengths))
@@ -141,7 +141,7 @@ def usable_samples(
     count = hands.shape[-1]
     variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
     values = (_across(np.add, hands[rows]) / count).ravel()
-    columns = {
+    columns: dict[str, Array] = {
         name: np.broadcast_to(column, keep.shape)[rows].ravel()
         for name, column in labels.items()
         if column is not None
