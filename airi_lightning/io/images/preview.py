@@ -4,17 +4,16 @@ It is drawn with Pillow, since loading Matplotlib would take longer than imaging
 """
 
 import math
-import unicodedata
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from airi_lightning.geometry.directions import PhaseCentre, in_image_frame
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
+from airi_lightning.io.images.lettering import Box, round_step, write, write_upward
 from airi_lightning.io.images.pictures import BALANCE, HEAT, coloured, linear_panel, log_panel
 from airi_lightning.metrics import rlog
 from airi_lightning.samples.records import Observation
@@ -23,7 +22,6 @@ SIDE = 512
 LEFT, TOP, GAP, BOTTOM = 70, 56, 36, 104
 _TICK, _BAR_DROP, _BAR_HEIGHT = 5, 48, 12
 _UNITS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "uas": 1e-6}
-Box = tuple[int, int, int, int]
 
 
 class Panel(NamedTuple):
@@ -46,15 +44,6 @@ def noise_of(residual: NDArray[np.floating]) -> float:
     return 1.4826 * float(np.median(sizes)) if len(sizes) else 0.0
 
 
-@cache
-def _font(size: int) -> Any:
-    return ImageFont.load_default(size)
-
-
-def _write(draw: Any, x: float, y: float, text: str, anchor: str, size: int = 14) -> None:
-    draw.text((round(x), round(y)), text, "black", _font(size), anchor)
-
-
 def _unit_for(radians: float) -> tuple[str, float]:
     name = next((name for name, size in _UNITS.items() if radians >= 2 * size * ARCSEC), "uas")
     return name, _UNITS[name] * ARCSEC
@@ -62,8 +51,7 @@ def _unit_for(radians: float) -> tuple[str, float]:
 
 def _round_values(limit: float, most: int) -> list[float]:
     """Multiples of 1, 2 or 5 times a power of ten within ±limit, at most `most` on each side."""
-    power = 10.0 ** math.floor(math.log10(limit / most))
-    step = next(n * power for n in (1, 2, 5, 10) if limit // (n * power) <= most)
+    step = round_step(limit, most)
     return [step * k for k in range(-int(limit / step), int(limit / step) + 1)]
 
 
@@ -90,8 +78,7 @@ def _caption(beam: Beam, observation: Observation | None) -> str:
         known, hertz = observation.provenance, observation.frequency_hz
         band = f"{hertz / 1e9:.4g} GHz" if hertz >= 1e9 else f"{hertz / 1e6:.4g} MHz" * (hertz > 0)
         parts = [known.target, known.telescope, band, _position(observation.phase_centre), *parts]
-    text = unicodedata.normalize("NFKD", "   |   ".join(filter(None, parts)))
-    return "".join(c for c in text if " " <= c <= "~")  # All that Pillow's own font has.
+    return "   |   ".join(filter(None, parts))
 
 
 def _axes(draw: Any, box: Box, grid: ImageGrid, names: Sequence[str], labelled: bool) -> None:
@@ -106,16 +93,14 @@ def _axes(draw: Any, box: Box, grid: ImageGrid, names: Sequence[str], labelled: 
         y = bottom - (rows // 2 + 0.5 + pixels) / rows * (bottom - top)
         if left <= x <= right:
             draw.line((x, bottom, x, bottom + _TICK), "black")
-            _write(draw, x, bottom + _TICK + 3, f"{value:g}", "mt")
+            write(draw, x, bottom + _TICK + 3, f"{value:g}", "mt")
         if top <= y <= bottom:
             draw.line((left - _TICK, y, left - 1, y), "black")
             if labelled:
-                _write(draw, left - _TICK - 3, y, f"{value:g}", "rm")
-    _write(draw, (left + right) / 2, bottom + 24, f"{names[0]} offset ({unit})", "ma")
+                write(draw, left - _TICK - 3, y, f"{value:g}", "rm")
+    write(draw, (left + right) / 2, bottom + 24, f"{names[0]} offset ({unit})", "ma")
     if labelled:
-        label = Image.new("L", (240, 20))
-        ImageDraw.Draw(label).text((120, 10), f"{names[1]} offset ({unit})", 255, _font(14), "mm")
-        draw.bitmap((6, (top + bottom) // 2 - 120), label.rotate(90, expand=True), "black")
+        write_upward(draw, 6, (top + bottom) // 2, f"{names[1]} offset ({unit})")
 
 
 def _beam(draw: Any, box: Box, grid: ImageGrid, beam: Beam) -> None:
@@ -164,14 +149,14 @@ def sky_sheet(
     slot = max(width, SIDE * 3 // 4)
     sheet = Image.new("RGB", (LEFT + len(panels) * (slot + GAP), TOP + height + BOTTOM), "white")
     draw = ImageDraw.Draw(sheet)
-    _write(draw, LEFT, 8, _caption(beam, observation), "la", 16)
+    write(draw, LEFT, 8, _caption(beam, observation), "la", 16)
     galactic = observation is not None and observation.phase_centre.frame == "GALACTIC"
     for k, panel in enumerate(panels):
         left = LEFT + k * (slot + GAP)
         box, bar = (left, TOP, left + width, TOP + height), TOP + height + _BAR_DROP
         picture, colours, marks = _picture(panel)
         sheet.paste(picture.resize((width, height), Image.Resampling.BOX), box)
-        _write(draw, left, TOP - 6, panel.title, "ls", 16)
+        write(draw, left, TOP - 6, panel.title, "ls", 16)
         _axes(draw, box, grid, ("l", "b") if galactic else ("RA", "Dec"), k == 0)
         if panel.beam:
             _beam(draw, box, grid, panel.beam)
@@ -180,7 +165,7 @@ def sky_sheet(
         for value, share in marks.items():
             x = left + min(share, 1) * (slot - 1)
             draw.line((x, bar + _BAR_HEIGHT, x, bar + _BAR_HEIGHT + 3), "black")
-            _write(draw, x, bar + _BAR_HEIGHT + 6, f"{value:.3g}", "mt", 12)
+            write(draw, x, bar + _BAR_HEIGHT + 6, f"{value:.3g}", "mt", 12)
         scale = "asinh" if panel.noise else "linear" if panel.peak is None else "log"
-        _write(draw, left + slot / 2, bar + _BAR_HEIGHT + 22, f"{panel.unit} ({scale})", "ma")
+        write(draw, left + slot / 2, bar + _BAR_HEIGHT + 22, f"{panel.unit} ({scale})", "ma")
     return sheet
