@@ -65,18 +65,21 @@ class Calibration:
     def _hertz(self, chunk: Visibilities) -> Any:
         return self.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz
 
-    def _identities(self, chunk: Visibilities) -> NDArray[np.uint64]:
+    def identities_of(self, chunk: Visibilities) -> NDArray[np.uint64]:
         if chunk.time_s is None or chunk.antenna1 is None:
             return identities(chunk.values_jy.real, chunk.values_jy.imag)
         return identities(chunk.time_s, chunk.antenna1, chunk.antenna2, self._hertz(chunk))
 
     @cached_property
     def _flagged(self) -> NDArray[np.uint64]:
-        return np.zeros(0, np.uint64) if not self.flagged else self._identities(self.flagged)
+        return np.zeros(0, np.uint64) if not self.flagged else self.identities_of(self.flagged)
+
+    def leaves_out(self, chunk: Visibilities) -> NDArray[np.bool_]:
+        return np.isin(self.identities_of(chunk), self._flagged)
 
     def __call__(self, chunk: Visibilities) -> Visibilities:
         if self.flagged:
-            chunk = chunk[~np.isin(self._identities(chunk), self._flagged)]
+            chunk = chunk[~self.leaves_out(chunk)]
         ends = chunk.antenna1, chunk.antenna2
         if self.noise_factors is not None:
             factors = np.pad(self.noise_factors, (0, 1), constant_values=1)[ends]

@@ -37,7 +37,7 @@ class Provenance:
 
     `band_hz` has the outer edges of the `channels` read, and `site_m` is an ITRF position.
     `spectral_frame` and `rest_frequency_hz` are those of the first channel. `pointing` is where
-    the antennas looked, or the middle of a mosaic.
+    the antennas looked, or the middle of a mosaic. `stations_m` pairs their names and positions.
     """
 
     paths: tuple[str, ...] = ()
@@ -51,6 +51,7 @@ class Provenance:
     channels: tuple[Channel, ...] = field(default=(), repr=False)
     rest_frequency_hz: float | None = None
     pointing: PhaseCentre | None = None
+    stations_m: tuple[tuple[str, tuple[float, ...]], ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

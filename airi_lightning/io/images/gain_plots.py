@@ -62,7 +62,7 @@ def _gain_sheet(
         for level, (name, values, upward) in enumerate(quantities):
             top = row * row_height + 20 + level * (tall + 4)
             chart = Chart(sheet, (left, top, left + pitch - _GAP, top + tall), along, upward)
-            chart.frame(names[antenna] * (level == 0), level == 1, name * (column == 0))
+            chart.frame(names[int(antenna)] * (level == 0), level == 1, name * (column == 0))
             size = 2 if 2 * len(marks) > pitch else 3 if 10 * len(marks) > pitch else 5
             for hand, dots in enumerate(values[own, :, antenna].T):
                 chart.dots(places[own], dots, _HANDS[hand], size - hand)  # Equal hands both show.

@@ -40,6 +40,10 @@ def names_in(path: Path, listing: str, column: str = "NAME") -> dict[int, str]:
         return dict(enumerate(name.strip() for name in table.getcol(column) or ()))
 
 
+def antenna_names(path: Path) -> tuple[str, ...]:
+    return tuple(name or str(number) for number, name in names_in(path, "ANTENNA").items())
+
+
 def antennas_of(rows: Any, count: int) -> list[NDArray[np.int16]]:
     """Both ends of each row's baseline, with −1 for any but the `count` that are listed."""
     ends = map(rows.getcol, ("ANTENNA1", "ANTENNA2"))
@@ -96,13 +100,14 @@ def line_of(path: Path, field: int, window: int) -> dict[str, Any]:
 
 def provenance_of(path: Path, main: Any, row: int, window: int, **known: Any) -> Provenance:
     with open_subtable(path, "ANTENNA") as antennas:
-        positions = antennas.getcol("POSITION") if antennas.nrows() else []
+        positions = [*map(tuple, antennas.getcol("POSITION").tolist())] if len(antennas) else []
     line = line_of(path, main.getcell("FIELD_ID", row), window)
     known = {"spectral_frame": line.pop("frame"), **line, **known}
     telescopes = names_in(path, "OBSERVATION", "TELESCOPE_NAME")
     return Provenance(
         telescope=telescopes.get(main.getcell("OBSERVATION_ID", row), ""),
-        site_m=next((tuple(p.tolist()) for p in positions if 6e6 < np.linalg.norm(p) < 7e6), None),
+        site_m=next((p for p in positions if 6e6 < math.hypot(*p) < 7e6), None),
+        stations_m=tuple(zip(antenna_names(path), positions, strict=True)),
         time_scale=main.getcolkeywords("TIME").get("MEASINFO", {}).get("Ref", "UTC"),
         **known,
     )

@@ -17,6 +17,7 @@ from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.joining import joined
 from airi_lightning.io.ms.metadata import (
+    antenna_names,
     antennas_of,
     dishes_of,
     line_of,
@@ -282,8 +283,7 @@ def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Obse
                 f"it runs from {iso_time(mjd.min())} to {iso_time(mjd.max())}"
             )
         column = _data_column(shown, table, np.flatnonzero(wanted), selection.column)
-        labels = tuple(name or str(number) for number, name in antennas.items())
-        reader = _Reader(path, shown, column, selection, labels)
+        reader = _Reader(path, shown, column, selection, antenna_names(path))
         fields = _windows(path, shown, table, np.where(wanted, ids, -1), column, selection)
         parts = {
             f"{shown}, field {number}": reader.field(table, number, names[number], windows, mjd)

@@ -127,9 +127,21 @@ def fields_and_start(groups: Groups) -> tuple[list[int], float | None]:
     return sorted(used), min(starts, default=None)
 
 
+def _array_centre(array: Any) -> Array:
+    return np.array([array.header.get(f"ARRAY{axis}", 0.0) for axis in "XYZ"], float)
+
+
+def _position(array: Any, row: Any) -> tuple[float, ...]:
+    """ITRF, from an offset whose x axis lies in the meridian of the array's centre."""
+    x, y, z = row["STABXYZ"] if "STABXYZ" in array.columns.names else (0, 0, 0)
+    centre = _array_centre(array)
+    turned = complex(x, y) * np.exp(1j * math.atan2(centre[1], centre[0]))
+    return tuple((centre + [turned.real, turned.imag, z]).tolist())
+
+
 def _site(array: Any) -> tuple[float, ...] | None:
     """Stations are given from the array's centre, which for VLBI is the Earth's."""
-    centre = np.array([array.header.get(f"ARRAY{axis}", 0.0) for axis in "XYZ"], float)
+    centre = _array_centre(array)
     if not centre.any() and "STABXYZ" in array.columns.names and len(array.data):
         centre = array.data["STABXYZ"][0].astype(float)
     return tuple(centre.tolist()) if centre.any() else None
@@ -142,6 +154,7 @@ class Stations:
         places: dict[tuple[int, int], int] = {}
         known: dict[tuple[str, int], int] = {}
         diameters: dict[int, float] = {}
+        self.positions_m: dict[str, tuple[float, ...]] = {}
         for subarray, unit in enumerate((u for u in units if u.name == "AIPS AN"), 1):
             met: Counter[str] = Counter()
             for row in unit.data:
@@ -149,6 +162,7 @@ class Stations:
                 met[name := row["ANNAME"].strip() or str(number)] += 1
                 place = places[subarray, number] = known.setdefault((name, met[name]), len(known))
                 diameters[place] = row["DIAMETER"] if "DIAMETER" in unit.columns.names else 0
+                self.positions_m[name] = _position(unit, row)
         self.names = tuple(name for name, _ in known)
         self.dishes = Dishes(list(diameters.values()))
         # Its last row and column stand for whatever is not listed.
@@ -258,7 +272,11 @@ class _Reader:
             rest = _rest_frequency(groups.header, source, self.windows[k])
             channels += listed_channels(*band, frame=frame, rest_frequency_hz=rest)
         provenance = _provenance(
-            units, target=name, start_mjd=self.start(number), **spectral_facts(channels)
+            units,
+            target=name,
+            start_mjd=self.start(number),
+            stations_m=tuple(self.stations.positions_m.items()),
+            **spectral_facts(channels),
         )
         centre = phase_centre(groups, source)
         aim = pointing_centre(units, source, centre)
