@@ -42,6 +42,7 @@ nav:
       - docs/bands.md
       - docs/cubes.md
       - Predicting: docs/predict.md
+      - Applying gains: docs/apply.md
       - docs/python.md
   - Research:
       - Tutorial: docs/tutorial.md

@@ -1,6 +1,7 @@
 """A small FITS model, and its visibilities by a direct sum over astropy's coordinates."""
 
 import numpy as np
+import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
@@ -10,6 +11,9 @@ from support import relative_error
 
 FIELDS = [("a", 1.0, 0.5), ("b", 1.004, 0.497), ("calibrator", 2.0, 0.1)]
 PIXELS = {(3, 20): 1.0, (14, 5): -0.4, (9, 9): 0.2}
+DYSCO = {"dataBitCount": 10, "weightBitCount": 12, "distribution": "TruncatedGaussian"}
+DYSCO |= {"normalization": "AF", "studentTNu": 0.0, "distributionTruncation": 2.5}
+TOGETHER = ["MODEL_DATA", "DATA", "WEIGHT_SPECTRUM"]
 
 
 def write_model(name="model.fits", planes=1.0, **cards):
@@ -53,6 +57,22 @@ def direct_sums(ms, dish_m=None):
 
 def assert_holds(ms, expected, column="MODEL_DATA"):
     assert relative_error(np.concatenate(cells(ms, column)), np.concatenate(expected)) < 2e-5
+
+
+def store(ms, rng, names, manager, settings, kind="complex"):
+    tables = pytest.importorskip("casacore.tables")
+    kinds = {name: "float" if "WEIGHT" in name else kind for name in names}
+    direct = 5 * (manager == "DyscoStMan")
+    made = [
+        tables.makearrcoldesc(n, 0, shape=(2, 4), valuetype=kinds[n], options=direct) for n in names
+    ]
+    with editing(ms) as table:
+        table.removecols([name for name in names if name in table.colnames()])
+        table.addcols(tables.maketabdesc(made), {"TYPE": manager, "NAME": "m", "SPEC": settings})
+        for name in names:
+            real, imaginary = rng.uniform(1, 2, (2, len(table), 2, 4))
+            table.putcol(name, real if "WEIGHT" in name else real + 1j * imaginary)
+    return ms
 
 
 def snapshot(ms):

@@ -26,6 +26,7 @@ COMMANDS = {
     "inspect": "summarise visibilities and suggest a size and cell",
     "image": "make an image from visibilities",
     "predict": "write a model's visibilities into a Measurement Set or a copy of UVFITS",
+    "apply": "write a copy of the data with an image's gains, weights and flags applied",
     "data": "fetch the test skies, or build the shipped networks' training database",
     "prepare": "turn a folder of pictures into a training database",
     "train": "train a denoiser or the UNet (Hydra overrides)",
@@ -35,7 +36,7 @@ COMMANDS = {
     "report": "make tables, figures and a page from results",
     "figures": "draw the paper's figures from results, as PDF and PNG",
 }
-_ATTENDED = {"demo", "image", "predict"}  # These show their progress, and stop in good order.
+_ATTENDED = {"demo", "image", "predict", "apply"}  # These show progress, and stop in good order.
 
 
 class _Parser(argparse.ArgumentParser):

@@ -48,8 +48,8 @@ def _numbered(part: Observation, origin: PhaseCentre, known: list[Pointing]) -> 
     return numbers
 
 
-def _places(names: Sequence[str], known: dict[tuple[str, int], int]) -> list[int]:
-    """The same for antennas, by name. Namesakes within one file stay apart."""
+def places_of(names: Sequence[str], known: dict[tuple[str, int], int]) -> list[int]:
+    """Those of antennas among the `known`, which gain the new. Namesakes in one file stay apart."""
     met: Counter[str] = Counter()
     places = []
     for name in names:
@@ -121,7 +121,7 @@ def joined(named: Mapping[str, Observation]) -> Observation:
     antennas: dict[tuple[str, int], int] = {}
     numbers = [_numbered(part, first.phase_centre, pointings) for part in given]
     have_antennas = all(part.antennas for part in given)
-    places = [_places(part.antennas, antennas) if have_antennas else None for part in given]
+    places = [places_of(part.antennas, antennas) if have_antennas else None for part in given]
     provenance = _merged([part.provenance for part in given])
     distinct = {*frequencies, *(channel.frequency_hz for channel in provenance.channels)}
     labelled = all(frequencies) and len(distinct) > 1

@@ -5,16 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from builders import FREQUENCIES, MJD, editing, make_ms
-from predicting import FIELDS, cells, direct_sum, snapshot, write_model
+from predicting import DYSCO, FIELDS, TOGETHER, cells, direct_sum, snapshot, store, write_model
 from support import relative_error
 
 tables = pytest.importorskip("casacore.tables")
 
 PAIRS, SHAPE = [(0, 1), (0, 2), (1, 2)], (2, 4)
 TILES = {"DEFAULTTILESHAPE": [4, 2, 5]}
-DYSCO = {"dataBitCount": 10, "weightBitCount": 12, "distribution": "TruncatedGaussian"}
-DYSCO |= {"normalization": "AF", "studentTNu": 0.0, "distributionTruncation": 2.5}
-TOGETHER = ["MODEL_DATA", "DATA", "WEIGHT_SPECTRUM"]
 
 
 def observed(rng, name="test.ms"):
@@ -26,21 +23,6 @@ def observed(rng, name="test.ms"):
         for one, other in PAIRS
     ]
     return make_ms(rows, name=name, fields=FIELDS)
-
-
-def store(ms, rng, names, manager, settings, kind="complex"):
-    kinds = {name: "float" if "WEIGHT" in name else kind for name in names}
-    direct = 5 * (manager == "DyscoStMan")
-    made = [
-        tables.makearrcoldesc(n, 0, shape=SHAPE, valuetype=kinds[n], options=direct) for n in names
-    ]
-    with editing(ms) as table:
-        table.removecols([name for name in names if name in table.colnames()])
-        table.addcols(tables.maketabdesc(made), {"TYPE": manager, "NAME": "m", "SPEC": settings})
-        for name in names:
-            real, imaginary = rng.uniform(1, 2, (2, len(table), *SHAPE))
-            table.putcol(name, real if "WEIGHT" in name else real + 1j * imaginary)
-    return ms
 
 
 def assert_only_these_changed(ms, before, rows=(0, 1, 2, 6, 7, 8)):

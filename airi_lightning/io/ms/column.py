@@ -19,7 +19,7 @@ from airi_lightning.io.files import reading
 from airi_lightning.io.ms import virtual_models
 from airi_lightning.io.ms.parts import Part, Parts, require_writable
 from airi_lightning.io.ms.reading import KIND
-from airi_lightning.io.ms.tables import casacore_tables, open_table, tiled
+from airi_lightning.io.ms.tables import casacore_tables, open_table, own_keywords, tiled
 from airi_lightning.io.output.disk import naming_a_full_disk, require_space
 
 MODEL_COLUMN = "MODEL_DATA"
@@ -158,9 +158,7 @@ def _add_staged(table: Any, name: str, blocks: list[Block]) -> None:
     # A manager keeps its name when its column is renamed, and no two may share one.
     group = f"Tiled{name}_{uuid.uuid4().hex[:8]}"
     column, manager = tiled(_STAGED, kind, min(shapes, default=(1, 1)), len(shapes) == 1, group)
-    if like := next((known for known in (name, "DATA") if known in table.colnames()), None):
-        keywords = table.getcolkeywords(like).items()  # Those with a _ belong to its manager.
-        column["desc"]["keywords"] = {key: value for key, value in keywords if key[0] != "_"}
+    column["desc"]["keywords"] = own_keywords(table, name if name in table.colnames() else "DATA")
     table.addcols(casacore_tables().maketabdesc(column), manager)
     table.flush()
 

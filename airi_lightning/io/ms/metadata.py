@@ -15,6 +15,7 @@ from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.files import require_format
 from airi_lightning.io.ms.tables import open_subtable, open_table, subtable
 from airi_lightning.io.output.ownership import CREATOR
+from airi_lightning.io.samples import require_frequencies
 from airi_lightning.samples.records import DAY_SECONDS, Provenance
 
 # Marks a simulation that was seen through a primary beam.
@@ -48,6 +49,22 @@ def antennas_of(rows: Any, count: int) -> list[NDArray[np.int16]]:
     """Both ends of each row's baseline, with −1 for any but the `count` that are listed."""
     ends = map(rows.getcol, ("ANTENNA1", "ANTENNA2"))
     return [np.where((end >= 0) & (end < count), end, -1).astype(np.int16) for end in ends]
+
+
+def bands_of(path: Path, descriptions: NDArray[Any]) -> dict[int, tuple[int, Any, list[int]]]:
+    """By data description: the window, its frequencies, and the correlations."""
+    found = {}
+    with (
+        open_subtable(path, "DATA_DESCRIPTION") as lookup,
+        open_subtable(path, "SPECTRAL_WINDOW") as windows,
+        open_subtable(path, "POLARIZATION") as feeds,
+    ):
+        for number in np.unique(descriptions).tolist():
+            window = lookup.getcell("SPECTRAL_WINDOW_ID", number)
+            require_frequencies(path, hertz := windows.getcell("CHAN_FREQ", window))
+            codes = feeds.getcell("CORR_TYPE", lookup.getcell("POLARIZATION_ID", number))
+            found[number] = window, hertz, codes.tolist()
+    return found
 
 
 def dishes_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> Dishes:

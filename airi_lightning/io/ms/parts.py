@@ -17,6 +17,7 @@ from airi_lightning.io.blocks import Block, Field, alike, pieces
 from airi_lightning.io.files import reading
 from airi_lightning.io.ms.metadata import (
     antennas_of,
+    bands_of,
     dishes_of,
     names_in,
     phase_centre,
@@ -26,8 +27,7 @@ from airi_lightning.io.ms.metadata import (
 )
 from airi_lightning.io.ms.reading import KIND
 from airi_lightning.io.ms.row_counts import corrected_description
-from airi_lightning.io.ms.tables import open_subtable, open_table
-from airi_lightning.io.samples import require_frequencies
+from airi_lightning.io.ms.tables import open_table, require_plain_name
 from airi_lightning.samples.records import DAY_SECONDS
 
 Rows = NDArray[np.intp]
@@ -53,8 +53,7 @@ class Parts(NamedTuple):
 
 
 def require_writable(path: Path) -> None:
-    if "$" in str(path.absolute()):
-        raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
+    require_plain_name(path)
     if not all(os.access(part, os.W_OK) for part in (path, *path.glob("table.*"))):
         raise AiriError(f"{path}: no permission to write to it")
     if corrected_description(path) is not None:
@@ -99,27 +98,11 @@ def _used(path: Path, rows: Rows) -> NDArray[np.bool_]:
         return (~part.getcol("FLAG") & (weights > 0))[crossed].any((0, 2))
 
 
-def _bands(path: Path, descriptions: Rows) -> dict[int, tuple[int, Any, list[int]]]:
-    """By data description: the window, its frequencies, and the correlations."""
-    found = {}
-    with (
-        open_subtable(path, "DATA_DESCRIPTION") as lookup,
-        open_subtable(path, "SPECTRAL_WINDOW") as windows,
-        open_subtable(path, "POLARIZATION") as feeds,
-    ):
-        for number in np.unique(descriptions).tolist():
-            window = lookup.getcell("SPECTRAL_WINDOW_ID", number)
-            require_frequencies(path, hertz := windows.getcell("CHAN_FREQ", window))
-            codes = feeds.getcell("CORR_TYPE", lookup.getcell("POLARIZATION_ID", number))
-            found[number] = window, hertz, codes.tolist()
-    return found
-
-
 def _blocks(path: Path, table: Any, shown: NDArray[np.bool_]) -> Iterator[Block]:
     """Every row is in one, and its field is placed as the reader places it."""
     require_central_feeds(path, path, table)
     ids, descriptions, seconds = map(table.getcol, ("FIELD_ID", "DATA_DESC_ID", "TIME"))
-    names, bands = names_in(path, "FIELD"), _bands(path, descriptions)
+    names, bands = names_in(path, "FIELD"), bands_of(path, descriptions)
     first, second = antennas_of(table, len(names_in(path, "ANTENNA")))
     for own in alike(ids):
         number, start = int(ids[own[0]]), float(seconds[own].min()) / DAY_SECONDS

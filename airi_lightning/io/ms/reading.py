@@ -1,7 +1,7 @@
 """Reading Measurement Sets, through python-casacore."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -66,7 +66,7 @@ class _Window:
     samples_per_row: int
 
 
-def _has_cells(table: Any, column: str, rows: Array) -> bool:
+def has_cells(table: Any, column: str, rows: Array) -> bool:
     ends = (int(rows[0]), int(rows[-1]))
     return column in table.colnames() and all(table.iscelldefined(column, row) for row in ends)
 
@@ -75,7 +75,7 @@ def _data_column(path: Path, table: Any, rows: Array, wanted: str | None) -> str
     available = [
         name
         for name in table.colnames()
-        if table.coldatatype(name).endswith("complex") and _has_cells(table, name, rows)
+        if table.coldatatype(name).endswith("complex") and has_cells(table, name, rows)
     ]
     wanted = wanted or ("CORRECTED_DATA" if "CORRECTED_DATA" in available else "DATA")
     for name in (wanted, wanted.upper()):
@@ -85,14 +85,14 @@ def _data_column(path: Path, table: Any, rows: Array, wanted: str | None) -> str
     raise AiriError(f"{path}: has no column {wanted} of visibilities; it has {listed}")
 
 
-def _weight_columns(table: Any, rows: Array, data_column: str) -> list[str]:
+def weight_columns(table: Any, rows: Array, data_column: str) -> list[str]:
     """CASA keeps SIGMA for DATA once WEIGHT follows CORRECTED_DATA. Others never fill SIGMA."""
     weight, sigma = (
-        f"{stem}_SPECTRUM" if _has_cells(table, f"{stem}_SPECTRUM", rows) else stem
+        f"{stem}_SPECTRUM" if has_cells(table, f"{stem}_SPECTRUM", rows) else stem
         for stem in ("WEIGHT", "SIGMA")
     )
     if data_column != "DATA" or not all(
-        _has_cells(table, c, rows) for c in ("CORRECTED_DATA", sigma)
+        has_cells(table, c, rows) for c in ("CORRECTED_DATA", sigma)
     ):
         return [weight]
     with table.selectrows(rows[:: 1 + len(rows) // _SAMPLED_ROWS]) as sample:
@@ -100,6 +100,15 @@ def _weight_columns(table: Any, rows: Array, data_column: str) -> list[str]:
     values = values[values > 0]
     unfilled = not len(values) or (len(values) == 1 and (values[0] == 1 or weight != "WEIGHT"))
     return [weight] if unfilled else [sigma, weight]
+
+
+def read_weights(cube: Callable[[str], Array], columns: list[str]) -> Array:
+    """From the `weight_columns`, each of which `cube` reads."""
+    values = cube(columns[0])
+    if not columns[0].startswith("SIGMA"):
+        return values
+    with np.errstate(divide="ignore"):
+        return np.where((values > 0) & (cube(columns[1]) > 0), values.astype(np.float64) ** -2, 0)
 
 
 def _windows(
@@ -132,7 +141,7 @@ def _windows(
             hands = hands_among(shown, present, selection.cross_hands)
             size = len(grids[number]) * len(codes)
             described = np.flatnonzero((descriptions == description) & (ids >= 0))
-            weights = _weight_columns(table, described, column)
+            weights = weight_columns(table, described, column)
             for field in np.unique(ids[described]).tolist():
                 rows = described[ids[described] == field]
                 window = _Window(number, rows, channels, frequencies, widths, hands, weights, size)
@@ -189,15 +198,10 @@ class _Reader:
                 return values.take(np.subtract(window.channels, first), 1).take(hands, -1)
             return part.getcol(name).take(window.channels, 1).take(hands, -1)
 
-        weights = cube(window.weights[0])
-        if window.weights[0].startswith("SIGMA"):
-            usable = (weights > 0) & (cube(window.weights[1]) > 0)
-            with np.errstate(divide="ignore"):
-                weights = np.where(usable, weights.astype(np.float64) ** -2, 0)
         uvw = part.getcol("UVW")[:, None] * (window.frequencies_hz / SPEED_OF_LIGHT)[:, None]
         flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
         own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
-        weights = self.selection.hand_weights(weights)
+        weights = self.selection.hand_weights(read_weights(cube, window.weights))
         return usable_samples(uvw, cube(self.column), weights, flags, own, dropped, **labels)
 
     def _blocks(

@@ -22,6 +22,11 @@ def casacore_tables() -> Any:
     return tables
 
 
+def require_plain_name(path: Path) -> None:
+    if "$" in str(path.absolute()):
+        raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
+
+
 def open_table(path: Path) -> Any:
     return casacore_tables().table(str(path.absolute()), ack=False, lockoptions="autonoread")
 
@@ -35,6 +40,12 @@ def subtable(path: Path, name: str) -> Path:
 
 def open_subtable(path: Path, name: str) -> Any:
     return open_table(subtable(path, name))
+
+
+def own_keywords(table: Any, column: str) -> dict[str, Any]:
+    """Those of a column, if it is there, but for any with a _, which are its manager's."""
+    keywords = table.getcolkeywords(column) if column in table.colnames() else {}
+    return {key: value for key, value in keywords.items() if key[0] != "_"}
 
 
 def tiled(

@@ -15,7 +15,7 @@ from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.antennas import nominal_names
 from airi_lightning.io.ms.metadata import BEAM_FORMAT, BEAM_KEYWORD, BEAM_VERSION
 from airi_lightning.io.ms.reading import GRID_FORMAT, GRID_KEYWORD, GRID_VERSION
-from airi_lightning.io.ms.tables import casacore_tables, tiled
+from airi_lightning.io.ms.tables import casacore_tables, require_plain_name, tiled
 from airi_lightning.io.output.disk import require_space
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.output.writing import PathLike, writing
@@ -203,8 +203,7 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
 
 def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
     """Stokes I goes into XX and YY. With nominal antennas, only the UVW describes the array."""
-    if "$" in str(Path(path).resolve()):
-        raise AiriError(f"{path}: casacore reads $ in a path as a variable; choose another name")
+    require_plain_name(Path(path).resolve())
     channels, written = layout.windows_hz.shape[1], Counter[int]()
     extremes: list[float] = []
     with writing(path, FORMAT) as partial:

@@ -1,11 +1,11 @@
-"""A copy of a UVFITS file with a model's values. Every other byte is kept."""
+"""A copy of a UVFITS file with other values. Every other byte is kept."""
 
 import gzip
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -28,14 +28,18 @@ _CODES = {1: 1, 2: 2, 3: 3, 4: 4, -1: 5, -2: 8, -3: 6, -4: 7, -5: 9, -6: 12, -7:
 _UVW = "UU", "VV", "WW"
 
 
+def correlation_codes(groups: Groups) -> list[int]:
+    first, pixels, step = groups.coordinates("STOKES")
+    return [_CODES.get(code, code) for code in np.rint(first + pixels * step).astype(int).tolist()]
+
+
 def _blocks(units: Any, groups: Groups) -> Iterator[list[Block]]:
     """For each of the file's own blocks, in which `rows` are counted."""
     path, sources = groups.path, uvfits.rows_of(units, "AIPS SU", "ID. NO.")
     setups = uvfits.rows_of(units, "AIPS FQ", "FRQSEL") or {1: None}
     numbers, start = uvfits.fields_and_start(groups)
     flags, stations = FlagTable.newest(units, groups, start), uvfits.Stations(units)
-    first, pixels, step = groups.coordinates("STOKES")
-    codes = [_CODES.get(code, code) for code in np.rint(first + pixels * step).astype(int).tolist()]
+    codes = correlation_codes(groups)
     texts = (str(groups.header.get(key, "")).strip() for key in ("OBJECT", "TELESCOP", "SPECSYS"))
     (target, telescope, frame), fields = texts, {}
     for number in numbers:
@@ -72,49 +76,56 @@ def _header(raw: bytes, widened: bool) -> bytes:
     return b"".join(changes.get(card[:8], card) for card in cards)
 
 
+def write_copy(
+    path: Path, groups: Groups, edit: Callable[[int, Array], None], inputs: Inputs
+) -> None:
+    """`edit` gets each block's number, and its records to change.
+
+    A file of integers, which could not hold the new values, is made float64.
+    """
+    widened, header = groups.header["BITPIX"] > 0, groups.header
+    opener: Any = partial(gzip.open, compresslevel=1) if path.suffix == ".gz" else open
+    with (
+        writing(path, FORMAT, [groups.path, *inputs]) as staged,
+        open_bytes(groups.path) as source,
+        opener(staged, "wb") as target,
+    ):
+        target.write(_header(source.read(groups.offset), widened))
+        for number, records in enumerate(groups.blocks()):
+            copy = records.astype(">f8" if widened else records.dtype)
+            if widened and "BLANK" in header:
+                data = copy[:, groups.parameter_count :]
+                data[data == header["BLANK"]] = np.nan
+            edit(number, copy)
+            target.write(copy.tobytes())
+        target.write(bytes(-target.tell() % _RECORD))
+        source.seek(groups.offset + groups.span)
+        shutil.copyfileobj(source, target)
+
+
 class Template:
-    """The file to be copied. One of integers, which could not hold the values, is made float64."""
+    """The file whose copy is to hold a model."""
 
     def __init__(self, path: Path) -> None:
         with open_fits(path, uvfits.KIND) as units:
             uvfits.require_groups(path, units)
-            self._groups, self._span = Groups(path, units[0]), units[0].fileinfo()["datSpan"]
+            self._groups = Groups(path, units[0])
             self._blocks = list(_blocks(units, self._groups))
         self.blocks = [block for blocks in self._blocks for block in blocks]
 
-    def _filled(self, records: Array, blocks: list[Block], values: Values) -> Array:
+    def _fill(self, values: Values, number: int, records: Array) -> None:
         groups, header = self._groups, self._groups.header
-        copy = records.astype(records.dtype if records.dtype.kind == "f" else ">f8")
-        if records.dtype.kind != "f" and "BLANK" in header:
-            data = copy[:, groups.parameter_count :]
-            data[data == header["BLANK"]] = np.nan
         places = groups.places().reshape(-1, groups.length("STOKES"), groups.length("COMPLEX"))
-        for block in blocks:
+        for block in self._blocks[number]:
             if (new := values.channels(block)).any():
                 seconds = [groups.parameter(records[block.rows], name) for name in _UVW]
                 cells = values.at(block, np.transpose(np.array(seconds)) * SPEED_OF_LIGHT)
                 pairs = np.stack([cells.real, cells.imag], -1) - header.get("BZERO", 0.0)
                 where = block.rows[:, None, None, None], places[new, :, :2]
-                copy[where] = pairs / header.get("BSCALE", 1.0)
+                records[where] = pairs / header.get("BSCALE", 1.0)
             progress.advance(len(block.rows))
-        return copy
-
-    def _copy(self, source: Any, target: BinaryIO, values: Values) -> None:
-        groups = self._groups
-        target.write(_header(source.read(groups.offset), groups.header["BITPIX"] > 0))
-        for records, blocks in zip(groups.blocks(), self._blocks, strict=True):
-            target.write(self._filled(records, blocks, values).tobytes())
-        target.write(bytes(-target.tell() % _RECORD))
-        source.seek(groups.offset + self._span)
-        shutil.copyfileobj(source, target)
 
     def write(self, path: Path, values: Values, inputs: Inputs = ()) -> None:
         """Whatever gets no new value keeps the one that it had."""
         progress.begin("predicting", self._groups.count)
-        opener: Any = partial(gzip.open, compresslevel=1) if path.suffix == ".gz" else open
-        with (
-            writing(path, FORMAT, [self._groups.path, *inputs]) as staged,
-            open_bytes(self._groups.path) as source,
-            opener(staged, "wb") as target,
-        ):
-            self._copy(source, target, values)
+        write_copy(path, self._groups, partial(self._fill, values), inputs)

@@ -22,7 +22,7 @@ class Groups:
 
     def __init__(self, path: Path, unit: Any) -> None:
         self.path, self.header = path, unit.header
-        self.offset = unit.fileinfo()["datLoc"]
+        self.offset, self.span = (unit.fileinfo()[key] for key in ("datLoc", "datSpan"))
         self.count, self.parameter_count = self.header["GCOUNT"], self.header["PCOUNT"]
         numbers = range(self.header["NAXIS"], 1, -1)
         self.shape = [self.header[f"NAXIS{n}"] for n in numbers]
