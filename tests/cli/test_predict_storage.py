@@ -1,12 +1,15 @@
 """`airi predict` changes nothing but its own cells, however a Measurement Set is stored."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import FREQUENCIES, MJD, editing, make_ms
+from builders import FREQUENCIES, MJD, change, editing, make_ms
 from predicting import DYSCO, FIELDS, TOGETHER, cells, direct_sum, snapshot, store, write_model
 from support import relative_error
+
+from airi_lightning.io.ms import column
 
 tables = pytest.importorskip("casacore.tables")
 
@@ -33,7 +36,7 @@ def assert_only_these_changed(ms, before, rows=(0, 1, 2, 6, 7, 8)):
     for row in new.keys() - rows:
         assert new[row] == old.get(row, bytes(len(new[row])))
     assert after.pop("MODEL_DATA_EARLIER_1", old) == old
-    assert after == {name: column for name, column in before.items() if name != "MODEL_DATA"}
+    assert after == {name: own for name, own in before.items() if name != "MODEL_DATA"}
 
 
 @pytest.mark.parametrize(
@@ -59,6 +62,44 @@ def test_under_every_storage_manager(airi, rng, names, manager, settings, kind):
         done = airi("predict", write_model(planes=factor), ms)
         assert done.status == 0, done.err
     assert_only_these_changed(ms, before)
+
+
+@pytest.mark.parametrize(
+    ("names", "manager"),
+    [
+        (TOGETHER, "TiledShapeStMan"),
+        (TOGETHER, "StandardStMan"),
+        (["MODEL_DATA"], "TiledShapeStMan"),
+    ],
+)
+def test_a_kill_after_any_write_leaves_a_whole_column(airi, rng, monkeypatch, names, manager):
+    """A copy of the files is what a kill at that moment leaves."""
+    ms, left = store(observed(rng), rng, names, manager, TILES), []
+    change(ms, "FIELD_ID", [6, 7, 8], 1)  # So that there are two blocks to write.
+    before = snapshot(ms)
+    with monkeypatch.context() as patched:
+        put, flush = column._put, tables.table.flush
+
+        def put_and_spill(table, *arguments):
+            put(table, *arguments)
+            table.flush()
+
+        def flush_and_copy(table):
+            flush(table)
+            left.append(shutil.copytree(ms, f"killed-{len(left)}.ms"))
+
+        patched.setattr(column, "_put", put_and_spill)
+        patched.setattr(tables.table, "flush", flush_and_copy)
+        assert airi("predict", write_model(), ms, "--field", "0,1").status == 0
+    after = snapshot(ms)
+    assert after != before
+    for name in left:
+        found = snapshot(name)
+        found.pop("AIRI_UNFINISHED", None)
+        assert found in (before, after)
+    for name in left[-5::2]:
+        assert airi("predict", "model.fits", name, "--field", "0,1").status == 0
+        assert snapshot(name) == after
 
 
 def test_a_calibrators_cells_among_unwritten_ones(airi, rng):

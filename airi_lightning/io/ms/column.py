@@ -25,6 +25,7 @@ from airi_lightning.io.output.disk import naming_a_full_disk, require_space
 MODEL_COLUMN = "MODEL_DATA"
 _OBSERVED = "DATA", "CORRECTED_DATA", "FLOAT_DATA", "LAG_DATA"
 _STAGED = "AIRI_UNFINISHED"  # The column that is being filled. A killed run leaves it behind.
+_STANDS_IN = "_AIRI_STANDS_IN"  # Its keyword, if it is to have the name only for a while.
 _SPARE_BYTES = 1 << 20
 
 # Gives the staged column a name, of which the blocks have new values.
@@ -67,30 +68,42 @@ def _rename(table: Any, name: str, _: list[Block]) -> None:
     table.renamecol(_STAGED, name)
 
 
-def _replace(table: Any, name: str, _: list[Block]) -> None:
-    table.removecols(name)
-    table.renamecol(_STAGED, name)
+def _exchange(table: Any, name: str, _: list[Block]) -> None:
+    """Names reach the disk together, so `name` is whole whenever the process dies."""
+    for old, new in (name, f"{_STAGED}_"), (_STAGED, name), (f"{_STAGED}_", _STAGED):
+        table.renamecol(old, new)
+    table.flush()
+
+
+def _move_back(table: Any, name: str, blocks: list[Block]) -> None:
+    for block in blocks:
+        _put(table, _STAGED, block, _earlier(table, name, block))
+    table.flush()
+    _exchange(table, name, blocks)
 
 
 def _overwrite(table: Any, name: str, blocks: list[Block]) -> None:
-    for block in blocks:
-        _put(table, name, block, _earlier(table, _STAGED, block))
+    """The staged column stands in for the old one while that is half written."""
+    table.putcolkeyword(_STAGED, _STANDS_IN, True)
+    _exchange(table, name, blocks)
+    _move_back(table, name, blocks)
 
 
 def _set_aside(table: Any, name: str, _: list[Block]) -> None:
     aside = next(new for k in count(1) if (new := f"{name}_EARLIER_{k}") not in table.colnames())
     table.renamecol(name, aside)
     table.renamecol(_STAGED, name)
-    message = f"the earlier {name} is compressed together with other columns, and stays as {aside}"
+    message = f"the earlier {name} is stored together with other columns, and stays as {aside}"
     warnings.warn(message, AiriWarning, stacklevel=2)
 
 
 # For a column that shares its storage manager. Dysco would lose the places of its other columns if
-# one were removed, and would round what is written to it.
+# one were removed, and would round what is written to it. An incremental manager moves its other
+# columns' values as it is written, so a kill would damage them.
 _SWAPS: dict[str, Swap] = {
-    **dict.fromkeys(("StandardStMan", "StManAipsIO"), _replace),
+    **dict.fromkeys(("StandardStMan", "StManAipsIO"), _exchange),
     **{f"Tiled{kind}StMan": _overwrite for kind in ("Column", "Shape", "Data", "Cell")},
-    "IncrementalStMan": _overwrite,
+    "IncrementalStMan": _set_aside,
     "DyscoStMan": _set_aside,
 }
 
@@ -113,10 +126,10 @@ def _safe_swap(part: Part, table: Any, name: str) -> Swap:
             f"{path}: its {name} shares a {manager['TYPE']} with other columns, which a change "
             "might harm; use --column NEW"
         )
-    return _SWAPS[manager["TYPE"]] if len(manager["COLUMNS"]) > 1 else _replace
+    return _SWAPS[manager["TYPE"]] if len(manager["COLUMNS"]) > 1 else _exchange
 
 
-def _safe_swaps(parts: Parts, name: str) -> list[Swap]:
+def _require_safe_swaps(parts: Parts, name: str) -> None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,99}", name) or name == _STAGED:
         raise AiriError(f"--column must be a name such as MODEL_DATA, not {name!r}")
     if name.upper() in _OBSERVED:
@@ -131,7 +144,6 @@ def _safe_swaps(parts: Parts, name: str) -> list[Swap]:
         raise AiriError(f"{path}: is part of a multi-MS; predict into {path.parents[1]}")
     if _set_aside in swaps and len(set(swaps)) > 1:
         raise AiriError(f"{path}: its {name} is stored unlike the other parts'; use --column NEW")
-    return swaps
 
 
 def _overriding(parts: Parts, values: Values) -> dict[Path, set[int]]:
@@ -163,9 +175,20 @@ def _add_staged(table: Any, name: str, blocks: list[Block]) -> None:
     table.flush()
 
 
-def _drop_staged(table: Any) -> None:
-    with progress.committing():
-        if _STAGED in table.colnames():
+def _drop_staged(tables: list[Any], every: list[list[Block]]) -> None:
+    """casacore deletes a column's files before it records that, and cannot open the set between.
+
+    Files that are still open go in an instant, however large they are.
+    """
+    with progress.committing(), ExitStack() as held:
+        staged = [pair for pair in zip(tables, every, strict=True) if _STAGED in pair[0].colnames()]
+        for table, blocks in staged:
+            for name in table.colnames():
+                if name != _STAGED and _STANDS_IN in table.colkeywordnames(name):
+                    _move_back(table, name, blocks)
+        for table, _ in staged:
+            for file in Path(table.name()).glob(f"table.f{table.getdminfo(_STAGED)['SEQNR']}_*"):
+                held.enter_context(file.open("rb"))
             table.removecols(_STAGED)
             table.flush()
 
@@ -194,7 +217,7 @@ def replace_column(parts: Parts, name: str, values: Values) -> None:
 
     The values go into a column of their own, which takes the name only once it is whole.
     """
-    swaps = _safe_swaps(parts, name)
+    _require_safe_swaps(parts, name)
     overriding = _overriding(parts, values) if name == MODEL_COLUMN else {}
     every = [part.blocks + part.hidden for part in parts.plain]
     size = 8 * sum(int(np.prod(block.shape)) for blocks in every for block in blocks)
@@ -207,11 +230,13 @@ def replace_column(parts: Parts, name: str, values: Values) -> None:
         for part, table, blocks in zip(parts.plain, tables, every, strict=True):
             if len(table) != sum(len(block.rows) for block in blocks):
                 raise AiriError(f"{part.path}: has been changed by another program meanwhile")
+        _drop_staged(tables, every)
+        # What a killed run left may have hidden how the column is stored.
+        swaps = [_safe_swap(*pair, name) for pair in zip(parts.plain, tables, strict=True)]
         for part, table in zip(parts.plain, tables, strict=True):
-            _drop_staged(table)
             double = name in table.colnames() and table.coldatatype(name) == "dcomplex"
             require_space(part.path, (size + size // 16) * (1 + double) + _SPARE_BYTES)
-            stack.callback(_drop_staged, table)
+        stack.callback(_drop_staged, tables, every)
         with progress.committing():
             for table, blocks in zip(tables, every, strict=True):
                 _add_staged(table, name, blocks)
