@@ -117,39 +117,46 @@ def usable_samples(
     would leak Q or V into I. `labels` are optional columns, and broadcast over the samples.
     """
     keep = np.ones(hands.shape[:-1], bool)
-    uvw = np.broadcast_to(uvw_wavelengths, (*keep.shape, 3))
-    weights, flags = (np.broadcast_to(each, hands.shape) for each in (weights, flags))
+    # Weights that a row's channels share are worked on once.
+    weights = np.broadcast_to(weights, np.broadcast_shapes(np.shape(weights), hands.shape[-1:]))
+    flags = np.broadcast_to(flags, hands.shape)
     polarised = None
     if hands.shape[-1] > 1:
         usable = np.isfinite(hands[..., 2:]) & (weights[..., 2:] > 0) & ~flags[..., 2:]
         with np.errstate(invalid="ignore", over="ignore"):
             polarised = _polarised(hands, np.asarray(usable.all(-1)))
     hands, weights, flags = hands[..., :2], weights[..., :2], flags[..., :2]
-    finite = np.isfinite(hands) & np.isfinite(weights)
+    finite = _across(np.logical_and, np.isfinite(hands))
+    finite &= _across(np.logical_and, np.isfinite(weights))
     placed = _across(np.logical_and, np.isfinite(uvw_wavelengths))
     for reason, bad in (
         ("autocorrelations", autocorrelation),
         ("flagged", _across(np.logical_or, flags)),
         ("without positive weight", _across(np.logical_or, weights <= 0)),
-        ("not finite", ~(_across(np.logical_and, finite) & placed)),
+        ("not finite", ~(finite & placed)),
         # Noise leaves no value at exactly 0, but an interrupted correlator or calibration does.
         ("exactly zero", _across(np.logical_or, hands == 0)),
     ):
         dropped += Counter({reason: int(np.count_nonzero(keep & bad))})
         keep &= np.logical_not(bad)
-    rows = slice(None) if keep.all() else keep
+    places = None if keep.all() else np.flatnonzero(keep)
+
+    def kept(column: Array, *tail: int) -> Array:
+        """Taking from flat rows is several times faster than a mask over several axes."""
+        shape = *keep.shape, *tail
+        whole = column if np.shape(column) == shape else np.broadcast_to(column, shape).copy()
+        rows = np.ascontiguousarray(whole).reshape(-1, *tail)
+        return rows if places is None else rows.take(places, 0)
+
     count = hands.shape[-1]
-    variance = _across(np.add, 2 / weights[rows].astype(np.float64)) / count**2
-    values = (_across(np.add, hands[rows]) / count).ravel()
-    columns: dict[str, Array] = {
-        name: np.broadcast_to(column, keep.shape)[rows].ravel()
-        for name, column in labels.items()
-        if column is not None
-    }
+    with np.errstate(all="ignore"):
+        values = _across(np.add, hands) / count
+        noise = np.sqrt(_across(np.add, 2 / weights.astype(np.float64))) / count
+    columns = {name: kept(column) for name, column in labels.items() if column is not None}
     if polarised is not None:
-        columns["polarised_jy"] = polarised[rows].reshape(-1, polarised.shape[-1])
-    uvw = uvw[rows].reshape(-1, 3).astype(np.float64)
-    return Visibilities(uvw, values, np.sqrt(variance).ravel(), **columns)
+        columns["polarised_jy"] = kept(polarised, polarised.shape[-1])
+    uvw = kept(np.asarray(uvw_wavelengths, np.float64), 3)
+    return Visibilities(uvw, kept(values), kept(noise), **columns)
 
 
 def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, warn_of_no_position
 from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.files import require_format
-from airi_lightning.io.ms.tables import open_subtable, open_table, subtable
+from airi_lightning.io.ms.tables import open_subtable, open_table, selected, subtable
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.samples import require_frequencies
 from airi_lightning.samples.records import DAY_SECONDS, Provenance
@@ -45,10 +46,14 @@ def antenna_names(path: Path) -> tuple[str, ...]:
     return tuple(name or str(number) for number, name in names_in(path, "ANTENNA").items())
 
 
-def antennas_of(rows: Any, count: int) -> list[NDArray[np.int16]]:
-    """Both ends of each row's baseline, with −1 for any but the `count` that are listed."""
-    ends = map(rows.getcol, ("ANTENNA1", "ANTENNA2"))
+def listed_only(ends: Iterable[NDArray[Any]], count: int) -> list[NDArray[np.int16]]:
+    """With −1 for any antenna but the `count` that are listed."""
     return [np.where((end >= 0) & (end < count), end, -1).astype(np.int16) for end in ends]
+
+
+def antennas_of(rows: Any, count: int) -> list[NDArray[np.int16]]:
+    """Both ends of each row's baseline."""
+    return listed_only(map(rows.getcol, ("ANTENNA1", "ANTENNA2")), count)
 
 
 def bands_of(path: Path, descriptions: NDArray[Any]) -> dict[int, tuple[int, Any, list[int]]]:
@@ -69,25 +74,29 @@ def bands_of(path: Path, descriptions: NDArray[Any]) -> dict[int, tuple[int, Any
 
 def dishes_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> Dishes:
     """Those of the antennas in these rows."""
-    with open_subtable(path, "ANTENNA") as antennas, main.selectrows(rows) as part:
+    with open_subtable(path, "ANTENNA") as antennas:
         count = len(antennas)
         sizes = antennas.getcol("DISH_DIAMETER") if count else np.zeros(0)
-        used = np.bincount(np.concatenate(antennas_of(part, count)) + 1, minlength=count + 1)[1:]
     if telescope == CREATOR and BEAM_KEYWORD in main.keywordnames():
         require_format(path, stored := main.getkeyword(BEAM_KEYWORD), BEAM_FORMAT, BEAM_VERSION)
         return Dishes(np.full(count, stored["dish_m"]))
-    return Dishes(sizes * (used > 0) * (telescope != CREATOR))
+    if len(np.unique(sizes)) > 1:
+        with selected(main, rows) as part:
+            ends = np.concatenate(antennas_of(part, count))
+        sizes = sizes * (np.bincount(ends + 1, minlength=count + 1)[1:] > 0)
+    return Dishes(sizes * (telescope != CREATOR))
 
 
 def require_central_feeds(path: Path, shown: Path, main: Any) -> None:
     """ASKAP lists a whole footprint's centre as each beam's, and its hands hold half of I."""
     with open_subtable(path, "FEED") as feeds:
         rows = (n for n in range(len(feeds)) if feeds.iscelldefined("BEAM_OFFSET", n))
-        used = np.unique(main.getcol("FEED1"))
-        own = (n for n in rows if feeds.getcell("FEED_ID", n) in used)
         # The receptors' mean, since a squint parts them without moving the beam.
-        offsets = [np.hypot(*feeds.getcell("BEAM_OFFSET", n).mean(0)) for n in own]
-    if (largest := max(offsets, default=0)) > _LARGEST_FEED_OFFSET_RAD:
+        offsets = {n: np.hypot(*feeds.getcell("BEAM_OFFSET", n).mean(0)) for n in rows}
+        far = [n for n, offset in offsets.items() if offset > _LARGEST_FEED_OFFSET_RAD]
+        used = np.unique(main.getcol("FEED1")) if far else np.zeros(0)
+        largest = max((offsets[n] for n in far if feeds.getcell("FEED_ID", n) in used), default=0)
+    if largest:
         raise AiriError(
             f"{shown}: its beam lies {math.degrees(largest):.3g} deg from its field's position "
             "(FEED::BEAM_OFFSET), as ASKAP writes it; first run fix_ms on it (pip install fixms), "

@@ -2,11 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,16 +17,16 @@ from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.joining import joined
 from airi_lightning.io.ms.metadata import (
     antenna_names,
-    antennas_of,
     dishes_of,
     line_of,
+    listed_only,
     names_in,
     phase_centre,
     pointing_centre,
     provenance_of,
     require_central_feeds,
 )
-from airi_lightning.io.ms.tables import open_subtable, open_table
+from airi_lightning.io.ms.tables import open_subtable, open_table, selected
 from airi_lightning.io.samples import (
     Array,
     chunk_reader,
@@ -149,27 +148,8 @@ def _windows(
     return dict(sorted(windows.items()))
 
 
-class _Run(NamedTuple):
-    """Consecutive rows, which are read faster from the table itself than from a selection."""
-
-    table: Any
-    start: int
-    length: int
-
-    def getcell(self, name: str, row: int) -> Any:
-        return self.table.getcell(name, self.start + row)
-
-    def getcol(self, name: str) -> Any:
-        return self.table.getcol(name, self.start, self.length)
-
-    def getcolslice(self, name: str, first: list[int], last: list[int]) -> Any:
-        return self.table.getcolslice(name, first, last, [], self.start, self.length)
-
-
-def _selected(table: Any, rows: Array) -> AbstractContextManager[Any]:
-    if rows[-1] - rows[0] == len(rows) - 1:
-        return nullcontext(_Run(table, int(rows[0]), len(rows)))
-    return table.selectrows(rows)
+def _taken(values: Array, places: list[int], axis: int) -> Array:
+    return values if places == [*range(values.shape[axis])] else values.take(places, axis)
 
 
 @dataclass(frozen=True)
@@ -180,14 +160,20 @@ class _Reader:
     selection: Selection
     antennas: tuple[str, ...]
 
-    def _labels(self, part: Any, dishes: Dishes) -> dict[str, Array]:
-        first, second = antennas_of(part, len(self.antennas))
+    def _labels(self, part: Any, ends: list[Array], dishes: Dishes) -> dict[str, Array]:
+        first, second = listed_only(ends, len(self.antennas))
         labels = {"time_s": part.getcol("TIME"), "pointing": dishes.numbers(first, second)}
         labels |= {"antenna1": first, "antenna2": second} if self.antennas else {}
         return {name: rows[:, None] for name, rows in labels.items() if rows is not None}
 
     def _block(
-        self, part: Any, window: _Window, hands: list[int], dropped: Counter[str], **labels: Any
+        self,
+        part: Any,
+        window: _Window,
+        hands: list[int],
+        own: Array,
+        dropped: Counter[str],
+        **labels: Any,
     ) -> Visibilities:
         def cube(name: str) -> Array:
             if name in ("WEIGHT", "SIGMA") and part.getcell(name, 0).ndim == 1:
@@ -196,11 +182,10 @@ class _Reader:
             if last - first < window.samples_per_row // 16:  # Whole cells are faster otherwise.
                 values = part.getcolslice(name, [first, -1], [last, -1])
                 return values.take(np.subtract(window.channels, first), 1).take(hands, -1)
-            return part.getcol(name).take(window.channels, 1).take(hands, -1)
+            return _taken(_taken(part.getcol(name), window.channels, 1), hands, 2)
 
         uvw = part.getcol("UVW")[:, None] * (window.frequencies_hz / SPEED_OF_LIGHT)[:, None]
         flags = cube("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
-        own = (part.getcol("ANTENNA1") == part.getcol("ANTENNA2"))[:, None]
         weights = self.selection.hand_weights(read_weights(cube, window.weights))
         return usable_samples(uvw, cube(self.column), weights, flags, own, dropped, **labels)
 
@@ -213,10 +198,11 @@ class _Reader:
                 hands = list(window.hands.values())[which]
                 step = max(1, min(CHUNK // 4, CHUNK // window.samples_per_row))
                 for start in range(0, len(window.rows), step):
-                    with _selected(table, window.rows[start : start + step]) as part:
-                        labels = self._labels(part, dishes)
+                    with selected(table, window.rows[start : start + step]) as part:
+                        ends = [part.getcol("ANTENNA1"), part.getcol("ANTENNA2")]
+                        labels, own = self._labels(part, ends, dishes), np.equal(*ends)[:, None]
                         labels |= {"frequency_hz": window.frequencies_hz} if labelled else {}
-                        yield self._block(part, window, hands, dropped, **labels)
+                        yield self._block(part, window, hands, own, dropped, **labels)
 
     def field(
         self, table: Any, number: int, name: str, windows: list[_Window], mjd: Array

@@ -1,10 +1,12 @@
 """Opening casacore tables, wherever and however they are kept."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.ms.row_counts import corrected_description
@@ -40,6 +42,30 @@ def subtable(path: Path, name: str) -> Path:
 
 def open_subtable(path: Path, name: str) -> Any:
     return open_table(subtable(path, name))
+
+
+class _Run(NamedTuple):
+    """Consecutive rows, which are read faster from the table itself than from a selection."""
+
+    table: Any
+    start: int
+    length: int
+
+    def getcell(self, name: str, row: int) -> Any:
+        return self.table.getcell(name, self.start + row)
+
+    def getcol(self, name: str) -> Any:
+        return self.table.getcol(name, self.start, self.length)
+
+    def getcolslice(self, name: str, first: list[int], last: list[int]) -> Any:
+        return self.table.getcolslice(name, first, last, [], self.start, self.length)
+
+
+def selected(table: Any, rows: NDArray[np.intp]) -> AbstractContextManager[Any]:
+    """The `rows` ascend."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return nullcontext(_Run(table, int(rows[0]), len(rows)))
+    return table.selectrows(rows)
 
 
 def own_keywords(table: Any, column: str) -> dict[str, Any]:
