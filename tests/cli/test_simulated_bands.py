@@ -63,7 +63,7 @@ def test_both_formats_read_back_alike(airi):
         (p.centre, DISH) for p in hdf5.pointings
     ]
     by_field = hdf5.load()[np.argsort(hdf5.load().pointing, kind="stable")]
-    for name, values in vars(by_field).items():
+    for name, values in by_field.columns().items():
         assert relative_error(getattr(ms.load(), name), values) < 1e-6, name
 
 
