@@ -20,12 +20,6 @@ _TICK_S = 0.2
 _FIRST_LINE_S, _LEAST_GAP_S, _MOST_GAP_S = 0.6, 5.0, 300.0
 
 
-def _clock(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
-
-
 def _share(stage: Stage) -> float:
     return min(stage.done / stage.steps, 0.99) if stage.steps else 0
 
@@ -37,13 +31,13 @@ def describe(watch: Watch, now: float) -> str:
         words += [f"{_share(stage):.0%}"]
     elif stage.done:
         words += [f"({stage.done:,.0f})"]
-    text = f"{' '.join(words)}, {_clock(now - watch.began)} so far"
+    text = f"{' '.join(words)}, {tqdm.format_interval(round(now - watch.began))} so far"
     if watch.stop_requested:
         return f"stopping (Ctrl-C again leaves at once); {text}"
     paced = parts if parts and parts.done else stage
     if (left := paced.seconds_left(now)) is None:
         return text
-    text += f", about {_clock(max(left, 1))} left"
+    text += f", about {tqdm.format_interval(max(round(left), 1))} left"
     if paced.then is None:
         return f"{text} in this stage"
     return f"{text} in this part" if parts and paced is stage else text

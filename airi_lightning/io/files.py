@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -64,18 +63,11 @@ def is_remark(line: str) -> bool:
     return line.startswith(("#", "sep=")) and not re.match(error, line)
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Strict JSON, in which a number that is not finite becomes null."""
+    finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
     with replacing(path) as partial:
-        partial.write_text(json.dumps(_finite(content), indent=1) + "\n", encoding="utf-8")
+        partial.write_text(json.dumps(finite, indent=1) + "\n", encoding="utf-8")
 
 
 def require_format(path: Path, stamp: Mapping[str, Any], name: str, version: int) -> None:

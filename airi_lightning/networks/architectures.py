@@ -100,16 +100,11 @@ def _from_attributes(network: nn.Module) -> Architecture:
     return {"_target_": plugins.name_of(network), **_plain(arguments)}
 
 
-def _in_full(value: Any) -> Any:
-    """With each class under the name of the module that defines it, which is the one to allow."""
-    if isinstance(value, list):
-        return [_in_full(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    return {
-        key: plugins.name_of(plugins.resolve(item)) if key == "_target_" else _in_full(item)
-        for key, item in value.items()
-    }
+def _in_full(part: dict[str, Any]) -> dict[str, Any]:
+    """With its class under the name of the module that defines it, which is the one to allow."""
+    if "_target_" not in part:
+        return part
+    return part | {"_target_": plugins.name_of(plugins.resolve(part["_target_"]))}
 
 
 def _behaves_alike(first: nn.Module, second: nn.Module) -> bool:
@@ -135,7 +130,7 @@ def describe(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> 
         candidates = [lambda: _plain(named | dict(arguments))]
     for candidate in candidates:
         try:
-            architecture = _in_full(json.loads(json.dumps(candidate())))
+            architecture = json.loads(json.dumps(candidate()), object_hook=_in_full)
             with torch.random.fork_rng(devices=[]), plugins.allowing(targets_in(architecture)):
                 if _behaves_alike(network, build_network(architecture)):
                     return _by_name(architecture)

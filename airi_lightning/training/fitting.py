@@ -5,16 +5,15 @@ repeats at most one epoch and ends with the weights of an uninterrupted run.
 """
 
 import os
-import random
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
+from numpy.random import SeedSequence
 from pytorch_lightning.loggers import Logger
 
 from airi_lightning import validation as check
@@ -89,9 +88,7 @@ class _RunKeeper(pl.Callback):
     def _seed(self, trainer: pl.Trainer, stream: int) -> None:
         """Dropout and a user's data then differ between ranks, and from epoch to epoch."""
         entropy = self.run.config["seed"], trainer.current_epoch, trainer.global_rank, stream
-        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        for generator in (random.seed, np.random.seed, torch.manual_seed):
-            generator(seed)
+        pl.seed_everything(int(SeedSequence(entropy).generate_state(1)[0]), verbose=False)
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, batch_idx: int

@@ -9,6 +9,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
@@ -184,14 +185,10 @@ class NetworkModule(pl.LightningModule):
         super().optimizer_step(*arguments, **named)
         if self.averaged is None:
             return
-        weight = max(1 - self.averaging, 10 / (self.global_step + 10))
-        with torch.no_grad():
-            for mean, now in zip(
-                self.averaged.parameters(), self.network.parameters(), strict=True
-            ):
-                mean.lerp_(now, weight)
-            for kept, latest in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
-                kept.copy_(latest)
+        average = get_ema_multi_avg_fn(min(self.averaging, 1 - 10 / (self.global_step + 10)))
+        average(list(self.averaged.parameters()), list(self.network.parameters()), None)
+        for kept, latest in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
+            kept.copy_(latest.detach())
 
     def on_train_epoch_end(self) -> None:
         # The last step's gradient can spoil the weights although its loss was finite.

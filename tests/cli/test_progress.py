@@ -114,7 +114,7 @@ main.main(["image"])
     command = [sys.executable, "-c", code]
     with subprocess.Popen(command, stdin=theirs, stderr=theirs, env=environment):
         os.close(theirs)
-        while b"starting, 0:0" not in os.read(ours, 100):
+        while b"starting, 00:0" not in os.read(ours, 100):
             pass
         os.write(ours, b"\n")
         shown = b""
@@ -137,16 +137,16 @@ def test_python_is_silent_but_tells_a_watcher_every_stage(capfd, monkeypatch):
 
 def test_the_time_left_follows_the_pace_and_what_is_to_come():
     watch = Watch(Stage("solving", 40, then=0.5, done=10, began=100, advanced=120), began=0)
-    assert describe(watch, 120) == "solving 25%, 2:00 so far, about 1:40 left"
+    assert describe(watch, 120) == "solving 25%, 02:00 so far, about 01:40 left"
     watch.parts = Stage("part", 8, then=0, done=2, began=0, advanced=100)
-    assert describe(watch, 120) == "part 3 of 8: solving 25%, 2:00 so far, about 4:40 left"
+    assert describe(watch, 120) == "part 3 of 8: solving 25%, 02:00 so far, about 04:40 left"
 
 
 def test_a_log_gets_a_line_in_the_first_second_and_few_in_a_day():
     stream, watch = io.StringIO(), Watch(began=0)
     log = Log(stream)
     log.show(watch, 0.8)
-    assert stream.getvalue() == "airi: starting, 0:01 so far\n"
+    assert stream.getvalue() == "airi: starting, 00:01 so far\n"
     for now in range(1, 86_400):
         log.show(watch, now)
     assert 250 < len(stream.getvalue().splitlines()) < 350

@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
@@ -111,6 +112,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
 @contextmanager
 def reading_own_files() -> Iterator[None]:
     """For every folder on Hydra's search path."""
+    Plugins.instance()  # Registers Hydra's own sources.
     kinds = SourcesRegistry.instance().types
     usual, kinds["file"] = kinds["file"], FileConfigSource
     try:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import hydra
+from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
@@ -22,23 +22,6 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
-class _Callbacks:
-    """Tells those in `hydra.callbacks` of each event."""
-
-    def __init__(self, master: DictConfig) -> None:
-        self.listeners = [hydra.utils.instantiate(each) for each in master.hydra.callbacks.values()]
-
-    def notify(self, event: str, **details: Any) -> None:
-        for listener in self.listeners:
-            getattr(listener, event)(**details)
-
-    def on_job_start(self, **details: Any) -> None:
-        self.notify("on_job_start", **details)
-
-    def on_job_end(self, **details: Any) -> None:
-        self.notify("on_job_end", **details)
-
-
 def _master(request: Request, folder: Path) -> DictConfig:
     quiet = ["hydra/job_logging=none", "hydra.output_subdir=null"]
     quiet = [o for o in quiet if key_of(o) not in map(key_of, request.overrides)]
@@ -52,17 +35,17 @@ def _drive(
     start: Callable[[Any], Result],
 ) -> Result:
     """Make a launcher or a sweeper around `job`, and `start` it."""
-    allowed, callbacks = plugins.allowed_by_user(), _Callbacks(master)
+    allowed, callbacks = plugins.allowed_by_user(), Callbacks(master)
 
     def in_any_process(config: DictConfig) -> Any:
         with warnings.catch_warnings(), plugins.allowing(allowed):
             prepare_process()
             return job(config)
 
-    context = HydraContext(GlobalHydra.instance().config_loader(), callbacks)  # type: ignore[arg-type]
-    callbacks.notify("on_multirun_start", config=master)
+    context = HydraContext(GlobalHydra.instance().config_loader(), callbacks)
+    callbacks.on_multirun_start(master)
     result = start(make(hydra_context=context, task_function=in_any_process, config=master))
-    callbacks.notify("on_multirun_end", config=master)
+    callbacks.on_multirun_end(master)
     return result
 
 

@@ -12,18 +12,16 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice, product
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import hydra
 import yaml
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
-from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
-from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -35,7 +33,7 @@ from airi_lightning.cli.hydra.config_files import (
 )
 from airi_lightning.errors import AiriError
 
-CONFIG_MODULE = "airi_lightning.conf"
+_CONFIGS = "airi_lightning.conf"
 MAX_JOBS = 10_000
 # Their values are the user's paths or names, which Hydra's grammar would refuse or reinterpret.
 TEXT_KEYS = {
@@ -218,14 +216,11 @@ def _plain_values(overrides: Collection[str]) -> dict[str, tuple[str, Any]]:
     return found
 
 
-class _OwnFolder(SearchPathPlugin):
-    """Puts `--config-dir` first, so that no file of the user's is hidden by one of ours."""
-
-    folder: ClassVar[Path | None] = None
-
-    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        if self.folder:
-            search_path.prepend("--config-dir", f"file://{self.folder}", SearchPathQuery("main"))
+def _search_first(folder: Path) -> None:
+    """So that no file of the user's is hidden by one of ours."""
+    loader: Any = GlobalHydra.instance().config_loader()
+    loader.get_search_path().prepend("--config-dir", f"file://{folder}", SearchPathQuery("main"))
+    loader.repository.initialize_sources(loader.get_search_path())
 
 
 def _unchanged(config: DictConfig, recipe: str | None) -> None:
@@ -258,16 +253,10 @@ class Request:
             if GlobalHydra.instance().is_initialized():  # As in a sweeper's trial.
                 yield
                 return
-            _OwnFolder.folder = self.folder
-            Plugins.instance().register(_OwnFolder)
-            try:
-                with (
-                    reading_own_files(),
-                    hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"),
-                ):
-                    yield
-            finally:
-                _OwnFolder.folder = None
+            with reading_own_files(), hydra.initialize_config_module(_CONFIGS, version_base="1.3"):
+                if self.folder:
+                    _search_first(self.folder)
+                yield
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         settings = filter(_is_hydras, self.overrides)

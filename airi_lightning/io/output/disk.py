@@ -15,6 +15,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from airi_lightning.errors import AiriError, DiskFull
 
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
@@ -64,17 +66,11 @@ def naming_a_full_disk(folder: Path) -> Iterator[None]:
         raise
 
 
-def _is_running(pid: int) -> bool:
-    import psutil
-
-    return bool(psutil.pid_exists(pid))
-
-
 def _sweep(parent: Path) -> None:
     """Remove what dead processes of this machine left, as after a power cut."""
     for path in parent.glob(f".partial-{_HOST}-*"):
         match = re.fullmatch(r"\.partial-\w{8}-(\d+)-\w{8}", path.name)
-        if match and not _is_running(int(match[1])):
+        if match and not psutil.pid_exists(int(match[1])):
             shutil.rmtree(path, ignore_errors=True)
 
 
