@@ -29,6 +29,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            unwrap_annotated: true
             merge_init_into_class: true
             filters: ["!^_", "^__call__$"]
 

@@ -7,7 +7,8 @@ raises one line that names the setting.
 import math
 import numbers
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -113,9 +114,17 @@ def checked(record: Any, **checks: Check[Any]) -> None:
         object.__setattr__(record, name, check(name, getattr(record, name)))
 
 
+def annotated(record: Any) -> None:
+    """`checked`, for each field of a dataclass whose type is `Annotated` with its check."""
+    extras = {field.name: getattr(field.type, "__metadata__", ()) for field in fields(record)}
+    checked(record, **{name: extra[0] for name, extra in extras.items() if extra})
+
+
 BOOLEAN: Check[bool] = instance(bool, "true or false")
 TEXT: Check[str] = instance(str, "text")
 PATH: Check[str | os.PathLike[str]] = instance(str | os.PathLike, "a path")
+MAPPING = instance(Mapping, "a mapping of settings")
+SHARE = number(0, 1)
 SEED = integer(0, 2**63 - 1)
 ITERATIONS = integer(1, MAX_ITERATIONS)
 SIDE = integer(8, MAX_SIDE)

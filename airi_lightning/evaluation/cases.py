@@ -2,15 +2,17 @@
 
 import hashlib
 import re
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
+from itertools import dropwhile
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation import paper_skies
 from airi_lightning.evaluation.arrays import array_positions
@@ -43,36 +45,12 @@ from airi_lightning.simulation.observing import (
 from airi_lightning.simulation.scenes import SCENES, scene
 from airi_lightning.simulation.skies import point_sources, procedural_sky
 from airi_lightning.sky.points import NO_POINTS, Points
-from airi_lightning.validation import (
-    SEED,
-    SIDE,
-    TEXT,
-    checked,
-    choice,
-    integer,
-    number,
-    optional,
-    positive,
-)
 
 # Declination in degrees and hour angle in hours, for a southern array; a northern one mirrors
 # them. The first is the reference problem's. The paper does not give its five.
 POINTINGS = ((-40.0, 0.0), (-65.0, 1.0), (-20.0, -0.5), (-52.0, -1.5), (-78.0, 0.5))
 _GENERATED = re.compile(rf"(procedural|points|offgrid|{'|'.join(SCENES)})-(\d+)")
-# Later settings change a case's noise only where they are used, so stored results stay comparable.
-_LATER_DEFAULTS = {"oversampling": 1.0, "samples_per_hour": 100.0}
 _NO_FLAWS = asdict(Flaws())
-# Nor do these change its identity, so stored results are still found.
-OPTIONAL_DEFAULTS = {
-    "channels": 1,
-    "bandwidth": 0.0,
-    "spectral_index": 0.0,
-    "index_spread": 0.0,
-    "dish_m": None,
-    "mosaic": 1,
-    "bands": None,
-    **_NO_FLAWS,
-}
 _MAX_DECIBELS = 200
 _INDEX_KNOTS = 4  # Along each side of the map of spectral index.
 
@@ -126,56 +104,34 @@ class Case:
     case has the same noise with them as without.
     """
 
-    sky: str
-    size: int = 512
-    array: str = "meerkat"
-    antennas: int | None = None
-    hours: float = 4.0
-    pointing: int = 0
-    isnr_db: float = 30.0
-    gain_error: float = 0.0
-    weighting: str = "natural"
+    sky: Annotated[str, check.TEXT]
+    size: Annotated[int, check.SIDE] = 512
+    array: Annotated[str, check.TEXT] = "meerkat"
+    antennas: Annotated[int | None, check.optional(check.integer(2))] = None
+    hours: Annotated[float, check.positive(MAX_HOURS)] = 4.0
+    pointing: Annotated[int, check.integer(0, len(POINTINGS) - 1)] = 0
+    isnr_db: Annotated[float, check.number(-_MAX_DECIBELS, _MAX_DECIBELS)] = 30.0
+    gain_error: Annotated[float, check.number(0, 100)] = 0.0
+    weighting: Annotated[str, check.choice(SCHEMES)] = "natural"
     noise: str = "weights"
-    tau: float | None = None
-    seed: int = 0
-    oversampling: float = 1.0
-    samples_per_hour: float = 100.0
-    channels: int = 1
-    bandwidth: float = 0.0
-    spectral_index: float = 0.0
-    index_spread: float = 0.0
-    dish_m: float | None = None
-    mosaic: int = 1
-    bands: int | None = None
+    tau: Annotated[float | None, check.optional(check.positive())] = None
+    seed: Annotated[int, check.SEED] = 0
+    oversampling: Annotated[float, check.number(1, 100)] = 1.0
+    samples_per_hour: Annotated[float, check.positive(1e6)] = 100.0
+    channels: Annotated[int, check.integer(1, MAX_CHANNELS)] = 1
+    bandwidth: Annotated[float, check.number(0, 1.9)] = 0.0
+    spectral_index: Annotated[float, check.number(-10, 10)] = 0.0
+    index_spread: Annotated[float, check.number(0, 2)] = 0.0
+    dish_m: Annotated[float | None, check.optional(check.positive(1e4))] = None
+    mosaic: Annotated[int, check.integer(1, MAX_POINTINGS)] = 1
+    bands: Annotated[int | None, check.optional(check.integer(1, 1000))] = None
     gain_amplitude: float = 0.0
     gain_phase_deg: float = 0.0
     spikes: float = 0.0
     weak_antenna: float = 1.0
 
     def __post_init__(self) -> None:
-        checked(
-            self,
-            sky=TEXT,
-            size=SIDE,
-            array=TEXT,
-            antennas=optional(integer(2)),
-            hours=positive(MAX_HOURS),
-            pointing=integer(0, len(POINTINGS) - 1),
-            isnr_db=number(-_MAX_DECIBELS, _MAX_DECIBELS),
-            gain_error=number(0, 100),
-            weighting=choice(SCHEMES),
-            tau=optional(positive()),
-            seed=SEED,
-            oversampling=number(1, 100),
-            samples_per_hour=positive(1e6),
-            channels=integer(1, MAX_CHANNELS),
-            bandwidth=number(0, 1.9),
-            spectral_index=number(-10, 10),
-            index_spread=number(0, 2),
-            dish_m=optional(positive(1e4)),
-            mosaic=integer(1, MAX_POINTINGS),
-            bands=optional(integer(1, 1000)),
-        )
+        check.annotated(self)
         vars(self).update(asdict(self.flaws))
         ImagingSettings(noise=self.noise)
         require_memory((self.size, self.size))
@@ -270,7 +226,7 @@ class Case:
     @property
     def noise_seed(self) -> int:
         """It depends on the case alone, so every method in every sweep meets the same noise."""
-        unused = (_LATER_DEFAULTS | OPTIONAL_DEFAULTS).items()
+        unused = _LATER_DEFAULTS.items()
         irrelevant = "weighting", "noise", "bands", *_NO_FLAWS
         observed = {k: v for k, v in self.description().items() if (k, v) not in unused}
         observed = {k: v for k, v in observed.items() if k not in irrelevant}
@@ -322,3 +278,10 @@ class Case:
             weighting=self.weighting, noise=self.noise, device=device, bands=self.bands
         )
         return set_up(self.observation(), settings)
+
+
+DEFAULTS = {field.name: field.default for field in fields(Case) if field.name != "sky"}
+# Later settings change a case's noise only where they are used, so stored results stay comparable.
+_LATER_DEFAULTS = dict(dropwhile(lambda item: item[0] != "oversampling", DEFAULTS.items()))
+# Nor do these change its identity, so stored results are still found. A new field goes last.
+OPTIONAL_DEFAULTS = dict(dropwhile(lambda item: item[0] != "channels", DEFAULTS.items()))

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.cases import Case
+from airi_lightning.evaluation.cases import DEFAULTS
 from airi_lightning.evaluation.trials import Record, Trial
 from airi_lightning.io.files import fingerprint, read_json, write_json
 
@@ -42,13 +42,12 @@ def _merged(earlier: Sequence[Record], later: Sequence[Record]) -> list[Record]:
 
 def _read(path: Path) -> Record:
     plan = read_json(path, FORMAT, VERSION, trials=list)
-    defaults = {each.name: each.default for each in fields(Case) if each.default is not MISSING}
     for item in plan["trials"]:
         entry = item.get("entry") if isinstance(item, dict) else None
         named = isinstance(entry, dict) and {"method", "variant", "multiple", "sky"} <= set(entry)
         if not named or not str(item.get("key", "")).isalnum():
             raise AiriError(f"{path}: is damaged: a trial lacks its entry or its key")
-        item["entry"] |= {key: value for key, value in defaults.items() if key not in item["entry"]}
+        item["entry"] |= {key: value for key, value in DEFAULTS.items() if key not in item["entry"]}
     return plan
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from airi_lightning import __version__, plugins
 from airi_lightning.building import targets_in
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.cases import OPTIONAL_DEFAULTS, Case
+from airi_lightning.evaluation.cases import DEFAULTS, OPTIONAL_DEFAULTS, Case
 from airi_lightning.io.files import fingerprint
 from airi_lightning.methods import UNet, method_settings
 from airi_lightning.networks.adapter import bare
@@ -115,9 +115,8 @@ class Trial:
 def describe(entry: Mapping[str, Any]) -> str:
     parts = [entry["method"], entry["variant"], entry["sky"]]
     parts += [] if entry["tau"] else [f"{entry['hours']:g} h", f"pointing {entry['pointing']}"]
-    defaults = {each.name: each.default for each in fields(Case)}
     keys = "array", "antennas", "isnr_db", "gain_error", "weighting", "seed", *OPTIONAL_DEFAULTS
     for key in keys:
-        parts += [f"{key} {entry[key]}"] if entry[key] != defaults[key] else []
+        parts += [f"{key} {entry[key]}"] if entry[key] != DEFAULTS[key] else []
     parts += [f"multiple {entry['multiple']:.3g}"] if entry["multiple"] else []
     return ", ".join(filter(None, parts))

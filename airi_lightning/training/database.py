@@ -10,6 +10,7 @@ from PIL import Image as Pillow
 from scipy import ndimage
 from tqdm import tqdm
 
+from airi_lightning import validation as check
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.resources import require_bytes
 from airi_lightning.io.files import PathLike, existing, reading, require_format
@@ -17,16 +18,6 @@ from airi_lightning.io.hdf5 import new_hdf5
 from airi_lightning.io.images.pictures import pictures_in, read_picture
 from airi_lightning.solvers.proximal import sara_denoise
 from airi_lightning.training.transforms import DATABASE_FLOOR, Image
-from airi_lightning.validation import (
-    BOOLEAN,
-    PATH,
-    SEED,
-    integer,
-    number,
-    optional,
-    positive,
-    refusal,
-)
 
 FORMAT, VERSION = "airi-database", 1
 SPLITS = ("train", "validation")
@@ -75,20 +66,18 @@ def prepare_database(
     seed: int = 0,
 ) -> dict[str, int]:
     """Build a database from every picture under `folder`, and return each split's tile count."""
-    tile, seed = integer(1, MAX_TILE)("tile", tile), SEED("seed", seed)
-    max_side = optional(integer())("max_side", max_side)
-    floor, validation = number(0, 1)("floor", floor), positive(1)("validation", validation)
-    subtract_sky = BOOLEAN("subtract_sky", subtract_sky)
-    for name in (
-        name for name, share in (("floor", floor), ("validation", validation)) if share == 1
-    ):
-        raise refusal(name, "below 1", 1)
+    tile, seed = check.integer(1, MAX_TILE)("tile", tile), check.SEED("seed", seed)
+    max_side = check.optional(check.integer())("max_side", max_side)
+    subtract_sky = check.BOOLEAN("subtract_sky", subtract_sky)
+    floor, validation = check.SHARE("floor", floor), check.positive(1)("validation", validation)
+    if 1 in (floor, validation):
+        raise check.refusal("floor" if floor == 1 else "validation", "below 1", 1)
     require_bytes(_BYTES_PER_TILE_PIXEL * tile**2, f"a tile of {tile} pixels a side")
-    folder = existing(PATH("folder", folder))
+    folder = existing(check.PATH("folder", folder))
     files = pictures_in(folder, recursive=True)
     order: Sequence[int] = np.random.default_rng(seed).permutation(len(files)).tolist()
     splits = _splits(len(files), validation, seed)
-    with new_hdf5(PATH("output", output), FORMAT, VERSION, files) as (file, append):
+    with new_hdf5(check.PATH("output", output), FORMAT, VERSION, files) as (file, append):
         file.attrs.update(floor=floor)
         for split in SPLITS:
             shape = (tile, tile)

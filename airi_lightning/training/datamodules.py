@@ -23,7 +23,6 @@ from airi_lightning.training.patches import NoisyPatches, Skies
 Draw = Callable[[str, np.random.Generator], Any]
 
 _BATCH, _WORKERS = check.integer(1, MAX_BATCH), check.integer(0, 256)
-_MAPPING = check.instance(Mapping, "a mapping of settings")
 
 
 @dataclass
@@ -107,7 +106,7 @@ class SeededDataModule(pl.LightningDataModule):
 
 
 def _skies(skies: Skies | Mapping[str, Any] | None) -> Skies:
-    return skies if isinstance(skies, Skies) else Skies(**_MAPPING("skies", skies or {}))
+    return skies if isinstance(skies, Skies) else Skies(**check.MAPPING("skies", skies or {}))
 
 
 class DenoisingDataModule(SeededDataModule):
@@ -138,7 +137,7 @@ class DirtyImageDataModule(SeededDataModule):
         observation: Mapping[str, Any] | None = None,
         **loading: int,
     ) -> None:
-        self.images = DirtyImages(_skies(skies), **_MAPPING("observation", observation or {}))
+        self.images = DirtyImages(_skies(skies), **check.MAPPING("observation", observation or {}))
         super().__init__(self.images, **loading)
         self.batch_pixels = batch_pixels(self.batch_size, min(self.images.patch, self.images.size))
 
@@ -159,7 +158,7 @@ class ObservedSkyDataModule(SeededDataModule):
         observation: Mapping[str, Any] | None = None,
         **loading: int,
     ) -> None:
-        observer = Observer(_skies(skies), **_MAPPING("observation", observation or {}))
+        observer = Observer(_skies(skies), **check.MAPPING("observation", observation or {}))
         super().__init__(observer.whole, **loading)
         self.batch_pixels = batch_pixels(self.batch_size, observer.size)
 

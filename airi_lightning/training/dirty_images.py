@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,21 +44,14 @@ class Observer:
     """Makes `size`² observations that last one of `hours`, at one of `pointings` each."""
 
     skies: Skies
-    array: str = "meerkat"
-    hours: tuple[float, ...] = (4.0,)
-    pointings: int = 8
-    isnr_db: float = 30.0
-    size: int = 512
+    array: Annotated[str, check.PATH] = "meerkat"
+    hours: Annotated[tuple[float, ...], check.several(check.positive(24))] = (4.0,)
+    pointings: Annotated[int, check.integer()] = 8
+    isnr_db: Annotated[float, check.number(-100, 300)] = 30.0
+    size: Annotated[int, check.integer(8, MAX_PATCH)] = 512
 
     def __post_init__(self) -> None:
-        check.checked(
-            self,
-            array=check.PATH,
-            hours=check.several(check.positive(24)),
-            pointings=check.integer(),
-            isnr_db=check.number(-100, 300),
-            size=check.integer(8, MAX_PATCH),
-        )
+        check.annotated(self)
 
     def _observe(
         self, split: str, rng: np.random.Generator
@@ -82,12 +75,8 @@ class Observer:
 class DirtyImages(Observer):
     """A `patch` of each observation, as the UNet takes it."""
 
-    patch: int = 96
-    flattening: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check.checked(self, patch=check.integer(), flattening=check.optional(check.positive()))
+    patch: Annotated[int, check.integer()] = 96
+    flattening: Annotated[float | None, check.optional(check.positive())] = None
 
     def describe(self) -> dict[str, Any]:
         """What the weights file records, so that imaging can tell unlike data."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,8 @@ Range = tuple[float, float]
 MAX_PATCH = 4096
 PROCEDURAL_TILE = 256
 PROCEDURAL_EXPONENT = 1e3
+_SPAN = check.several(check.positive(), 2)
+_BLUR = check.several(check.positive(100), 2)
 
 
 class Pair(NamedTuple):
@@ -72,34 +74,22 @@ class Skies:
     that unresolved sources are added.
     """
 
-    sigma: float = 1e-4
-    database: str | None = None
-    procedural_share: float = 0.0
-    procedural_count: int = 2000
+    sigma: Annotated[float, check.positive()] = 1e-4
+    database: Annotated[str | None, check.optional(check.PATH)] = None
+    procedural_share: Annotated[float, check.SHARE] = 0.0
+    procedural_count: Annotated[int, check.integer()] = 2000
     exponent: float | Range | None = None
-    zoom: Range = (0.75, 2.0)
-    blur_pixels: Range | None = None
-    gain: Range = (1.0, 1.0)
-    keep_empty: float = 1.0
-    point_share: float = 0.0
+    zoom: Annotated[Range, _SPAN] = (0.75, 2.0)
+    blur_pixels: Annotated[Range | None, check.optional(_BLUR)] = None
+    gain: Annotated[Range, _SPAN] = (1.0, 1.0)
+    keep_empty: Annotated[float, check.SHARE] = 1.0
+    point_share: Annotated[float, check.SHARE] = 0.0
     dataset: Any = None
 
     def __post_init__(self) -> None:
-        share, span = check.number(0, 1), check.several(check.positive(), 2)
+        check.annotated(self)
         ranged = isinstance(self.exponent, list | tuple)
-        check.checked(
-            self,
-            sigma=check.positive(),
-            database=check.optional(check.PATH),
-            procedural_share=share,
-            procedural_count=check.integer(),
-            exponent=check.optional(span if ranged else check.positive()),
-            zoom=span,
-            blur_pixels=check.optional(check.several(check.positive(100), 2)),
-            gain=span,
-            keep_empty=share,
-            point_share=share,
-        )
+        check.checked(self, exponent=check.optional(_SPAN if ranged else check.positive()))
         if self.dataset is not None:
             if self.database or not hasattr(self.dataset, "__len__") or len(self.dataset) < 2:
                 raise AiriError("give either a database, or a dataset of at least two images")

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from PIL import Image
@@ -16,18 +16,16 @@ from airi_lightning.errors import AiriError
 @dataclass(frozen=True)
 class Tracking:
     mode: str = "disabled"
-    project: str = "airi-lightning"
-    group: str | None = None
-    entity: str | None = None
+    project: Annotated[str, check.TEXT] = "airi-lightning"
+    group: Annotated[str | None, check.optional(check.TEXT)] = None
+    entity: Annotated[str | None, check.optional(check.TEXT)] = None
     tags: tuple[str, ...] | None = None
-    log_weights: bool = True
-    tensorboard: bool = False
+    log_weights: Annotated[bool, check.BOOLEAN] = True
+    tensorboard: Annotated[bool, check.BOOLEAN] = False
 
     def __post_init__(self) -> None:
-        text = check.optional(check.TEXT)
         check.choice(("offline", "online", "disabled"))("logger.mode", self.mode)
-        check.checked(self, project=check.TEXT, group=text, entity=text)
-        check.checked(self, log_weights=check.BOOLEAN, tensorboard=check.BOOLEAN)
+        check.annotated(self)
         if self.tags:
             check.checked(self, tags=check.several(lambda _, tag: str(tag)))
 

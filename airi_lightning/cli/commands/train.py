@@ -39,7 +39,6 @@ _KEYS = (
 )
 _PASSED_ON = ("network", "database")
 _RARE_COMPARISON = {"every_n_epochs": 1000}
-_MAPPING = check.instance(Mapping, "a mapping of settings")
 
 
 def _adjust(config: DictConfig, recipe: str | None) -> None:
@@ -67,7 +66,7 @@ def _run_of(job: sweeps.Job, output: Path) -> Run:
 
 
 def _module(settings: Any) -> NetworkModule:
-    settings = dict(_MAPPING("model", settings))
+    settings = dict(check.MAPPING("model", settings))
     for key in ("optimizer", "scheduler"):  # Their first argument comes later.
         if isinstance(settings.get(key), Mapping):
             settings[key] = {"_partial_": True, **settings[key]}
@@ -82,16 +81,16 @@ def _parts(config: Mapping[str, Any]) -> Parts:
     module = _module(config["model"])
     wanted = "a LightningDataModule (PairDataModule wraps a dataset)"
     data = instantiate(config["data"], "data", pl.LightningDataModule, wanted)
-    listed = _MAPPING("callbacks", config["callbacks"] or {})
+    listed = check.MAPPING("callbacks", config["callbacks"] or {})
     callbacks = [
         instantiate(settings, f"callbacks.{name}", pl.Callback, "a Callback")
         for name, settings in ({"own": listed} if "_target_" in listed else listed).items()
         if settings is not None
     ]
-    logger = _MAPPING("logger", config["logger"])
+    logger = check.MAPPING("logger", config["logger"])
     own = "_target_" in logger
     chosen = instantiate(logger, "logger", Logger, "a Logger") if own else Tracking.of(logger)
-    trainer = _MAPPING("trainer", config["trainer"])
+    trainer = check.MAPPING("trainer", config["trainer"])
     arguments = built({key: value for key, value in trainer.items() if key != "_target_"})
     skies = config["data"].get("skies")
     pictures_only = isinstance(skies, Mapping) and skies.get("procedural_share") == 0
