@@ -81,13 +81,18 @@ def remember(network: Any, architecture: Mapping[str, Any]) -> None:
         setattr(network, MADE_FROM, copy.deepcopy(dict(architecture)))
 
 
-def targets_in(value: Any) -> Iterator[str]:
-    """Every `_target_` of a config, however deep."""
-    if isinstance(value, Mapping) and "_target_" in value:
-        yield value["_target_"]
-    if isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from targets_in(item)
+def leaves(config: Any, branch: Any = Mapping, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Every value of a config that is no `branch`, however deep, with its dotted key."""
+    if not isinstance(config, branch):
+        yield path[:-1], config
+        return
+    for key, value in config.items() if isinstance(config, Mapping) else enumerate(config):
+        yield from leaves(value, branch, f"{path}{key}.")
+
+
+def targets_in(config: Any) -> list[str]:
+    found = leaves(config, Mapping | list)
+    return [name for key, name in found if key.rpartition(".")[2] == "_target_"]
 
 
 def instantiate(config: Any, name: str, kind: Any, wanted: str, **extra: Any) -> Any:

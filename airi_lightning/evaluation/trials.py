@@ -1,31 +1,24 @@
 """A method on a case, and everything that determines its result."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
-from airi_lightning.building import targets_in
+from airi_lightning.building import leaves, targets_in
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import DEFAULTS, OPTIONAL_DEFAULTS, Case
-from airi_lightning.io.files import fingerprint
+from airi_lightning.io.files import fingerprint, names_a_file
+from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.methods import UNet, method_settings
 from airi_lightning.networks.adapter import bare
 from airi_lightning.networks.shelves import load_denoiser
-from airi_lightning.networks.weights import file_hash, load_network
+from airi_lightning.networks.weights import load_network
 
 Record = dict[str, Any]
-
-
-def _files_in(value: Any) -> Iterator[Path]:
-    if isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _files_in(item)
-    elif isinstance(value, str) and os.path.isfile(os.path.expanduser(value)):
-        yield Path(value).expanduser()
 
 
 def _weights_and_code(method: Any) -> tuple[str | None, list[Any]]:
@@ -65,9 +58,10 @@ class Trial:
         }
         if not hashes and len(named) < 2:
             return {}
-        files = _files_in([self.given, method_settings(self.method)])
+        settings = leaves([self.given, method_settings(self.method)], Mapping | list)
+        files = [Path(value).expanduser() for _, value in settings if names_a_file(value)]
         found = {"code_sha256": hashes, "given": dict(self.given)}
-        found["files_sha256"] = {file.name: file_hash(file) for file in files}
+        found["files_sha256"] = {file.name: content_hash(file) for file in files}
         if hasattr(self.method, "identity"):
             found["identity"] = self.method.identity()
         return found

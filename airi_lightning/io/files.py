@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +25,10 @@ def existing(path: PathLike) -> Path:
     if path.is_file() and path.stat().st_size == 0:
         raise AiriError(f"{path}: the file is empty")
     return path
+
+
+def names_a_file(setting: Any) -> bool:
+    return isinstance(setting, str) and os.path.isfile(os.path.expanduser(setting))
 
 
 @contextmanager

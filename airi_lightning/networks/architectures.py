@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from airi_lightning import plugins
+from airi_lightning import validation as check
 from airi_lightning.building import MADE_FROM, built, called, remember, targets_in
 from airi_lightning.errors import AiriError
 from airi_lightning.networks.adapter import adapted, in_channels
@@ -33,16 +34,6 @@ ARCHITECTURES: dict[str, type[nn.Module]] = {
 UNKNOWN = "_unknown_"  # Marks a network whose arguments could not be recorded.
 
 
-class _NotPlain(Exception):
-    """A value that no weights file can hold."""
-
-
-def _inner(inner: Any) -> nn.Module:
-    if not isinstance(inner, Mapping):
-        raise AiriError(f"a gentle network needs another as its `inner`, not {inner!r}")
-    return build_network(inner)
-
-
 def build_network(architecture: Mapping[str, Any]) -> nn.Module:
     """A fresh network. The architecture may come from a file, so its classes must be allowed."""
     if UNKNOWN in architecture:
@@ -60,7 +51,7 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
                 f"unknown network {name!r}; use {', '.join(ARCHITECTURES)}, or give a _target_"
             )
         if name == "gentle":
-            sizes["inner"] = _inner(sizes.get("inner"))
+            sizes["inner"] = build_network(check.MAPPING("network.inner", sizes.get("inner")))
         elif not all(isinstance(n, int) and (n > 0 or n is False) for n in sizes.values()):
             raise AiriError(f"a network's sizes must be positive integers, not {sizes}")
         network = called(ARCHITECTURES[name], [], sizes)
@@ -68,22 +59,17 @@ def build_network(architecture: Mapping[str, Any]) -> nn.Module:
     return network
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, str | int | float | None):
-        return value
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return {key: _plain(item) for key, item in value.items()}
+def _encoded(value: Any) -> Any:
+    """What stands in JSON for an argument that is no plain value."""
     if isinstance(value, type) and issubclass(value, nn.Module):
         return {"_target_": plugins.name_of(value), "_partial_": True}
     if isinstance(value, partial) and not value.args:
-        return _plain(value.func) | _plain(value.keywords)
+        return _encoded(value.func) | value.keywords
     if isinstance(value, nn.Module):
         return _from_attributes(value)
-    raise _NotPlain
+    if isinstance(value, np.generic | Mapping):
+        return value.item() if isinstance(value, np.generic) else dict(value)
+    raise TypeError(f"no weights file can hold {value!r}")
 
 
 def _from_attributes(network: nn.Module) -> Architecture:
@@ -97,7 +83,7 @@ def _from_attributes(network: nn.Module) -> Architecture:
             value = getattr(network, name)
             switch = isinstance(parameter.default, bool) and isinstance(value, Tensor | None)
             arguments[name] = value is not None if switch else value  # As a layer's `bias` is.
-    return {"_target_": plugins.name_of(network), **_plain(arguments)}
+    return {"_target_": plugins.name_of(network), **arguments}
 
 
 def _in_full(part: dict[str, Any]) -> dict[str, Any]:
@@ -125,12 +111,14 @@ def describe(network: nn.Module, arguments: Mapping[str, Any] | None = None) -> 
     if type(network) is Gentle and arguments is None:
         inner = describe(network.inner)
         return inner if UNKNOWN in inner else {"name": "gentle", "inner": inner}
-    candidates = [lambda: getattr(network, MADE_FROM), lambda: _from_attributes(network)]
+    candidates = [lambda: getattr(network, MADE_FROM), lambda: network]
     if arguments is not None:
-        candidates = [lambda: _plain(named | dict(arguments))]
+        candidates = [lambda: named | dict(arguments)]
     for candidate in candidates:
         try:
-            architecture = json.loads(json.dumps(candidate()), object_hook=_in_full)
+            architecture = json.loads(
+                json.dumps(candidate(), default=_encoded), object_hook=_in_full
+            )
             with torch.random.fork_rng(devices=[]), plugins.allowing(targets_in(architecture)):
                 if _behaves_alike(network, build_network(architecture)):
                     return _by_name(architecture)

@@ -1,10 +1,10 @@
 """Loading any denoiser, and shelves: ours (JSON) and the authors' (ONNX files listed in a CSV)."""
 
 import copy
-import csv
 import hashlib
 import math
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import (
     PathLike,
@@ -23,17 +24,22 @@ from airi_lightning.io.files import (
     reading,
     write_json,
 )
+from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.io.output.writing import require_replaceable, writing
 from airi_lightning.networks import weights
 from airi_lightning.networks.adapter import adapted, bare, is_positive
 from airi_lightning.networks.architectures import describe
 from airi_lightning.networks.denoiser import Denoiser, Shelf
 from airi_lightning.networks.onnx_graphs import OnnxNetwork
-from airi_lightning.networks.weights import file_hash, load_network, locate
-from airi_lightning.validation import positive as positive_number
+from airi_lightning.networks.weights import load_network, locate
 
 FORMAT, VERSION = "airi-shelf", 1
-_LEVEL = positive_number()
+_LEVEL = check.positive()
+# As any spreadsheet saves it: with any delimiter, decimal commas, quotes and empty columns.
+_ROW = re.compile(
+    r'"?(?P<sigma>\+?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d+)?)"? *[,;\t ] *'
+    r'"?(?P<name>[^,;\t"].*?)"?[,;\t]*'
+)
 
 
 def _load_level(
@@ -43,7 +49,7 @@ def _load_level(
         path = existing(source)
         if sigma is None:
             raise AiriError(f"{path}: ONNX holds no noise level; list it in a CSV as: sigma,path")
-        return Denoiser(OnnxNetwork(path), sigma, sigma, file_hash(path))
+        return Denoiser(OnnxNetwork(path), sigma, sigma, content_hash(path))
     network, card, sha256 = load_network(source, copy.deepcopy(network))
     if "sigma" not in card:
         raise AiriError(f"{source}: is an end-to-end UNet, not a denoiser")
@@ -62,32 +68,17 @@ def _find(shelf: Path, name: str) -> Path:
 
 
 def _read_csv(path: Path) -> list[Denoiser]:
-    lines = [line.strip() for line in read_text(path).split("\n")]
-    lines = [line for line in lines if line.strip(',;\t"') and not is_remark(line)]
     levels: list[Denoiser] = []
-    for line in lines:
-        first_comma = line.find(",") if "," in line else len(line)
-        # A comma before a tab or semicolon is a decimal mark only if no path follows it.
-        marks = [d for d in "\t;" if d in line and (line.find(d) < first_comma or _sigma(line, d))]
-        delimiter = marks[0] if marks else "," if "," in line else " "
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        sigma = _sigma(line, delimiter)
-        titled = not any(c.isdigit() for c in fields[0]) and ".onnx" not in line.lower()
-        if not levels and titled:
+    for line in map(str.strip, read_text(path).split("\n")):
+        titles = not levels and not re.search(r"^[^,;\t]*\d|\.onnx", line, re.IGNORECASE)
+        if titles or is_remark(line) or not line.strip(',;\t"'):
             continue
-        name = delimiter.join(fields[1:]).strip().rstrip(delimiter)
-        if sigma is None or not name:
+        row = _ROW.fullmatch(line)
+        if not (row and 0 < (sigma := float(row["sigma"].replace(",", "."))) < math.inf):
             raise AiriError(f"{path}: expected a positive noise level and a path, not {line!r}")
+        name = row["name"].replace('""', '"')
         levels.append(_load_level(_find(path, name), sigma))
     return levels
-
-
-def _sigma(line: str, delimiter: str) -> float | None:
-    try:
-        sigma = float(line.split(delimiter)[0].strip(' "').replace(",", "."))
-    except ValueError:
-        return None
-    return sigma if 0 < sigma < math.inf else None
 
 
 def load_denoiser(

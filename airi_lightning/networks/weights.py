@@ -1,6 +1,5 @@
 """Stored networks. A file holds names, plain arguments and tensors, and never code."""
 
-import hashlib
 import json
 from collections.abc import Mapping
 from importlib import resources
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.files import PathLike, existing, reading, require_format
+from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.networks.adapter import adapted
 from airi_lightning.networks.architectures import UNKNOWN, build_network
 
@@ -57,11 +57,6 @@ def locate(source: PathLike) -> Path:
     if not Path(source).expanduser().exists():
         raise AiriError(f"{source}: no such file; shipped networks: {', '.join(sorted(shipped))}")
     return existing(source)
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_checkpoint(path: Any) -> dict[str, Any]:
@@ -123,7 +118,7 @@ def load_network(
     if not all(weight.isfinite().all() for weight in network.parameters()):
         raise AiriError(f"{path}: some weights are not finite")
     ready = adapted(network, card.get("positive", True), card.get("input_noise", 1.0))
-    return StoredNetwork(ready.eval().requires_grad_(False), card, file_hash(path))
+    return StoredNetwork(ready.eval().requires_grad_(False), card, content_hash(path))
 
 
 def fill(

@@ -19,10 +19,11 @@ from pytorch_lightning.loggers import Logger
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError
 from airi_lightning.io.output.disk import scratch
+from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.io.output.writing import claiming, replacing
 from airi_lightning.networks.adapter import in_channels
 from airi_lightning.networks.architectures import UNKNOWN
-from airi_lightning.networks.weights import file_hash, read_weights, require_storable, weights_bytes
+from airi_lightning.networks.weights import read_weights, require_storable, weights_bytes
 from airi_lightning.training import processes
 from airi_lightning.training.checkpoints import TimeLimit, WholeCheckpoints, checkpointers
 from airi_lightning.training.datamodules import SeededDataModule
@@ -118,7 +119,7 @@ class _RunKeeper(pl.Callback):
             partial.write_bytes(weights_bytes(tensors, card))
         kept = torch.load(chosen, "cpu", weights_only=True)["callbacks"].get(self.state_key, {})
         epochs = whole_epochs(trainer, steps)
-        run.record(epochs, steps, weights_sha256=file_hash(run.weights), scores=kept)
+        run.record(epochs, steps, weights_sha256=content_hash(run.weights), scores=kept)
         if run != self.home:
             self.home.give_way()
         log_weights(trainer, self.home.weights, card)

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
-from airi_lightning.building import targets_in
+from airi_lightning.building import leaves, targets_in
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.files import existing, fingerprint, read_json, write_json
-from airi_lightning.networks.weights import file_hash, read_checkpoint, read_weights, weights_file
+from airi_lightning.io.files import existing, fingerprint, names_a_file, read_json, write_json
+from airi_lightning.io.output.ownership import content_hash
+from airi_lightning.networks.weights import read_checkpoint, read_weights, weights_file
 
 FORMAT, VERSION = "airi-training-run", 1
 FILES = ("run.json", "last.ckpt", "best.ckpt", "weights.safetensors")
@@ -49,21 +50,6 @@ def _changed(old: Any, new: Any, same_release: bool, path: str = "") -> Iterator
             yield from _changed(old.get(key), new.get(key), same_release, f"{path}{key}.")
 
 
-def _texts(config: Any, path: str = "") -> Iterator[tuple[str, str]]:
-    if isinstance(config, Mapping):
-        for key, value in config.items():
-            yield from _texts(value, f"{path}{key}.")
-    elif isinstance(config, str):
-        yield path[:-1], config
-
-
-def _is_file(text: str) -> bool:
-    try:
-        return Path(text).expanduser().is_file()
-    except (OSError, RuntimeError, ValueError):
-        return False
-
-
 def _without_folders(config: Any, files: Mapping[str, Path], path: str = "") -> Any:
     if isinstance(config, Mapping):
         return {k: _without_folders(v, files, f"{path}{k}.") for k, v in config.items()}
@@ -87,8 +73,8 @@ class Run:
     @cached_property
     def inputs(self) -> dict[str, Path]:
         """Every file that the data or the model names, by its setting."""
-        named = dict(_texts({part: self.config[part] for part in ("data", "model")}))
-        files = {key: existing(text) for key, text in named.items() if _is_file(text)}
+        named = dict(leaves({part: self.config[part] for part in ("data", "model")}))
+        files = {key: existing(text) for key, text in named.items() if names_a_file(text)}
         if initial := named.get("model.initial_weights"):
             files["model.initial_weights"] = weights_file(initial)
         return files
@@ -100,7 +86,7 @@ class Run:
         code = {name: plugins.code_hash(plugins.resolve(name)) for name in targets}
         return {
             "release": __version__,
-            "inputs_sha256": {key: file_hash(path) for key, path in self.inputs.items()},
+            "inputs_sha256": {key: content_hash(path) for key, path in self.inputs.items()},
             "code_sha256": {name: sha256 for name, sha256 in code.items() if sha256},
         }
 
@@ -180,13 +166,11 @@ class Run:
         for name in edited["code_sha256"]:  # An edit may be harmless, and a run may be days old.
             message = f"{name} has been edited since {self.folder} was trained; see --force"
             warnings.warn(message, AiriWarning, stacklevel=1)
-        if self._has_sound_weights() and self._sha256(stored) != file_hash(self.weights):
+        written = stored.get("weights_sha256")
+        if written and self._has_sound_weights() and written != content_hash(self.weights):
             raise AiriError(
                 f"{self.weights}: is not what this run wrote; move it, or train afresh with --force"
             )
-
-    def _sha256(self, stored: Mapping[str, Any]) -> str:
-        return str(stored.get("weights_sha256") or file_hash(self.weights))
 
     def _has_sound_weights(self) -> bool:
         try:

@@ -58,6 +58,8 @@ def test_an_export_gives_the_same_output_under_onnxruntime_at_any_size(name):
         ('sigma,path\r\n0.0001, "./é, a=1.onnx"\r\n\r\n', "utf-8-sig"),
         ("1e-4\t/another/machine/é, a=1.onnx", "utf-16"),
         ("0,0001;é, a=1.onnx\r", "cp1252"),
+        ('sep=;\n"0,0001";"é, a=1.onnx";;\n;;\n', "utf-8"),
+        ("# Mine\n1E-04  é, a=1.onnx", "utf-8"),
     ],
 )
 def test_a_shelf_list_reads_however_it_was_saved(text, encoding):

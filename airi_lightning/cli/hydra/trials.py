@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.building import SPECIAL, arguments_of, instantiate
+from airi_lightning.building import SPECIAL, arguments_of, instantiate, leaves
 from airi_lightning.cli.hydra.sweeps import Job, key_of
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case, list_skies
@@ -59,17 +59,9 @@ def _require_applied(jobs: Sequence[Job], choices: Sequence[_Choice], given: set
             raise AiriError(f"nothing reads method.{key}: it is no setting of {labels}")
 
 
-def _flat(settings: Mapping[str, Any], path: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        nested = isinstance(value, Mapping)
-        flat |= _flat(value, f"{path}{key}.") if nested else {f"{path}{key}": value}
-    return flat
-
-
 def _differing(choices: Iterable[_Choice]) -> dict[str, list[str]]:
     """The settings in which they differ, each with its values."""
-    flats = [_flat(choice.settings) for choice in choices]
+    flats = [dict(leaves(choice.settings)) for choice in choices]
     keys = {key: None for flat in flats for key in flat}
     values = {key: sorted({str(flat.get(key, "default")) for flat in flats}) for key in keys}
     return {key: each for key, each in values.items() if len(each) > 1}
@@ -85,7 +77,7 @@ def _variant(choice: _Choice, job: Job, apart: Collection[str], varying: Mapping
     defaults = {k: p.default for k, p in inspect.signature(choice.kind).parameters.items()}
     shown = {
         key: value
-        for key, value in _flat(choice.settings).items()
+        for key, value in leaves(choice.settings)
         if key in apart or key in swept or value != defaults.get(key)
     }
     shown |= {key: "|".join(values) for key, values in varying.items() if key not in apart}

@@ -18,11 +18,11 @@ from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.files import fingerprint
+from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.io.samples import spectral_facts
 from airi_lightning.io.sorting import Bin, sort_into_bins
 from airi_lightning.methods import method_settings
 from airi_lightning.networks.shelves import load_denoiser
-from airi_lightning.networks.weights import file_hash
 from airi_lightning.samples.records import Channel, Observation
 
 
@@ -66,7 +66,7 @@ def _identity(imager: PlaneImager) -> dict[str, Any]:
     def by_content(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         for key, value in settings.items():
             path = Path(os.path.expanduser(value)) if isinstance(value, str) else None
-            yield key, file_hash(path) if path and os.path.isfile(path) else value
+            yield key, content_hash(path) if path and os.path.isfile(path) else value
 
     denoiser: Any = getattr(imager.method, "denoiser", None)
     stored = isinstance(denoiser, str | os.PathLike)
