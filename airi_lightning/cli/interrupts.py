@@ -24,7 +24,7 @@ class _Requests:
     """Python runs a handler only between calls, and one gridding call can take minutes.
 
     So a thread hears of each signal too, and ends the process if the main thread cannot. The
-    janitors of `io.disk` then remove whatever was being written.
+    janitors of `io.output.disk` then remove whatever was being written.
     """
 
     def __init__(self, watch: progress.Watch) -> None:

@@ -8,17 +8,9 @@ from contextlib import nullcontext
 from typing import NoReturn
 
 from airi_lightning import __version__, plugins
+from airi_lightning.cli import process
 from airi_lightning.cli.interrupts import attended
-from airi_lightning.cli.process import (
-    Terminated,
-    complain,
-    debugging,
-    import_for_good,
-    is_expected,
-    one_line,
-    prepare_process,
-    running_a_command,
-)
+from airi_lightning.cli.process import complain, import_for_good
 
 COMMANDS = {
     "demo": "simulate a MeerKAT observation, image it and show the result",
@@ -55,7 +47,7 @@ def _run(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in COMMANDS:
         parser.parse_args(arguments)
     chosen = parsers[arguments[0]]
-    prepare_process()
+    process.prepare_process()
     command = import_for_good(f"airi_lightning.cli.commands.{arguments[0]}")
     command.add_arguments(chosen)
     chosen.add_argument("--debug", action="store_true", help="show an error's traceback")
@@ -74,18 +66,17 @@ def _run(arguments: list[str]) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     debug = "--debug" in arguments  # Before the command's name too.
-    with warnings.catch_warnings(), running_a_command(debug):
+    with warnings.catch_warnings(), process.running_a_command(debug):
         try:
             arguments = [argument for argument in arguments if argument != "--debug"]
             with attended(arguments) if _ATTENDED & {*arguments[:1]} else nullcontext():
                 return _run(arguments)
         except Exception as error:
-            plain = debugging() or is_expected(error)
-            complain(error if plain else f"{one_line(error)} (--debug shows where)")
+            complain(error)
         except KeyboardInterrupt:
             complain("interrupted")
             return 130
-        except Terminated:
+        except process.Terminated:
             complain("terminated")
             return 143
     return 1

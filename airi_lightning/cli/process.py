@@ -28,30 +28,17 @@ def debugging() -> bool:
     return os.environ.get(_DEBUG, "0") not in ("", "0")
 
 
-def _fills_the_gpu(problem: BaseException | str) -> bool:
-    torch = sys.modules.get("torch")  # Not every command imports it.
-    return isinstance(problem, getattr(torch, "OutOfMemoryError", ()))
-
-
-def _fills_the_memory(problem: BaseException | str) -> bool:
-    """Torch has no class for it on a CPU."""
-    by_torch = isinstance(problem, RuntimeError) and "can't allocate memory" in str(problem)
-    return by_torch or isinstance(problem, MemoryError)
-
-
-def is_expected(problem: BaseException | str) -> bool:
-    """Whether the input or the machine is the cause, and not a fault in the code."""
-    known = str | AiriError | AiriWarning | OSError
-    return isinstance(problem, known) or _fills_the_memory(problem) or _fills_the_gpu(problem)
-
-
 def one_line(problem: BaseException | str) -> str:
-    if _fills_the_memory(problem):
-        return "out of memory"
-    if _fills_the_gpu(problem):
+    torch = sys.modules.get("torch")  # Not every command imports it.
+    if isinstance(problem, getattr(torch, "OutOfMemoryError", ())):
         return "out of GPU memory; use a smaller image or batch, or the CPU"
     text = " ".join(str(problem).split())
-    return text if is_expected(problem) else f"{type(problem).__name__}: {text}"
+    on_a_cpu = isinstance(problem, RuntimeError) and "can't allocate memory" in text
+    if on_a_cpu or isinstance(problem, MemoryError):  # Torch has no class for it there.
+        return "out of memory"
+    if isinstance(problem, str | AiriError | AiriWarning | OSError):  # No fault of the code.
+        return text
+    return f"{type(problem).__name__}: {text}{'' if debugging() else ' (--debug shows where)'}"
 
 
 def complain(problem: BaseException | str, kind: str = "error") -> None:
@@ -67,7 +54,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @contextmanager
 def running_a_command(debug: bool) -> Iterator[None]:
     """For its length, SIGTERM raises `Terminated`, and `debugging` tells of `debug`."""
-    owner, earlier = os.getpid(), os.environ.get(_DEBUG)
+    owner, earlier = os.getpid(), os.environ.get(_DEBUG, "")
 
     def terminate(*_: Any) -> None:
         if os.getpid() != owner:  # A forked worker has nothing of its own to clear away.
@@ -76,12 +63,11 @@ def running_a_command(debug: bool) -> Iterator[None]:
 
     on_main_thread = threading.current_thread() is threading.main_thread()
     handler = signal.signal(signal.SIGTERM, terminate) if on_main_thread else None
-    os.environ.update({_DEBUG: "1"} if debug else {})
+    os.environ[_DEBUG] = "1" if debug else earlier
     try:
         yield
     finally:
-        os.environ.pop(_DEBUG, None)
-        os.environ.update({_DEBUG: earlier} if earlier else {})
+        os.environ[_DEBUG] = earlier
         if handler is not None:
             signal.signal(signal.SIGTERM, handler)
 

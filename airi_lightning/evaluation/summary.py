@@ -12,6 +12,7 @@ Row = dict[str, Any]
 
 MEASURES = ("snr", "log_snr", "seconds_per_step", "seconds")
 ARM = ("method", "variant", "multiple")  # What is compared with what.
+_RIVAL = ("reference", "reference_variant", "reference_multiple")
 _AVERAGED_OVER = ("sky", "pointing", "seed")
 
 
@@ -72,7 +73,7 @@ def paired(rows: Sequence[Row], case_keys: Sequence[str], metrics: Sequence[str]
             shared = [case for case in arms[ours] if case in arms[theirs]]
             pairs = [(arms[ours][case][0], arms[theirs][case][0]) for case in shared]
             if pairs:
-                names = (*ARM, "reference", "reference_variant", "reference_multiple", *keys)
+                names = (*ARM, *_RIVAL, *keys)
                 row = dict(zip(names, (*ours, *theirs, *setting), strict=True))
                 table.append(row | _difference(pairs, ["snr", "log_snr", *metrics]))
     return table
@@ -83,17 +84,7 @@ def against(
 ) -> list[Row]:
     """The differences from one method, taken in each setting where its own SNR is best."""
     keys = [key for key in case_keys if key not in _AVERAGED_OVER]
-    best = {
-        setting: max(group, key=lambda row: row["snr"] or 0)
-        for setting, group in grouped(
-            (r for r in summary if r["method"] == reference), keys
-        ).items()
-    }
-    return [
-        row
-        for setting, group in grouped(differences, keys).items()
-        for row in group
-        if setting in best
-        and [row["reference"], row["reference_variant"], row["reference_multiple"]]
-        == [best[setting][key] for key in ARM]
-    ]
+    own = grouped((row for row in summary if row["method"] == reference), keys)
+    best = [max(group, key=lambda row: row["snr"] or 0) for group in own.values()]
+    chosen = grouped(best, [*ARM, *keys])
+    return [row for row in differences if tuple(row[key] for key in (*_RIVAL, *keys)) in chosen]

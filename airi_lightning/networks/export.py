@@ -32,8 +32,7 @@ class _InImageUnits(nn.Module):
 
 def _trace(path: Path, network: nn.Module, opset: int | None) -> None:
     free = {0: "batch", 2: "rows", 3: "columns"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(
             network,
             (torch.zeros(1, 1, 32, 64),),

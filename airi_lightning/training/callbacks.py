@@ -134,9 +134,8 @@ class ImagingComparison(pl.Callback):
             trial = Trial(case, method, name)
             record = store.run(trial, bench, self.metrics)
             if scores := record.get("scores", {}):
-                with Image.open(store.panel(trial.key)) as panel:
-                    values = {key: scores.get(key) for key in columns}
-                    found.append(_Score(name, index, values, panel.copy()))
+                values = {key: scores.get(key) for key in columns}
+                found.append(_Score(name, index, values, store.read_panel(trial.key)))
             else:
                 warnings.warn(f"no {name} baseline: {record['error']}", AiriWarning, stacklevel=1)
         return found

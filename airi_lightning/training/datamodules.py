@@ -37,21 +37,17 @@ class SeededSamples(Dataset[Any]):
 
 
 class _Seeds(DistributedSampler[Any]):
-    """One rank's seeds. Being a `DistributedSampler`, it is left as it is by Lightning."""
+    """One rank's seeds. Being a `DistributedSampler`, it is left as it is by Lightning.
 
-    def __init__(self, count: int, seed: int, epoch: int, rank: int) -> None:
+    From an `epoch` on they are new at every pass, also in a loop that never calls `set_epoch`.
+    """
+
+    def __init__(self, count: int, seed: int, rank: int, epoch: int | None = None) -> None:
         super().__init__(range(count), 1, 0, shuffle=False, seed=seed)  # type: ignore[arg-type]
-        self.epoch, self.own_rank = epoch, rank
+        self.own_rank, self.epoch, self.fresh = rank, epoch or 0, epoch is not None
 
     def __iter__(self) -> Iterator[Any]:
-        return ((self.seed, 0, self.own_rank, index) for index in range(len(self)))
-
-
-class _FreshSeeds(_Seeds):
-    """New seeds in every epoch, also in a loop that never calls `set_epoch`."""
-
-    def __iter__(self) -> Iterator[Any]:
-        epoch = self.epoch = self.epoch + 1
+        epoch = self.epoch = self.epoch + 1 if self.fresh else 0
         return ((self.seed, epoch, self.own_rank, index) for index in range(len(self)))
 
 
@@ -86,7 +82,7 @@ class SeededDataModule(pl.LightningDataModule):
         return DataLoader(
             SeededSamples(self.draw, "train"),
             self.batch_size,
-            sampler=_FreshSeeds(self.steps_per_epoch * self.batch_size, self.seed, epoch, rank),
+            sampler=_Seeds(self.steps_per_epoch * self.batch_size, self.seed, rank, epoch),
             num_workers=min(self.workers, cores),
             pin_memory=bool(trainer and trainer.strategy.root_device.type == "cuda"),
             persistent_workers=self.workers > 0,
@@ -95,7 +91,7 @@ class SeededDataModule(pl.LightningDataModule):
     def _held_out(self, seed: int) -> DataLoader[Any]:
         trainer = self.trainer
         rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        seeds = _Seeds(-(-self.validation_samples // ranks), seed, 0, rank)
+        seeds = _Seeds(-(-self.validation_samples // ranks), seed, rank)
         return DataLoader(SeededSamples(self.draw, "validation"), self.batch_size, sampler=seeds)
 
     def val_dataloader(self) -> DataLoader[Any]:

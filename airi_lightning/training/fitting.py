@@ -60,9 +60,8 @@ class _RunKeeper(pl.Callback):
         self.seconds_before: float | None = 0.0
 
     def on_load_checkpoint(self, _: pl.Trainer, __: Any, checkpoint: dict[str, Any]) -> None:
-        self.seconds_before = (checkpoint["airi"].get("history") or [{}])[-1].get(
-            "training_seconds"
-        )
+        history = checkpoint["airi"].get("history") or [{}]
+        self.seconds_before = history[-1].get("training_seconds")
 
     def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, _: dict[str, Any]) -> None:
         before, steps = self.seconds_before, trainer.global_step

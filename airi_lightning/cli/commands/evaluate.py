@@ -4,7 +4,7 @@ import argparse
 import math
 import textwrap
 from collections import ChainMap, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -52,14 +52,10 @@ class _Runner:
         for trial in trials:
             record = self.store.run(trial, bench, self.metrics, self.force)
             if scores := record.get("scores"):
-                name, decibels = (
-                    describe(trial.entry),
-                    f"{scores['snr']:.2f} / {scores['log_snr']:.2f}",
-                )
+                name, panel = describe(trial.entry), self.store.panel(trial.key)
+                decibels = f"{scores['snr']:.2f} / {scores['log_snr']:.2f}"
                 print(f"{name}: {decibels} dB, {scores['seconds']:.1f} s", flush=True)
-                self.tracking.log_result(
-                    self.store.folder, name, record, self.store.panel(trial.key)
-                )
+                self.tracking.log_result(self.store.folder, name, record, panel)
             else:
                 failed[trial.key] = record
         return failed
@@ -92,25 +88,22 @@ def _runner(jobs: Sequence[sweeps.Job], force: bool) -> _Runner:
     return _Runner(store, config["device"], tracking, metrics, force)
 
 
-def _score(jobs: list[sweeps.Job], runner: _Runner) -> float:
-    """The mean objective over the cases of one trial of a search."""
+def _scores(jobs: list[sweeps.Job], runner: _Runner) -> Iterator[dict[str, float]]:
+    """Those of the cases of one trial of a search."""
     trials = trials_of(jobs, [override for job in jobs for override in job.label])
     Plan(runner.store.folder).add_apart(trials)
     failures = ChainMap(*map(runner, runner.pending(trials)))
-    values = []
     for trial in trials:
         record = failures.get(trial.key) or runner.record(trial)
         if errors := [record["error"]] if "error" in record else record.get("metric_errors"):
             raise AiriError(f"{describe(trial.entry)}: {errors[0]}")
-        numbers = {k: v for k, v in record["scores"].items() if isinstance(v, int | float)}
-        values.append(numbers[check.choice(numbers)("objective", jobs[0].config["objective"])])
-    return float(sum(values) / len(values))
+        yield {k: v for k, v in record["scores"].items() if isinstance(v, int | float)}
 
 
-def _search(request: sweeps.Request, runner: _Runner, config: sweeps.Config) -> int:
-    output, objective = runner.store.folder, check.TEXT("objective", config["objective"])
+def _search(request: sweeps.Request, runner: _Runner, jobs: Sequence[sweeps.Job]) -> int:
+    output, config = runner.store.folder, jobs[0].config
     try:
-        launching.search(partial(_score, runner=runner), objective, request, output)
+        launching.search(partial(_scores, runner=runner), config["objective"], request, output)
     finally:
         if Plan(output).items():
             Plan(output).add([])
@@ -163,9 +156,7 @@ def _print_cost(request: sweeps.Request, jobs: Sequence[sweeps.Job]) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     request = sweeps.Request.of(arguments, "evaluate")
-    searching = request.is_search()
-    jobs = (request.fixed_part() if searching else request).jobs()
-    request.require_read(jobs, _KEYS, _PASSED_ON)
+    jobs = request.checked_jobs(_KEYS, _PASSED_ON)
     if arguments.show:
         sweeps.print_jobs(jobs)
         _print_cost(request, jobs)
@@ -176,8 +167,6 @@ def run(arguments: argparse.Namespace) -> int:
     for name in ("plan.json", *report.FILES):
         require_replaceable(output / name)
     with claiming(output / "results"):  # Not the folder itself, where `airi report` may write.
-        status = (
-            _search(request, runner, jobs[0].config) if searching else _sweep(request, runner, jobs)
-        )
+        status = (_search if request.is_search else _sweep)(request, runner, jobs)
     print(f"Wrote {output / 'report.html'}")
     return status

@@ -4,7 +4,7 @@ import argparse
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -118,15 +118,11 @@ def _succeeds(run: Run, group: str, force: bool) -> bool:
     return True
 
 
-def _score(jobs: list[sweeps.Job], output: Path, force: bool) -> float:
-    """The mean objective of one trial of a search."""
-    values = []
-    for job in jobs:
-        run, objective = _run_of(job, output), job.config["objective"]
+def _scores(jobs: list[sweeps.Job], output: Path, force: bool) -> Iterator[dict[str, float]]:
+    """Those of one trial of a search."""
+    for run in (_run_of(job, output) for job in jobs):
         _train(run, output.name, force)
-        scores = (run.stored() or {}).get("scores", {})
-        values.append(scores[check.choice(scores)("objective", objective)])
-    return float(sum(values) / len(values))
+        yield (run.stored() or {}).get("scores", {})
 
 
 def _write_shelves(jobs: Sequence[sweeps.Job], done: Sequence[bool], output: Path) -> None:
@@ -148,9 +144,7 @@ def _write_shelves(jobs: Sequence[sweeps.Job], done: Sequence[bool], output: Pat
 
 def run(arguments: argparse.Namespace) -> int:
     request = sweeps.Request.of(arguments, "train", adjust=_adjust)
-    searching = request.is_search()
-    jobs = (request.fixed_part() if searching else request).jobs()
-    request.require_read(jobs, _KEYS, _PASSED_ON)
+    jobs = request.checked_jobs(_KEYS, _PASSED_ON)
     if arguments.show:
         sweeps.print_jobs(jobs)
         return 0
@@ -159,11 +153,10 @@ def run(arguments: argparse.Namespace) -> int:
     default = f"{first['name']}-{fingerprint([lasting_settings(job.config) for job in jobs])[:8]}"
     output = Path(str(first["output"] or Path("outputs", "train", default))).expanduser().absolute()
     require_writable_folder(output)
-    if searching:
-        objective = check.TEXT("objective", first["objective"])
+    if request.is_search:
         with claiming(output):
-            score = partial(_score, output=output, force=arguments.force)
-            launching.search(score, objective, request, output)
+            scores = partial(_scores, output=output, force=arguments.force)
+            launching.search(scores, first["objective"], request, output)
         return 0
     runs = [_run_of(job, output) for job in jobs]
     # Each run claims its own folder, in whichever process trains it.

@@ -1,9 +1,10 @@
 """Jobs to Hydra's launcher and sweeper plug-ins."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any, TypeVar
 
 from hydra._internal.callbacks import Callbacks
@@ -14,12 +15,14 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from airi_lightning import plugins
+from airi_lightning import validation as check
 from airi_lightning.cli.hydra.sweeps import Job, Request, is_basic, key_of, quote
 from airi_lightning.cli.process import prepare_process
 from airi_lightning.evaluation.measures import higher_is_better
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Scores = Callable[[list[Job]], Iterable[Mapping[str, float]]]  # Of each run or case.
 
 
 def _master(request: Request, folder: Path) -> DictConfig:
@@ -68,17 +71,17 @@ def launch(
     return [run(task) for task in tasks]
 
 
-def search(
-    score: Callable[[list[Job]], float], objective: str, request: Request, output: Path
-) -> None:
-    """Let the sweeper plug-in choose overrides, and `score` the jobs that each choice gives."""
+def search(scores: Scores, objective: str, request: Request, output: Path) -> None:
+    """Let the sweeper plug-in choose overrides, by the mean `objective` that each choice gives."""
+    objective = check.TEXT("objective", objective)
     fixed = set(map(key_of, request.fixed_part().task_overrides()))
 
     def trial(_: DictConfig) -> float:
         overrides = list(HydraConfig.get().overrides.task)
         chosen = tuple(override for override in overrides if key_of(override) not in fixed)
         jobs = request.with_task(overrides).jobs()
-        return score([replace(job, label=(*chosen, *job.label)) for job in jobs])
+        found = scores([replace(job, label=(*chosen, *job.label)) for job in jobs])
+        return fmean(each[check.choice(each)("objective", objective)] for each in found)
 
     with request.composing():
         master = _master(request, output / "search")

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import islice, product
 from pathlib import Path
 from typing import Any
@@ -282,6 +282,7 @@ class Request:
                     raise AiriError(f"nothing reads {key} without a launcher or a sweeper")
         return master
 
+    @cached_property
     def is_search(self) -> bool:
         """Whether a sweeper plug-in chooses the jobs."""
         with self.composing():
@@ -333,10 +334,12 @@ class Request:
                 jobs.update(_jobs(self.compose(each), {label: {}}, self.adjust))
         return [jobs[label] for label in labels]
 
-    def require_read(
-        self, jobs: Sequence[Job], known: Collection[str], passed_on: Collection[str]
-    ) -> None:
-        """Refuse what nothing reads. `passed_on` keys act only through interpolation."""
+    def checked_jobs(self, known: Collection[str], passed_on: Collection[str]) -> list[Job]:
+        """Those of a sweep, or of a search's fixed part. A setting that nothing reads is refused.
+
+        `passed_on` keys act only through interpolation.
+        """
+        jobs = (self.fixed_part() if self.is_search else self).jobs()
         read = {key for job in jobs for key in job.referred_to}
         if lacking := [key for job in jobs for key in known if key not in job.config]:
             raise AiriError(f"the config lacks the setting {lacking[0]}")
@@ -344,6 +347,7 @@ class Request:
         overridden = {re.split("[./]", key_of(o))[0] for o in self.overrides if "=null" not in o}
         if unread := (present | (overridden & set(passed_on))) - read:
             raise AiriError(f"nothing reads the setting {min(unread)}")
+        return jobs
 
 
 def plan(config_name: str, overrides: Sequence[str], multirun: bool) -> list[Job]:

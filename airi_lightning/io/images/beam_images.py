@@ -1,19 +1,19 @@
 """Primary beams from FITS images."""
 
-import io
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.units import Unit
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import PhaseCentre, sky_coordinate
 from airi_lightning.instrument.pointings import BeamImage
 from airi_lightning.io.files import PathLike, existing
-from airi_lightning.io.images.fits import is_fits, open_fits
+from airi_lightning.io.images.fits import first_image, is_fits, open_fits, write_unit
 from airi_lightning.io.images.fits_planes import with_standard_units
 from airi_lightning.io.output.ownership import CREATOR
 
@@ -22,8 +22,6 @@ _LARGEST_PEAK = 1.5
 
 
 def _planes(path: Path, pixels: NDArray[Any], header: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-    from astropy.units import Unit
-
     frequencies, index = np.zeros(0), []
     for axis in range(pixels.ndim, 2, -1):
         name, count = str(header.get(f"CTYPE{axis}", "")).strip(), header[f"NAXIS{axis}"]
@@ -66,9 +64,7 @@ def read_beam_image(path: PathLike, pointing: PhaseCentre | None = None) -> Beam
     if not is_fits(path := existing(path)):
         raise AiriError(f"{path}: is not {KIND}; give auto, off or such a file")
     with open_fits(path, KIND) as units, warnings.catch_warnings(action="ignore"):
-        unit = next((u for u in units if u.is_image and u.header.get("NAXIS", 0) >= 2), None)
-        if unit is None or not unit.header["NAXIS1"]:
-            raise AiriError(f"{path}: holds no image")
+        unit = first_image(path, units)
         pixels = np.nan_to_num(np.array(unit.data, np.float32), posinf=0, neginf=0)
         header = with_standard_units(unit.header)
         planes, frequencies = _planes(path, pixels, header)
@@ -94,7 +90,4 @@ def write_beam_image(path: Path, beam: BeamImage) -> None:
         step = np.ptp(frequencies) / max(len(frequencies) - 1, 1) or 1.0
         cards |= {"CTYPE3": "FREQ", "CRPIX3": 1.0, "CRVAL3": frequencies[0], "CD3_3": step}
     image.header.update(cards)
-    image.add_datasum("tells whether the pixels are as written")
-    content = io.BytesIO()  # Astropy hides the cause when a write fails.
-    image.writeto(content)
-    path.write_bytes(content.getbuffer())
+    write_unit(path, image)

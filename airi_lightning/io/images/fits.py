@@ -48,8 +48,7 @@ def is_fits(path: Path) -> bool:
 def open_fits(path: Path, kind: str) -> Iterator[Any]:
     """Tolerates malformed cards, which real files have, and refuses missing data."""
     with reading(path, kind):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             units = fits.open(path, lazy_load_hdus=False, ignore_missing_end=True)
         with units:
             where = units[-1].fileinfo()
@@ -59,15 +58,18 @@ def open_fits(path: Path, kind: str) -> Iterator[Any]:
             yield units
 
 
+def first_image(path: Path, units: Any) -> Any:
+    for unit in units:
+        if unit.is_image and unit.header.get("NAXIS", 0) >= 2 and unit.header["NAXIS1"]:
+            return unit  # Random groups have a first axis of no length.
+    raise AiriError(f"{path}: holds no image")
+
+
 def read_fits_image(path: PathLike) -> FitsImage:
     """The first image in the file, as a plane. Blanks become 0, and colour planes are averaged."""
     path = existing(path)
-    with open_fits(path, "a FITS image") as units, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        images = (u for u in units if u.is_image and not isinstance(u, fits.GroupsHDU))
-        unit = next((u for u in images if u.header.get("NAXIS", 0) >= 2), None)
-        if unit is None:
-            raise AiriError(f"{path}: holds no image")
+    with open_fits(path, "a FITS image") as units, warnings.catch_warnings(action="ignore"):
+        unit = first_image(path, units)
         pixels, header = np.array(unit.data, np.float32), unit.header.copy()
     pixels = np.nan_to_num(pixels, posinf=0, neginf=0)
     for axis in range(pixels.ndim, 2, -1):
@@ -154,6 +156,10 @@ def write_fits_image(
         part for line in history for part in wrap(_card_text(line), 72, break_on_hyphens=False)
     )
     image.header.extend([*cards.items(), *(("HISTORY", line) for line in lines)])
+    write_unit(path, image)
+
+
+def write_unit(path: Path, image: fits.PrimaryHDU) -> None:
     image.add_datasum(DATASUM_COMMENT)
     content = io.BytesIO()  # Astropy hides the cause when a write fails.
     image.writeto(content)

@@ -4,18 +4,17 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.io.files import reading
-from airi_lightning.io.images.fits import is_fits, open_fits
+from airi_lightning.io.images.fits import first_image, is_fits, open_fits
 
 KIND = "a FITS image"
 _SPECTRAL = ("FREQ", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "WAVE")
@@ -155,12 +154,5 @@ def open_planes(path: Path) -> Iterator[Planes]:
     if not is_fits(path):
         raise AiriError(f"{path}: is not a FITS image")
     # Held by a stack, so that the caller's own errors are not blamed on this file.
-    stack = ExitStack()
-    try:
-        units = stack.enter_context(open_fits(path, KIND))
-        images = (u for u in units if u.is_image and not isinstance(u, fits.GroupsHDU))
-        if (unit := next((u for u in images if u.header.get("NAXIS", 0) >= 2), None)) is None:
-            raise AiriError(f"{path}: holds no image")
-        yield Planes(path, unit)
-    finally:
-        stack.close()
+    with closing(ExitStack()) as stack:
+        yield Planes(path, first_image(path, stack.enter_context(open_fits(path, KIND))))
