@@ -20,6 +20,7 @@ from airi_lightning.imaging.products.restoring import Shaping
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import described
 from airi_lightning.imaging.products.uncertainty import bootstrap_error
+from airi_lightning.imaging.refinements.last_points import with_last_points
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import problem_of
@@ -71,6 +72,9 @@ def _solved(
     seconds = time.perf_counter() - started
     progress.begin("restoring")
     left, energy = measured.residual(image)
+    finished = solution.status not in ("diverged", "interrupted")
+    if finished and not needs_of(method).plain_data:
+        problem, image, left, energy = with_last_points(problem, image, left, energy)
     observation = measured.whole.observation
     restoring = beam or fit_beam(as_array(problem.psf), problem.grid)
     shaping = Shaping(problem.convolution.kernel, restoring, problem.grid)
@@ -85,7 +89,7 @@ def _solved(
         frequency_hz=observation.frequency_hz,
         provenance=observation.provenance,
     )
-    if draws and solution.status not in ("diverged", "interrupted"):
+    if draws and finished:
         with progress.dispensable() as outcome:
             progress.begin("error bars", draws)
             error = bootstrap_error(problem, method, image, measured.response.gather(left), draws)

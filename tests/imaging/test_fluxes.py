@@ -93,13 +93,17 @@ def test_a_problem_pickles(weighting):
     assert torch.equal(pickle.loads(pickle.dumps(problem)).residual(x), problem.residual(x))
 
 
-def test_points_between_pixels_are_not_too_bright_on_average_under_briggs_weights(rng):
+@pytest.mark.parametrize(("weighting", "brightest"), [("briggs", 140), ("natural", 3000)])
+def test_each_point_between_pixels_has_its_flux_and_leaves_noise(weighting, brightest, rng):
     places = 55 * (np.indices((3, 3)).reshape(2, -1).T - 1) + rng.uniform(-3, 3, (9, 2))
-    sources = list(map(Gaussian, *places.T, 1.4 * RMS * np.geomspace(20, 100, 9)))
-    settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC, weighting="briggs", outliers=False)
+    sources = list(map(Gaussian, *places.T, RMS * np.geomspace(28, brightest, 9)))
+    settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC, weighting=weighting, outliers=False)
     result = reconstruct(observation_of(sources, tracks(), RMS), None, settings)
-    found = [result.model[within(result.grid, each, 12)].sum() / each.flux_jy for each in sources]
-    assert np.mean(found) == pytest.approx(1, abs=0.03)
+    noise, fluxes = result.details["thermal_rms_jy"], np.array([each.flux_jy for each in sources])
+    found = np.array([result.model[within(result.grid, each, 12)].sum() for each in sources])
+    assert np.mean(found / fluxes) == pytest.approx(1, abs=0.03)
+    assert found == pytest.approx(fluxes, abs=4 * noise)
+    assert np.abs(result.residual).max() < 4.5 * noise
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

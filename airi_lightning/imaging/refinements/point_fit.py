@@ -9,24 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn import functional
 
 from airi_lightning.imaging.refinements import lone_points
+from airi_lightning.imaging.refinements.point_windows import (
+    DISTANCES,
+    OFFSETS,
+    WIDTH,
+    Pixel,
+    around,
+    candidates,
+    half_fringe,
+    window_gram,
+    windows,
+)
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.sky.points import NO_POINTS, REACH, Array, Points, interpolator
 
-Pixel = NDArray[np.int_]
-
-_WIDTH = 2 * REACH + 1
 _FREE = 4  # Pixels on each side of a point that are fitted with it.
-_OFFSETS = np.indices((_WIDTH, _WIDTH)).reshape(2, -1) - REACH
-_DISTANCES = np.abs(_OFFSETS).max(0)
-_NEAR = np.flatnonzero(_DISTANCES <= _FREE)
+_NEAR = np.flatnonzero(DISTANCES <= _FREE)
 # A window follows its point from pixel to pixel, so what earlier fits put there may lie this far.
-_OWN = np.flatnonzero(_DISTANCES <= _FREE + 1)
+_OWN = np.flatnonzero(DISTANCES <= _FREE + 1)
 _MOVES = np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
 _MOST_CANDIDATES = 200
 _LEAST_FLUX = 20.0  # In units of the noise. The pixels hold a fainter point to well within it.
@@ -39,13 +42,9 @@ _CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
 _UNRESOLVED_FLUX, _UNRESOLVED_SHARE = 300.0, 0.1
-# Both least fluxes under imaging weights. Those discount the short baselines, which alone stop the
-# pixels from making up with flux for a point that they have broadened.
-_REWEIGHTED_FLUX = 12.0
 _PREFERENCE = 5.0  # Half of the χ² that is given up to put a whole source into a point.
 _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
 _STALLED = 1.02  # Of the noise, over the last stage's.
-_DAMPING = 1e-6  # Of the PSF's peak. It holds still what the data do not measure.
 
 
 class _Point(NamedTuple):
@@ -69,47 +68,18 @@ class _Fit(NamedTuple):
 _NOTHING = _Point(0.0, np.zeros(2))
 
 
-def _window_gram(kernel: Tensor) -> Array:
-    """A between the pixels of one window."""
-    rows, columns = (slice(max(n // 2 - _WIDTH, 0), n // 2 + _WIDTH) for n in kernel.shape)
-    near = np.pad(kernel[rows, columns].cpu().numpy(), _WIDTH)
-    lags = np.array(near.shape)[:, None, None] // 2 + _OFFSETS[:, :, None] - _OFFSETS[:, None]
-    gram = near[tuple(lags)]
-    gram = (gram + gram.T) / 2
-    if min(kernel.shape) <= 2 * _WIDTH:  # The PSF ends within the window, so is not positive.
-        values, vectors = np.linalg.eigh(gram)
-        gram = vectors * values.clip(0) @ vectors.T
-    return gram + _DAMPING * np.eye(_WIDTH**2)
-
-
-def _candidates(image: Tensor, least: float) -> Pixel:
-    """The first corners of the brightest blocks of 2×2 pixels that outshine their neighbours."""
-    sums = functional.pad(image, (0, 1, 0, 1))
-    sums = sums[1:] + sums[:-1]
-    sums = sums[:, 1:] + sums[:, :-1]
-    rows, columns = (sums > least).nonzero().T  # Few, so they are compared one by one.
-    padded, fluxes = functional.pad(sums, (1, 1, 1, 1)), sums[rows, columns]
-    around = torch.stack([padded[rows + i, columns + j] for i in range(3) for j in range(3)])
-    peaks = (fluxes * (fluxes >= around.amax(0))).topk(min(_MOST_CANDIDATES, len(fluxes)))
-    return torch.stack([rows, columns], 1)[peaks.indices[peaks.values > 0]].cpu().numpy()
-
-
 class PointFit:
     """Works on copies of an image and its residual, padded so that every pixel has a window."""
 
     def __init__(self, problem: Problem) -> None:
-        self.gram, self.noise = _window_gram(problem.convolution.kernel), np.inf
+        self.gram, self.noise = window_gram(problem.convolution.kernel), np.inf
         mask = problem.mask
         allowed = np.ones(problem.grid.shape, bool) if mask is None else mask.cpu().numpy()
         self._allowed = np.pad(allowed, REACH)
         self._image, self._residual = np.zeros((2, *self._allowed.shape))
-        half_fringe = problem.grid.max_uv_wavelengths / problem.measurement.sums.longest
-        self._radius = min(max(round(half_fringe - 0.1), 1), _FREE)
+        self._radius = min(half_fringe(problem), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.measurement.sums.samples))
-        self._least = _LEAST_FLUX
-        if problem.measurement.noise_spectrum is not problem.convolution:
-            self._bright = self._least = min(_REWEIGHTED_FLUX, self._bright)
         self._others, self._quiet = NO_POINTS, 0.0
         self._tried: dict[tuple[int, int], float] = {}
 
@@ -117,14 +87,8 @@ class PointFit:
     def image(self) -> Array:
         return self._image[REACH:-REACH, REACH:-REACH]
 
-    @staticmethod
-    def _around(padded: NDArray, centre: Pixel) -> NDArray:
-        return padded[centre[0] : centre[0] + _WIDTH, centre[1] : centre[1] + _WIDTH]
-
     def _gain(self, centre: Pixel, change: Array) -> float:
-        return float(
-            change @ (2 * self._around(self._residual, centre).ravel() - self.gram @ change)
-        )
+        return float(change @ (2 * around(self._residual, centre).ravel() - self.gram @ change))
 
     def _fit(self, centre: Pixel, old: _Point, start: Array | None, reach: float) -> _Fit:
         """The best non-negative pixels, with a point that moves from `start` if there is one.
@@ -134,14 +98,14 @@ class PointFit:
         """
         from scipy import linalg, optimize  # Slow to import, and most images never come here.
 
-        held, before = self._around(self._image, centre).ravel(), old.image
-        movable = self._around(self._allowed, centre).ravel() & ((_DISTANCES <= _FREE) | (held > 0))
+        held, before = around(self._image, centre).ravel(), old.image
+        movable = around(self._allowed, centre).ravel() & ((DISTANCES <= _FREE) | (held > 0))
         free = _OWN[movable[_OWN]]
         before[free] += held[free]
-        target = self._around(self._residual, centre).ravel() + self.gram @ before
+        target = around(self._residual, centre).ravel() + self.gram @ before
         point = _NOTHING if start is None else _Point(0.0, start)
         # Pixels pay a little for their flux, so a point takes all that the data let it.
-        brightness = max(float(target[_WIDTH**2 // 2]), self.noise)
+        brightness = max(float(target[WIDTH**2 // 2]), self.noise)
         price = 0 if start is None else _PREFERENCE * self.noise**2 / brightness
         pattern = _MOVES[: 0 if start is None else None]
         gram = np.zeros((len(free) + len(pattern),) * 2)  # Only its upper triangle is read.
@@ -149,7 +113,7 @@ class PointFit:
         for _ in range(1 if start is None else 6):
             moves = reach * pattern
             taps = interpolator(point.offset + moves)
-            stencils = (taps[:, 0, :, None] * taps[:, 1, None]).reshape(len(moves), _WIDTH**2).T
+            stencils = (taps[:, 0, :, None] * taps[:, 1, None]).reshape(len(moves), WIDTH**2).T
             seen = (stencils.T @ self.gram).T
             gram[: len(free), len(free) :] = seen[free]
             gram[len(free) :, len(free) :] = stencils.T @ seen + 1e-12 * np.eye(len(moves))
@@ -167,14 +131,14 @@ class PointFit:
             if not at_its_limit and point.flux * reach**2 < 0.1 * self.noise:
                 break
             reach *= 2 if at_its_limit and reach < 0.2 else 1 if at_its_limit else 0.2
-        image = np.zeros(_WIDTH**2)
+        image = np.zeros(WIDTH**2)
         image[free] = pixels
         change = image + point.image - before
         return _Fit(self._gain(centre, change), image, point, change)
 
     def _keep(self, centre: Pixel, fit: _Fit) -> list[float]:
-        self._around(self._image, centre).flat[_OWN] = fit.pixels[_OWN]
-        self._around(self._residual, centre)[:] -= (self.gram @ fit.change).reshape(_WIDTH, _WIDTH)
+        around(self._image, centre).flat[_OWN] = fit.pixels[_OWN]
+        around(self._residual, centre)[:] -= (self.gram @ fit.change).reshape(WIDTH, WIDTH)
         return [*(centre + fit.point.offset), fit.point.flux]
 
     def _block(self, radius: int, shift: int = 0) -> tuple[slice, slice]:
@@ -183,12 +147,12 @@ class PointFit:
 
     def _is_unresolved(self, fit: _Fit, noise: float) -> bool:
         flux = fit.point.flux
-        beside = fit.pixels.reshape(_WIDTH, _WIDTH)[self._block(self._radius)].sum()
+        beside = fit.pixels.reshape(WIDTH, WIDTH)[self._block(self._radius)].sum()
         return flux > self._bright * noise and beside < _UNRESOLVED_SHARE * flux
 
     def _stands_alone(self, centre: Pixel, fit: _Fit) -> bool:
         """Least squares breaks a bright jet into spikes too, but each has others close by."""
-        window = self._around(self._image, centre).copy()
+        window = around(self._image, centre).copy()
         window.flat[_OWN] = fit.pixels[_OWN]
         near = window[self._block(2 * self._radius)]
         background = np.median(window[self._block(REACH)]) * near.size
@@ -201,16 +165,13 @@ class PointFit:
         if not with_point.point.flux:
             return with_point
         nearest = tuple(REACH + np.rint(with_point.point.offset).astype(int))
-        allowed = self._around(self._allowed, centre)[nearest]
+        allowed = around(self._allowed, centre)[nearest]
         alone = self._stands_alone(centre, with_point)
         if allowed and alone and self._is_unresolved(with_point, self.noise):
             return with_point
         without = self._fit(centre, old, None, 0)
         least = (_LEAST_GAIN if alone else _LEAST_CROWDED_GAIN) * self.noise**2
         return with_point if allowed and with_point.gain - without.gain > least else without
-
-    def _windows(self, padded: NDArray, centres: Pixel) -> NDArray:
-        return sliding_window_view(padded, (_WIDTH, _WIDTH))[*centres.T].reshape(-1, _WIDTH**2)
 
     def _refined(self, points: Points, last: bool) -> Array:
         """Rows of position and flux. Points with nothing else to fit around them go together.
@@ -220,31 +181,31 @@ class PointFit:
         """
         table = np.column_stack([points.positions, points.fluxes_jy])
         centres = np.clip(np.rint(table[:, :2]), 0, np.array(self.image.shape) - 1).astype(int)
-        residuals = self._windows(self._residual, centres)
-        beside = self._windows(self._image, centres)[:, _OWN].sum(1)
+        residuals = windows(self._residual, centres)
+        beside = windows(self._image, centres)[:, _OWN].sum(1)
         unfitted = np.abs(residuals[:, _NEAR]).max(1)
         wanting = last & (unfitted >= _ABOVE_RESIDUAL * self.noise)
         due = wanting | (beside > 0) | (unfitted >= self._quiet)
         lone = due & ~wanting & (beside < _STRAY_FLUX * self.noise)
-        lone &= self._windows(self._allowed, centres)[:, _NEAR].all(1)
+        lone &= windows(self._allowed, centres)[:, _NEAR].all(1)
         lone[lone] = [(np.abs(centres - own).max(1) <= REACH).sum() == 1 for own in centres[lone]]
         if len(chosen := np.flatnonzero(lone)):
             start = residuals[chosen], table[chosen, :2] - centres[chosen], table[chosen, 2]
             found = lone_points.refined(self.gram, *start)
             for k, offset, flux, left, sound in zip(chosen, *found, strict=True):
                 if sound:
-                    change = (left - residuals[k]).reshape(_WIDTH, _WIDTH)
-                    self._around(self._residual, centres[k])[:] += change
+                    change = (left - residuals[k]).reshape(WIDTH, WIDTH)
+                    around(self._residual, centres[k])[:] += change
                     table[k], due[k] = [*(centres[k] + offset), flux], False
         for k in np.flatnonzero(due):
             centre, old = centres[k], _Point(table[k, 2], table[k, :2] - centres[k])
-            unexplained = np.abs(self._around(self._residual, centre)).max() + self.noise
+            unexplained = np.abs(around(self._residual, centre)).max() + self.noise
             fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / old.flux))
             table[k] = self._keep(centre, self._choice(centre, old, fit))
         return table
 
     def _new(self, corner: Pixel) -> list[float] | None:
-        window, block = self._around(self._image, corner), np.zeros((_WIDTH, _WIDTH))
+        window, block = around(self._image, corner), np.zeros((WIDTH, WIDTH))
         inner = self._block(self._radius, 1)
         block[inner] = window[inner]
         flux, pixel = block.sum(), (int(corner[0]), int(corner[1]))
@@ -252,7 +213,7 @@ class PointFit:
         if not compact or self.noise > _RETRY * self._tried.get(pixel, np.inf):
             return None
         self._tried[pixel] = self.noise
-        fit = self._fit(corner, _NOTHING, _OFFSETS @ block.ravel() / flux, 0.2)
+        fit = self._fit(corner, _NOTHING, OFFSETS @ block.ravel() / flux, 0.2)
         fit = self._choice(corner, _NOTHING, fit)
         return self._keep(corner, fit) if fit.point.flux else None
 
@@ -282,7 +243,7 @@ class PointFit:
         The pixels around them change too, and are left in `image`.
         """
         self._quiet = _ABOVE_RESIDUAL * float(residual.square().mean().sqrt())
-        least = max(self._least * noise, self._quiet)
+        least = max(_LEAST_FLUX * noise, self._quiet)
         for padded, given in ((self._image, image), (self._residual, residual)):
             padded[:REACH] = padded[-REACH:] = padded[:, :REACH] = padded[:, -REACH:] = 0
             torch.from_numpy(padded)[REACH:-REACH, REACH:-REACH] = given
@@ -291,7 +252,7 @@ class PointFit:
             self._tried = {p: n for p, n in self._tried.items() if math.dist(p, worst) > _FREE}
         self.noise, self._others = noise, points
         table = self._refined(points, last)
-        for corner in _candidates(image, least):
+        for corner in candidates(image, least, _MOST_CANDIDATES):
             apart = (np.abs(table[:, :2] - corner - 0.5).max(1) > 1 + self._radius).all()
             if apart and (row := self._new(corner)):
                 table = np.vstack([table, row])

@@ -1,0 +1,116 @@
+"""The points' last fit, against what a method has left.
+
+The first fit's pixels are not the method's, so its points are a few σ off. And every prior broadens
+a point that was left to the pixels, and makes up its peak with flux. So the points are fitted
+again, and a lone peak's pixels go into one wherever that fits the data better.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airi_lightning.imaging.refinements import lone_points
+from airi_lightning.imaging.refinements.point_windows import (
+    DISTANCES,
+    OFFSETS,
+    Pixel,
+    around,
+    candidates,
+    half_fringe,
+    window_gram,
+)
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.operators.response import Planes, difference, inner
+from airi_lightning.sky.points import REACH, Array, Points
+
+_ROUNDS, _MOST_PEAKS = 3, 1000
+_LEAST_PEAK, _LEAST_FLUX = 3.0, 8.0  # In σ: of a source's four brightest pixels, and of them all.
+_LEAST_GAIN = 3.0  # In χ², for a new point: its three numbers gain as much by chance.
+_CROWDING = 100.0  # The χ² that a point must gain, if the sky around it is as bright as its own.
+_EDGE = 3  # Pixels, within which too much of a point's signed image is cut off.
+
+
+class _Trial(NamedTuple):
+    """`gain` is in χ², and `taken` is what the point takes from its window's pixels."""
+
+    gain: float
+    offset: Array
+    flux: float
+    taken: Array
+    residual: Array
+
+
+class _Round:
+    """Fits each source in turn, on padded copies of an image and its residual."""
+
+    def __init__(self, problem: Problem, gram: Array, image: Tensor, residual: Tensor) -> None:
+        self._gram, self._noise = gram, problem.dirty_noise
+        self._radius = min(2 * half_fringe(problem) + 1, REACH - 2)
+        self.image, self._residual, self._allowed = (
+            np.pad(each.double().cpu().numpy(), REACH)
+            for each in (image, residual, problem.masked(torch.ones_like(image)))
+        )
+
+    def _tried(self, centre: Pixel, flux: float, offset: Array, taken: Array) -> _Trial:
+        left, total = around(self._residual, centre).ravel(), flux + taken.sum(keepdims=True)
+        before = flux * lone_points.stencils(offset) + taken
+        start = (flux * offset + OFFSETS @ taken)[None] / total
+        moved = left - (total * lone_points.stencils(start) - before) @ self._gram
+        (place,), (found,), (after,), _ = lone_points.refined(self._gram, moved, start, total)
+        gain = (found * lone_points.stencils(place) - before) @ (left + after) / self._noise**2
+        allowed = around(self._allowed, centre)[*REACH + np.rint(place).astype(int)]
+        return _Trial(gain if allowed else -np.inf, place, found, taken, after)
+
+    def fit(self, centre: Pixel, flux: float, offset: Array) -> list[float]:
+        """The row, column and flux of this point, or of a new one if it has no flux yet."""
+        pixels, core = around(self.image, centre), self._radius >= DISTANCES
+        rim = pixels.ravel()[self._radius + 1 == DISTANCES]
+        taken = (pixels.ravel() - np.median(rim).clip(0)).clip(0) * core
+        trials = [self._tried(centre, flux, offset, 0 * taken)] if flux else []
+        if taken.any() and flux + taken.sum() > _LEAST_FLUX * self._noise:
+            whole = self._tried(centre, flux, offset, taken)
+            price = _CROWDING * abs(rim).mean() * core.sum() / whole.flux + _LEAST_GAIN * (not flux)
+            trials.append(whole._replace(gain=whole.gain - price))
+        best = max(trials, key=lambda trial: trial.gain, default=None)
+        if best and best.gain > 0:
+            pixels -= best.taken.reshape(pixels.shape)
+            around(self._residual, centre)[:] = best.residual.reshape(pixels.shape)
+            offset, flux = best.offset, best.flux
+        return [*(centre + offset), flux]
+
+    def points(self, old: Points, peaks: Pixel) -> Points:
+        last = np.array(self.image.shape) - 2 * REACH - 1
+        centres = np.clip(np.rint(old.positions), 0, last).astype(int)
+        rows = list(map(self.fit, centres, old.fluxes_jy, old.positions - centres))
+        for peak in peaks[((peaks >= _EDGE) & (peaks < last - _EDGE)).all(1)]:
+            if (np.abs(old.positions - peak - 0.5).max(1) >= 1.5).all():
+                rows.append(self.fit(peak, 0.0, np.zeros(2)))
+        table = np.reshape([row for row in rows if row[2]], (-1, 3))
+        return Points(table[:, :2], table[:, 2])
+
+
+def with_last_points(
+    problem: Problem, image: Tensor, left: Planes, energy: float
+) -> tuple[Problem, Tensor, Planes, float]:
+    """`image` leaves these planes and this squared misfit, and so does the one returned."""
+    measured, noise = problem.measurement, problem.dirty_noise
+    points, gram = measured.points, window_gram(problem.convolution.kernel)
+    for _ in range(_ROUNDS):
+        fits = _Round(problem, gram, image, measured.response.gather(left))
+        new = fits.points(points, candidates(image, _LEAST_PEAK * noise, _MOST_PEAKS))
+        if not len(new):
+            break
+        pixels = torch.from_numpy(fits.image[REACH:-REACH, REACH:-REACH]).to(image)
+        signed = torch.from_numpy((new - points).ringing_image(problem.grid.shape))
+        change = measured.response.spread(signed.to(image.device) + (pixels - image))
+        after = difference(left, measured.flat.between(change))
+        gain = inner(change, left) + inner(change, after)
+        if gain <= 0:  # Each was fitted as if those afar stood still, and together they overshot.
+            break
+        points, image, left, energy = new, pixels, after, max(energy - gain, 0.0)
+        if gain < len(new) * noise**2:
+            break
+    return replace(problem, measurement=replace(measured, points=points)), image, left, energy
