@@ -11,8 +11,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from airi_lightning.geometry.beams import convolve
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import parts_listed
 from airi_lightning.instrument.pointings import Pointing
@@ -35,8 +37,8 @@ _IMPROVING = 0.9  # The most that two more images may leave of the residual's ex
 
 
 def _extreme(result: Reconstruction) -> float:
-    """Of the residual, in σ."""
-    return float(np.nanmax(np.abs(result.residual)) / result.details["thermal_rms_jy"])
+    """Of the residual. It is in Jy, since what an image lacks can pass for its noise."""
+    return float(np.nanmax(np.abs(result.residual)))
 
 
 def _errors(result: Reconstruction) -> float:
@@ -79,6 +81,20 @@ def _signed(of: Observation, sign: int, other: Sky, chunk: Visibilities) -> Visi
     return replace(chunk, values_jy=values)
 
 
+def _beyond(part: Reconstruction, other: Reconstruction) -> Reconstruction:
+    """Without the flux that both hold. Each would go on making the pedestal that the other has."""
+    common = np.minimum(part.sky.pixels, other.sky.pixels)
+    is_true_sky = part.sky.illumination.apparent is None and part.primary_beam is not None
+    seen = torch.from_numpy(common * part.primary_beam if is_true_sky else common)
+    return replace(
+        part,
+        sky=replace(part.sky, pixels=part.sky.pixels - common),
+        model=part.model - common,
+        estimate=part.estimate - common,
+        restored=part.restored - convolve(seen, part.beam, part.grid).numpy(),
+    )
+
+
 def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> Reconstruction:
     """The `last` sign's image has the residual of both."""
     final, sky = emission if last > 0 else absorbed, emission.sky - absorbed.sky
@@ -112,6 +128,8 @@ def with_absorption(
     sign, history, seconds = 1, list(map(_extreme, parts.values())), first.seconds
     outliers_alone = replace(first.sky, pixels=0 * first.sky.pixels, points=NO_POINTS)
     while len(history) < _MOST_IMAGES:
+        if len(parts) == 2:
+            parts[sign] = _beyond(parts[sign], parts[-sign])
         sign, other = -sign, parts[sign].sky if sign in parts else outliers_alone
         result = image(observation.mapped(partial(_signed, observation, sign, other)), sign)
         if result.status in ("interrupted", "diverged"):
@@ -119,6 +137,7 @@ def with_absorption(
         parts[sign], seconds = result, seconds + result.seconds
         history.append(_extreme(result))
         # The first image was made with the other sign still in its data, so it is always redone.
-        if len(history) > 2 and not _DETECTION < history[-1] < _IMPROVING * history[-3]:
+        noise = _DETECTION * result.details["thermal_rms_jy"]
+        if len(history) > 2 and not noise < history[-1] < _IMPROVING * history[-3]:
             break
     return replace(_combined(parts[1], parts[-1], sign), dirty=first.dirty, seconds=seconds)

@@ -34,19 +34,19 @@ ITERATIONS = {"airi-fb": 30, "usara": 60, "usara-fb": 100, "sara": 60}
 
 # A negative source costs up to nine images, so it is beside few other features that cost much.
 MATRIX = [
-    "airi narrow mosaic mask outlier w negative errors",
+    "airi narrow mosaic mask outlier w errors",
     "airi narrow outlier negative",
     "airi wide mosaic mask outlier w errors",
-    "airi cube mosaic mask outlier w errors",
+    "airi cube mosaic mask outlier w negative errors",
     "airi-fb narrow mask negative",
     "airi-fb wide outlier errors",
     "airi-fb cube mosaic w",
     "cairi narrow mosaic errors",
     "cairi wide w negative",
     "cairi cube mask outlier",
-    "usara narrow w errors",
+    "usara narrow mask w errors",
     "usara wide mosaic outlier",
-    "usara cube mask negative",
+    "usara cube negative",
     "usara-fb narrow mask negative",
     "usara-fb wide mosaic w errors",
     "usara-fb cube outlier",
@@ -180,6 +180,7 @@ def test_fluxes_positions_and_predictions_are_right(airi, row):
         assert rms(predicted(airi) - trial.summed(trial.sources)) < NOISE_JY
         assert "the weights imply" not in done.err
         assert "does not fit" not in done.err
+        assert "reaches the edge" not in done.err
 
 
 def test_a_cube_of_fields_without_a_beam_is_predicted_into_them_all(airi):
