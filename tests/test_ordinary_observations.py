@@ -68,7 +68,7 @@ def observe(rng, sky):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("AIRI_DRAWS", 5))), 75}))
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("AIRI_DRAWS", 5))), 75, 87}))
 def test_flux_position_and_frequency_are_right(airi, seed):
     rng = np.random.default_rng(seed)
     inside, beyond = sources(rng)
@@ -80,6 +80,7 @@ def test_flux_position_and_frequency_are_right(airi, seed):
 
     assert done.status == 0, done.err
     summary = json.loads(Path("out/summary.json").read_text())
+    assert "the weights imply" not in done.err
     ratio = fits.getheader("out/model.fits")["CRVAL3"] / REFERENCE_HZ
     assert ratios.min() - 1e-9 <= ratio <= ratios.max() + 1e-9
     for source in inside:

@@ -30,6 +30,7 @@ _NEAREST_SHARE = 0.3
 _CLIP = 5.0  # Of a squared difference, over its mean. Outliers count as misfit instead.
 _LEAST_PAIRS = 10
 _RUN = 5  # Channels. Hanning smoothing correlates each with the next two.
+_LONGEST_RUN = 0.5  # In cells. Over more, the differences of a sky level off too.
 _SIGNIFICANT = 4.0  # Standard errors.
 NO_EXCESS = 1.1  # The first fit comes no closer to the noise than this.
 
@@ -89,7 +90,7 @@ def _in_time(data: Visibilities, cells: NDArray[np.float64]) -> Indices:
     return _at_most(_MOST_IN_TIME, pairs[:, alike & near])
 
 
-def _runs(data: Visibilities) -> tuple[Indices, float]:
+def _runs(data: Visibilities, grid: ImageGrid) -> tuple[Indices, float]:
     """(`_RUN`, count) samples in adjacent channels of one row, and the mean length of a row."""
     if data.frequency_hz is None or len(data) < _RUN:
         return np.zeros((_RUN, 0), np.intp), 1.0
@@ -97,7 +98,9 @@ def _runs(data: Visibilities) -> tuple[Indices, float]:
     goes_on = np.isclose(seconds[1:], seconds[:-1], 1e-6, 0) & (steps != 0)
     runs = np.arange(_RUN)[:, None] + np.arange(0, len(data) - _RUN + 1, _RUN)
     even = goes_on[runs[:-1]] & np.isclose(steps[runs[:-1]], steps[runs[0]], 1e-2, 0)
-    return _at_most(_MOST_RUNS, runs[:, even.all(0)]), len(data) / (len(data) - goes_on.sum())
+    first, last = data.uvw_wavelengths[runs[[0, -1]]]
+    kept = even.all(0) & (np.hypot(*_cells(last - first, grid)) < _LONGEST_RUN)
+    return _at_most(_MOST_RUNS, runs[:, kept]), len(data) / (len(data) - goes_on.sum())
 
 
 def _mean_square(left: NDArray, variances: NDArray, pairs: Indices) -> float:
@@ -113,7 +116,7 @@ class Neighbours:
     def __init__(self, measured: Measurement) -> None:
         share, grid = _SAMPLES / measured.sums.samples, measured.grid
         data = Visibilities.concatenate([_thinned(c, share) for c in measured.observation.chunks()])
-        runs, self._row_length = _runs(data)
+        runs, self._row_length = _runs(data, grid)
         mirrored = data.uvw_wavelengths[:, 0] < 0  # A real sky has the conjugate value at −uv.
         uvw = np.where(mirrored[:, None], -data.uvw_wavelengths, data.uvw_wavelengths)
         values = np.where(mirrored, data.values_jy.conj(), data.values_jy)
@@ -144,10 +147,9 @@ class Neighbours:
             [_mean_square(left, self._variances, self._runs[[0, k]]) for k in range(1, _RUN)]
         )
         variance, slack = squares[-2:].mean(), _SIGNIFICANT * math.sqrt(2 / count)
-        if (
-            squares[0] >= (1 - slack) * variance
-            or abs(squares[-1] - variance) > slack * variance / 2
-        ):
+        first, *_, last = np.diff(squares)
+        levels_off = abs(last) < min(slack * variance, first)
+        if squares[0] >= (1 - slack) * variance or not levels_off:
             return None
         alike = (1 - squares[:-2] / variance).clip(0) * (1 - lags[:-2] / self._row_length)
         return Scatter(math.sqrt(variance), 0.5 / math.sqrt(count), math.sqrt(1 + 2 * alike.sum()))
