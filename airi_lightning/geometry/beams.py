@@ -53,12 +53,13 @@ def fit_beam(psf: NDArray[np.floating], grid: ImageGrid) -> Beam:
 
 
 def beam_image(beam: Beam, grid: ImageGrid, shape: Sequence[int], device: torch.device) -> Tensor:
-    """With its peak of 1 at the first pixel."""
+    """With its peak at the first pixel. It is 1, or lower to keep a narrow beam's area."""
     north, west = (fft.fftfreq(n, 1 / n, device=device) * grid.cell_rad for n in shape)
     cosine, sine = math.cos(beam.angle_rad), math.sin(beam.angle_rad)
     along = (north[:, None] * cosine - west * sine) / beam.major_rad
     across = (north[:, None] * sine + west * cosine) / beam.minor_rad
-    return torch.exp(-0.5 * _FWHM**2 * (along**2 + across**2))
+    image = torch.exp(-0.5 * _FWHM**2 * (along**2 + across**2))
+    return image * (beam.area_pixels(grid) / image.sum()).clamp_max(1)
 
 
 def convolve(model: Tensor, beam: Beam, grid: ImageGrid) -> Tensor:

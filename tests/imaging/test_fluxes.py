@@ -8,6 +8,7 @@ import torch
 from gaussian_skies import Gaussian, observation_of, tracks, within
 
 from airi_lightning import ARCSEC, AiriWarning, ImagingSettings, Solution, reconstruct, set_up
+from airi_lightning.geometry.beams import convolve
 from airi_lightning.methods.protocol import Needs
 
 RMS = 1e-4
@@ -48,6 +49,17 @@ def test_what_stays_in_the_residual_has_its_peak_and_its_integral(array, cell, w
         )
         if not source.width:
             assert result.restored[64, 64] == pytest.approx(source.flux_jy, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+@pytest.mark.parametrize("beam", [2, 0.3])
+def test_a_beam_under_a_pixel_keeps_the_integral_of_the_model_and_of_the_residual(beam):
+    source = Gaussian(0, 0, 20 * RMS, 40)
+    result = restored([source], "meerkat", 2.5, beam=beam * ARCSEC)
+    area, near = result.beam.area_pixels(result.grid), within(result.grid, source, 56)
+    assert result.restored[near].sum() / area == pytest.approx(source.flux_jy, rel=0.1)
+    model = torch.from_numpy(near).float()
+    assert convolve(model, result.beam, result.grid).sum() / area == pytest.approx(near.sum(), 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

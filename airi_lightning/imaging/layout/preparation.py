@@ -79,7 +79,7 @@ def _require_beam_fits(beam: Beam, grid: ImageGrid) -> None:
     if major > max(grid.shape):
         raise AiriError(f"the beam is {major:.3g} pixels wide, which is more than the image")
     if minor < 1:
-        message = f"the beam is {minor:.2g} pixels wide, so the restored image's fluxes are wrong"
+        message = f"the beam is {minor:.2g} pixels wide, so a point peaks below its flux"
         warnings.warn(f"{message}; shrink the cell", AiriWarning, stacklevel=3)
 
 

@@ -55,7 +55,9 @@ class Shaping:
             return _tapered(spectrum, taper).clamp_min(1e-12)
 
         measured = _spectrum_within(psf.double(), self._reach)
-        wanted = smoothed(fft.rfft2(beam_image(beam, grid, taper.shape, lags.device).to(lags)))
+        sampled = beam_image(beam, grid, taper.shape, lags.device).to(lags)
+        self._height = float(sampled[0, 0])
+        wanted = smoothed(fft.rfft2(sampled / self._height))
         finer, gains, lift = 1 - wanted / wanted.max(), torch.ones_like(wanted), 0.0
         limit = _MOST_GAIN * max(1, float(wanted.max() / smoothed(measured).max()))
         # What is all but unmeasured holds only the ringing of the image's edges.
@@ -64,17 +66,19 @@ class Shaping:
             lifted = 1 + lift * finer
             gains = (gains * wanted * lifted / smoothed(measured * gains)).clamp_max(most)
             gains = _tapered(gains.log(), taper.sqrt()).exp()  # Or else the filter would be wide.
-            lacking = (1 - _peak(measured * gains)) / _peak(measured * gains * finer / lifted)
+            liftable = max(_peak(measured * gains * finer / lifted), 1e-12)
+            lacking = (1 - _peak(measured * gains)) / liftable
             lift = min(max(lift + lacking, _LEAST_LIFT), _MOST_LIFT)
         self._gains = gains * (1 + lift * finer) / lifted
 
     def noise_gain(self, correlation: Tensor) -> float:
         """The factor on the rms of noise with this centred autocorrelation."""
-        return math.sqrt(abs(_peak(_spectrum_within(correlation, self._reach) * self._gains**2)))
+        variance = _peak(_spectrum_within(correlation, self._reach) * self._gains**2)
+        return self._height * math.sqrt(abs(variance))
 
     def __call__(self, image: Tensor) -> Tensor:
         """It fades out towards the edges, whose step would ring in the modes that are raised."""
-        (rows, columns), reach, image = image.shape, self._reach, image.float()
+        (rows, columns), reach, image = image.shape, self._reach, self._height * image.float()
         down, across = (_fading(n, min(self._rim, n / 10)).to(image) for n in image.shape)
         inner, shape = image * down[:, None] * across, [max(n, reach) + reach for n in image.shape]
         spectrum = fft.rfft2(fft.fftshift(fft.irfft2(self._gains)).float(), shape)
