@@ -86,7 +86,7 @@ def test_emission_and_absorption_are_each_modelled_as_if_the_other_were_absent()
         assert reconstruct(data, None, ImagingSettings(**grid, absorption=False)).model.min() >= 0
 
 
-@pytest.mark.parametrize("width", [8, pytest.param(14, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("width", [20, pytest.param(8, marks=pytest.mark.slow)])
 def test_a_resolved_source_beyond_the_image_is_subtracted(width):
     sources = [Gaussian(0, 0, 0.05), Gaussian(-120, 70, 1, width)]
     data = observation_of(sources, tracks("vla-a", times=30, dec_deg=40), RMS)
@@ -94,6 +94,13 @@ def test_a_resolved_source_beyond_the_image_is_subtracted(width):
     assert result.model.sum() == pytest.approx(0.05, rel=0.02)
     (outlier,) = result.details["outliers"]
     assert (outlier["flux_jy"], outlier["major_arcsec"]) == pytest.approx((1, width), rel=0.05)
+
+
+def test_a_bright_point_beyond_the_image_is_a_point_of_its_flux():
+    sources = [Gaussian(10, 5, 0.05), Gaussian(-20, 15, 0.3, 20), Gaussian(-900, 500, 3)]
+    settings = ImagingSettings(size=64, cell_rad=2 * ARCSEC)
+    (found,) = set_up(observation_of(sources, tracks(), 2 * RMS), settings).measurement.outliers
+    assert (found.flux_jy, found.major_rad) == (pytest.approx(3, abs=2e-3), 0)
 
 
 @pytest.mark.parametrize("weighting", ["natural", "briggs"])

@@ -18,6 +18,7 @@ _NEEDED = 25.0  # The χ² by which a flux, a shape or a spectral term must impr
 _LEAST_SPAN = {_INDEX[0]: 0.01, _CURVATURE[0]: 0.2}  # Of ln ν.
 _MOST_SPECTRAL_SWING = 10.0  # In ln S across the band, which keeps a poor fit finite.
 _INDEPENDENT_FRINGES = 16.0
+_BROAD = 4.0  # A full width, in fringes of the longest baseline.
 _STEPS = 15
 
 
@@ -118,8 +119,12 @@ def _minimised(
 
 
 def _is_needed(parameters: Array, covariance: Array, model: int, which: list[int]) -> bool:
-    where, values = np.add(which, model * _COUNT), parameters[model, which]
-    return bool(values @ np.linalg.pinv(covariance[np.ix_(where, where)]) @ values > _NEEDED)
+    """A broad source's flux and shape trade against each other, so each is judged at the other."""
+    is_broad = _axes_of(parameters[model, _SHAPE])[0].max() > _BROAD**2
+    held = [k for k in _FLUX + _SHAPE if k not in which and is_broad]
+    where, values = np.add(which + held, model * _COUNT), parameters[model, which]
+    precision = np.linalg.pinv(covariance[np.ix_(where, where)])[: len(which), : len(which)]
+    return bool(values @ precision @ values > _NEEDED)
 
 
 def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -> list[Component]:

@@ -176,8 +176,13 @@ class Search:
                 rest[rows, columns] = 0
         return sorted(found, key=lambda peak: -peak.flux_jy)
 
-    def _confirmed(self, sample: Unexplained, peak: Peak, zoom: int) -> tuple[Peak, float]:
-        """The peak in a patch of a finer cell, and its contrast: 0 if it was a sidelobe."""
+    def _confirmed(
+        self, sample: Unexplained, peak: Peak, zoom: int, guess: Component | None = None
+    ) -> tuple[Peak, float]:
+        """The peak in a patch of a finer cell, and its contrast: 0 if it was a sidelobe.
+
+        Few baselines see a broad source, so its own sidelobes hide it. A `guess` removes them.
+        """
         grid = ImageGrid((_PATCH, _PATCH), max(peak.cell_rad / zoom, self._finest / 1.01))
         uvw, point = sample.about(peak.direction, count := sample.resolving(grid.cell_rad))
         image = sample.image(uvw, sample.left[:count] * point.conj(), grid, False)
@@ -185,7 +190,11 @@ class Search:
         index = int(np.where(near, image, -np.inf).argmax())
         finer = _peak_at(image, index, grid, peak.direction)
         offsets = np.indices(image.shape).T - divmod(index, _PATCH)
-        around = _rms(image[np.hypot(*offsets.T) > _OWN_LOBE])
+        beside = np.hypot(*offsets.T) > _OWN_LOBE
+        around = _rms(image[beside])
+        if guess:
+            rest = sample.without(guess).left[:count] * point.conj()
+            around = min(around, _rms(sample.image(uvw, rest, grid, False)[beside]))
         return finer, finer.flux_jy / around if image.max() <= 2 * finer.flux_jy else 0.0
 
     def followed(self, sample: Unexplained, peak: Peak) -> Component | None:
@@ -198,10 +207,11 @@ class Search:
             peak, detected = finer, detected or contrast > _DETECTED
             if peak.cell_rad <= self._finest:
                 break
-        detected = detected or self._confirmed(sample, start, 1)[1] > _DETECTED_ONCE
-        if not detected or self._is_an_alias(sample, peak):
+        if not detected and self._confirmed(sample, start, 1)[1] < _WORTH_FOLLOWING:
             return None
-        return _sized(sample, peak)
+        guess = _sized(sample, peak)
+        detected = detected or self._confirmed(sample, start, 1, guess)[1] > _DETECTED_ONCE
+        return guess if detected and not self._is_an_alias(sample, peak) else None
 
     def _is_an_alias(self, sample: Unexplained, peak: Peak) -> bool:
         """Whether something in the field would show there at half the strength, by a sidelobe."""
