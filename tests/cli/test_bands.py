@@ -83,6 +83,19 @@ def test_a_mosaic_returns_true_fluxes_out_to_half_power(airi, ratios):
     assert_predicts(airi, sources, HEXAGON, ratios, 0.002)
 
 
+def test_faint_points_on_a_mosaics_rim_have_their_flux_to_within_the_noise(airi):
+    fields, places = (
+        [(-0.3, 0), (0.3, 0)],
+        [(1.03, 0.11), (-0.52, 0.68), (-0.97, -0.26), (0.4, -0.7)],
+    )
+    powers = [math.hypot(*(airy(math.dist(place, f)) for f in fields)) for place in places]
+    noises = 0.01 / math.sqrt(2 * 300) / np.array(powers)
+    sources = [Source(*p, k * n) for p, k, n in zip(places, [58, 20, 25, 58], noises, strict=True)]
+    image(airi, observed(sources, fields, uvw_m=baselines_m(300)), "--field", "all", *grid(56, 20))
+    found = [around("out/model.fits", source, 4).sum() for source in sources]
+    assert (np.abs(np.subtract(found, [source.flux_jy for source in sources])) < 3 * noises).all()
+
+
 def test_files_of_an_unknown_dish_make_a_mosaic_with_a_beam_image(airi):
     def gaussian(radius, ratio=1.0):
         return np.exp(-2 * (radius * ratio) ** 2)

@@ -29,6 +29,7 @@ from airi_lightning.sky.points import REACH, Array, Points
 _ROUNDS, _MOST_PEAKS = 3, 1000
 _LEAST_PEAK, _LEAST_FLUX = 3.0, 8.0  # In σ: of a source's four brightest pixels, and of them all.
 _LEAST_GAIN = 3.0  # In χ², for a new point: its three numbers gain as much by chance.
+_THRIFT = 2.0  # The χ² that each σ less of flux is worth, since a halo may cost the data nothing.
 _CROWDING = 100.0  # The χ² that a point must gain, if the sky around it is as bright as its own.
 _EDGE = 3  # Pixels, within which too much of a point's signed image is cut off.
 
@@ -73,7 +74,8 @@ class _Round:
         if taken.any() and flux + taken.sum() > _LEAST_FLUX * self._noise:
             whole = self._tried(centre, flux, offset, taken)
             price = _CROWDING * abs(rim).mean() * core.sum() / whole.flux + _LEAST_GAIN * (not flux)
-            trials.append(whole._replace(gain=whole.gain - price))
+            spared = (flux + taken.sum() - whole.flux) / self._noise
+            trials.append(whole._replace(gain=whole.gain + _THRIFT * spared - price))
         best = max(trials, key=lambda trial: trial.gain, default=None)
         if best and best.gain > 0:
             pixels -= best.taken.reshape(pixels.shape)
