@@ -3,11 +3,13 @@ import math
 from pathlib import Path
 
 import numpy as np
+import point_skies
 import pytest
 from astropy.coordinates import SkyCoord
+from point_skies import Source
 from support import blob, fourier_matrix, relative_error
 
-from airi_lightning import ImageGrid, ImagingSettings, read_antennas
+from airi_lightning import ImageGrid, ImagingSettings, read_antennas, read_visibilities
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.io.hdf5 import write_hdf5
@@ -80,6 +82,15 @@ def test_a_steep_spectrum_is_fitted(rng):
     (found,) = set_up(observation, SETTINGS).measurement.outliers
     at_1_ghz = found.flux_jy * (1e9 / found.reference_hz) ** found.spectral_index
     assert (at_1_ghz, found.spectral_index) == pytest.approx((1, -2.5), rel=5e-3)
+
+
+@pytest.mark.parametrize("ratios", [np.linspace(0.8, 1.2, 6), [1, 1.2]], ids=["six", "two"])
+def test_a_spectrum_that_a_sidelobe_of_the_dish_shapes_is_fitted(ratios):
+    pytest.importorskip("casacore")
+    sky = [Source(0.2, 0.1, 0.5), Source(1.52, -0.58, 30)]
+    path = point_skies.observed(sky, ratios=ratios, noise_jy=0.005)
+    settings = ImagingSettings(size=32, cell_rad=point_skies.WIDTH / 20)
+    assert set_up(read_visibilities(path), settings).measurement.noise.measured < 1.5
 
 
 def test_a_faint_source_is_found_once_the_image_is_fitted(rng):

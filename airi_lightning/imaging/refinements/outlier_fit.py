@@ -15,10 +15,11 @@ from airi_lightning.sky.components import WIDTH_FACTOR, Component
 _FLUX, _POSITION, _SHAPE, _INDEX, _CURVATURE = [0], [1, 2], [3, 4, 5], [6], [7]
 _COUNT = 8
 _NEEDED = 25.0  # The χ² by which a flux, a shape or a spectral term must improve the fit.
-_LEAST_SPAN = {_INDEX[0]: 0.01, _CURVATURE[0]: 0.2}  # Of ln ν.
+_LEAST_SPAN = {_INDEX[0]: 0.01, _CURVATURE[0]: 0.05}  # Of ln ν.
 _MOST_SPECTRAL_SWING = 10.0  # In ln S across the band, which keeps a poor fit finite.
 _INDEPENDENT_FRINGES = 16.0
 _BROAD = 4.0  # A full width, in fringes of the longest baseline.
+_HUMPED, _FAR_BETTER = -5.0, 0.8  # A spectrum's curvature, and a factor on χ².
 _STEPS = 15
 
 
@@ -45,6 +46,8 @@ class _Model:
         self._span, self.free = np.ptp(x), np.ones(_COUNT, bool)
         for parameter, least in _LEAST_SPAN.items():
             self.free[parameter] = self._span > least
+        # With only the band's ends, a curvature and an index would each make the other needless.
+        self.free[_CURVATURE] &= (np.abs(x - x.min() - self._span / 2) < 0.4 * self._span).any()
 
     def first(self) -> Array:
         start = self._start
@@ -127,12 +130,16 @@ def _is_needed(parameters: Array, covariance: Array, model: int, which: list[int
     return bool(values @ precision @ values > _NEEDED)
 
 
+def _root_weights(starts: Sequence[Component], sample: Unexplained, field_rad: float) -> Array:
+    """Samples within a fringe of the field repeat what is left of it, and short ones are many."""
+    across = sample.lengths * field_rad / _INDEPENDENT_FRINGES
+    return np.sqrt(sample.without(*starts).weights) * across / np.hypot(across, 1)
+
+
 def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -> list[Component]:
     """`sample` still holds these components. What the data do not call for is left out."""
     models = [_Model(start, sample) for start in starts]
-    # Samples within a fringe of the field repeat whatever is left of it, and short ones are many.
-    across = sample.lengths * field_rad / _INDEPENDENT_FRINGES
-    root = np.sqrt(sample.without(*starts).weights) * across / np.hypot(across, 1)
+    root = _root_weights(starts, sample, field_rad)
     parameters = np.array([model.first() for model in models])
     parameters, covariance = _minimised(models, parameters, sample.left, root)
     for index, model in enumerate(models):
@@ -146,3 +153,27 @@ def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -
         for index, (model, row) in enumerate(zip(models, parameters, strict=True))
         if row[0] > 0 and _is_needed(parameters, covariance, index, _FLUX)
     ]
+
+
+def is_far_better(new: Unexplained, old: Unexplained) -> bool:
+    after, before = (np.abs(each.left) ** 2 @ new.weights for each in (new, old))
+    return bool(after < _FAR_BETTER * before)
+
+
+def split(source: Component, sample: Unexplained, field_rad: float) -> list[Component]:
+    """In two, if a sidelobe of the dish makes its spectrum a hump that no one curvature fits."""
+    index, curvature = source.spectral_index, source.curvature
+    if curvature > _HUMPED or abs(index) > -curvature / 2:
+        return [source]
+    top, width, narrower = -index / (2 * curvature), (-2 * curvature) ** -0.5, 1.5 * curvature
+    models = [_Model(source, sample) for _ in range(2)]
+    parameters = np.array([model.first() for model in models])
+    for model, row, x in zip(models, parameters, (top - width / 2, top + width / 2), strict=True):
+        model.free[_SHAPE] = source.major_rad > 0
+        row[_FLUX] *= 0.6 * math.exp(narrower * x**2 - curvature * top**2)
+        row[_INDEX + _CURVATURE] = -2 * narrower * x, narrower
+    root = _root_weights([source], sample, field_rad)
+    parameters, _ = _minimised(models, parameters, sample.left, root)
+    halves = list(map(_Model.component, models, parameters))
+    is_better = is_far_better(sample.without(*halves), sample.without(source))
+    return halves if is_better and (parameters[:, _FLUX] > 0).all() else [source]

@@ -16,7 +16,7 @@ from airi_lightning import progress
 from airi_lightning.geometry.directions import PhaseCentre, path_difference
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.imaging.fitting.first_fit import FirstFit
-from airi_lightning.imaging.refinements.outlier_fit import fitted
+from airi_lightning.imaging.refinements.outlier_fit import fitted, is_far_better, split
 from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained, inside, sample_of
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.gridding import by_pointing
@@ -59,6 +59,10 @@ class _Outliers:
     def _refit(self, old: list[Component], *added: Component) -> None:
         holding = self.sample.without(*old, sign=-1)
         new = list(filter(self._is_outlying, fitted([*old, *added], holding, self._side)))
+        if len(old) == len(new) == 1 and not added:
+            new = split(new[0], holding, self._side)
+        if len(old) > 1 and is_far_better(self.sample, holding.without(*new)):
+            return  # Each of a source's parts can seem needless beside the others.
         if not added or len(new) > len(old):
             self.found = [other for other in self.found if other not in old] + new
             self.sample = holding.without(*new)
