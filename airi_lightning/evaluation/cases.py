@@ -19,7 +19,7 @@ from airi_lightning.evaluation.arrays import array_positions
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import ImageGrid, Patch
 from airi_lightning.imaging.resources import require_memory
-from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.settings import SELF_CAL, ImagingSettings
 from airi_lightning.imaging.setup import set_up
 from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.instrument.primary_beams import interpolated
@@ -129,6 +129,7 @@ class Case:
     gain_phase_deg: float = 0.0
     spikes: float = 0.0
     weak_antenna: float = 1.0
+    self_cal: Annotated[str, check.choice(SELF_CAL)] = "auto"
 
     def __post_init__(self) -> None:
         check.annotated(self)
@@ -275,7 +276,11 @@ class Case:
     def problem(self, device: str = "auto") -> Problem:
         """The observation, set up for any method."""
         settings = ImagingSettings(
-            weighting=self.weighting, noise=self.noise, device=device, bands=self.bands
+            weighting=self.weighting,
+            noise=self.noise,
+            device=device,
+            bands=self.bands,
+            self_cal=self.self_cal,
         )
         return set_up(self.observation(), settings)
 

@@ -17,8 +17,6 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.beams import convolve
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import parts_listed
-from airi_lightning.instrument.pointings import Pointing
-from airi_lightning.operators.gridding import by_pointing
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.model import Sky
 from airi_lightning.sky.points import NO_POINTS
@@ -73,12 +71,8 @@ def shows_absorption(result: Reconstruction, trough_jy: float) -> bool:
 
 def _signed(of: Observation, sign: int, other: Sky, chunk: Visibilities) -> Visibilities:
     """The samples of the image of this `sign`, which the `other` one has been taken from."""
-    values, pointings = sign * chunk.values_jy, of.pointings or (Pointing(of.phase_centre),)
-    for number, rows in by_pointing(chunk, len(pointings)):
-        hertz = of.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz[rows]
-        where = chunk.uvw_wavelengths[rows], hertz, of.phase_centre, pointings[number]
-        values[rows] += other.predict(*where)
-    return replace(chunk, values_jy=values)
+    values = sign * chunk.values_jy + other.at(chunk, of)
+    return replace(chunk, values_jy=values.astype(chunk.values_jy.dtype))
 
 
 def _beyond(part: Reconstruction, other: Reconstruction) -> Reconstruction:
@@ -140,4 +134,5 @@ def with_absorption(
         noise = _DETECTION * result.details["thermal_rms_jy"]
         if len(history) > 2 and not noise < history[-1] < _IMPROVING * history[-3]:
             break
-    return replace(_combined(parts[1], parts[-1], sign), dirty=first.dirty, seconds=seconds)
+    both = _combined(parts[1], parts[-1], sign)
+    return replace(both, dirty=first.dirty, seconds=seconds, calibration=first.calibration)

@@ -88,6 +88,7 @@ def _solved(
         centre=observation.phase_centre,
         frequency_hz=observation.frequency_hz,
         provenance=observation.provenance,
+        calibration=measured.calibration,
     )
     if draws and finished:
         with progress.dispensable() as outcome:
@@ -169,7 +170,8 @@ def reconstruct(
     if not settings.absorption:
         listed = [*result.details["warnings"], NEGATIVE_SKY._asdict()]
         return _with_warnings(replace(result, details={**result.details, "warnings": listed}))
-    alike = replace(settings, bands=result.details["bands"])
+    alike = replace(settings, bands=result.details["bands"], self_cal="off")
+    observation = observation.mapped(result.calibration) if result.calibration else observation
 
     def again(data: Observation, sign: int) -> Reconstruction:
         """Only emission is looked for beyond the image."""

@@ -28,6 +28,7 @@ from airi_lightning.validation import (
 
 _ANGLE = number(1e-16, math.pi / 2)
 _MOST_OBLONG = 256
+SELF_CAL = ("auto", "phase", "weights", "off")
 
 
 def _size(name: str, value: Any) -> int | tuple[int, ...]:
@@ -70,7 +71,8 @@ class ImagingSettings:
     `centre` is the image's, if not the phase centre. `outliers` subtracts bright sources beyond it.
     `bands` is the number of frequencies at which the sky is modelled; 1 fits no spectrum.
     `primary_beam` is "auto", "off" or a FITS image of the beam. With `absorption`, `reconstruct`
-    models negative sky too, where the data show it.
+    models negative sky too, where the data show it. `self_cal` solves gains and weights down bad
+    samples, if the data ask: "auto", "phase" for no amplitudes, "weights" for no gains, or "off".
     """
 
     size: int | tuple[int, int] | None = None
@@ -89,6 +91,7 @@ class ImagingSettings:
     bands: int | None = None
     primary_beam: str | os.PathLike[str] = "auto"
     absorption: bool = True
+    self_cal: str = "auto"
 
     def __post_init__(self) -> None:
         checked(
@@ -107,6 +110,7 @@ class ImagingSettings:
             centre=optional(instance(PhaseCentre, "a PhaseCentre")),
             outliers=optional(BOOLEAN),
             absorption=BOOLEAN,
+            self_cal=choice(SELF_CAL),
             bands=optional(integer(1, 1000)),
             primary_beam=instance(str | os.PathLike, "auto, off or a FITS file"),
         )

@@ -3,9 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 
 from airi_lightning import progress
+from airi_lightning.imaging.calibration.gain_fit import Unknowns
+from airi_lightning.imaging.calibration.self_calibration import Solved, self_calibration
 from airi_lightning.imaging.checks.doubts import weights_doubt
 from airi_lightning.imaging.fitting.first_fit import FirstFit, first_fit
 from airi_lightning.imaging.layout.fineness import (
@@ -28,13 +31,19 @@ from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.measuring import measure, resolved
 from airi_lightning.inversion.problem import Problem
+from airi_lightning.samples.averaging import in_wider_channels
+from airi_lightning.samples.caching import cached
 from airi_lightning.samples.records import Observation
+from airi_lightning.samples.weighting import Weights, natural
+
+_SMEARING = 0.2  # A channel's share of its frequency, times the image's side. It dims by 0.4%.
+_SOLVED: dict[str, tuple[complex, ...]] = {"auto": (1j, 1), "phase": (1j,), "weights": ()}
 
 
 def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Measurement:
     """In several terms for a mosaic, or where the band and the dynamic range call for them."""
     observation, grid, weights, _, illumination = prepared
-    weights, mosaic = with_sites_capped(weights, observation, grid), illumination.apparent is None
+    mosaic = illumination.apparent is None
     progress.begin("gridding")
     w_term = False if mosaic else settings.w_term
     single = measure(observation, grid, weights, w_term, device, illumination, provisional=True)
@@ -50,22 +59,64 @@ def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.devic
     return resolved(single, band, count, settings.w_term, least_power(contrast), reserve)
 
 
+class _Fitter:
+    """Fits of one observation's samples, as they are or corrected, all on one grid."""
+
+    def __init__(self, observation: Observation, settings: ImagingSettings) -> None:
+        self._settings, self._device = settings, choose_device(settings.device)
+        self._prepared = prepared = prepare(observation, settings)
+        require_memory(prepared.grid.shape, self._device)
+        self.observation, mask = prepared.observation, prepared.mask
+        self._mask = None if mask is None else torch.from_numpy(mask.copy()).to(self._device)
+
+    def _posed(self, data: Observation, weights: Weights, settings: ImagingSettings) -> Problem:
+        prepared = self._prepared._replace(observation=data, weights=weights)
+        return Problem.of(_measured(prepared, settings, self._device), self._mask, settings.sparse)
+
+    def _within(self, data: Observation) -> FirstFit:
+        weights = with_sites_capped(self._prepared.weights, data, self._prepared.grid)
+        return first_fit(self._posed(data, weights, self._settings))
+
+    def fit(self, data: Observation) -> FirstFit:
+        grid, wanted = self._prepared.grid, self._settings.outliers
+        return fit_without_outliers(data, grid, self._within, wanted)
+
+    def calibration(self, first: FirstFit, across_band: bool = True) -> Solved | None:
+        if (parts := _SOLVED.get(self._settings.self_cal)) is None:
+            return None
+        pose = partial(self._posed, weights=natural, settings=replace(self._settings, bands=None))
+        return self_calibration(self.observation, first, pose, Unknowns(parts, across_band))
+
+
+@torch.no_grad()
+@full_precision()
+def common_gains(observation: Observation, settings: ImagingSettings) -> Solved | None:
+    """Those that all the channels share. A line would pass for any others, or for interference."""
+    if not _SOLVED.get(settings.self_cal) or not observation.antennas or not settings.size:
+        return None
+    lowest = (observation.provenance.band_hz or [observation.frequency_hz])[0]
+    wider = observation.mapped(
+        partial(in_wider_channels, lowest, _SMEARING / np.max(settings.size))
+    )
+    fitter = _Fitter(wider, replace(settings, bands=None, weighting="natural", taper=None))
+    found = fitter.calibration(fitter.fit(fitter.observation), across_band=False)
+    if not (found and found.calibration.gains):
+        return None
+    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
+
+
 @torch.no_grad()
 @full_precision()
 def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
     """`set_up`, with no word yet on the weights: negative sky would pass for their fault."""
-    device = choose_device(settings.device)
-    prepared = prepare(observation, settings)
-    require_memory(prepared.grid.shape, device)
-
-    mask = None if prepared.mask is None else torch.from_numpy(prepared.mask.copy()).to(device)
-
-    def fit(data: Observation) -> FirstFit:
-        measured = _measured(prepared._replace(observation=data), settings, device)
-        return first_fit(Problem.of(measured, mask, settings.sparse))
-
-    problem = fit_without_outliers(prepared.observation, prepared.grid, fit, settings.outliers)
-    measured = problem.measurement
+    fitter = _Fitter(observation, settings)
+    first = fitter.fit(fitter.observation)
+    solved = fitter.calibration(first)
+    if calibration := solved.calibration if solved else None:
+        del first, solved
+        first = fitter.fit(cached(fitter.observation.mapped(calibration)))
+    problem = first.problem
+    measured = replace(problem.measurement, calibration=calibration)
     if settings.noise != "estimate":
         given = (
             1.0
@@ -77,7 +128,7 @@ def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
 
 
 def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
-    """Grid the data, measure their noise, and take out the bright sources between pixels.
+    """Grid and self-calibrate the data, measure their noise, and take out points between pixels.
 
     The result serves any number of methods:
 

@@ -1,4 +1,4 @@
-"""y = Φ·S·x + n: the samples, what they give in image space, and their noise."""
+"""y = G·Φ·S·x + n: the samples, what they give in image space, and their noise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from airi_lightning.operators.normal import FlatNormal, MajorCycles
 from airi_lightning.operators.response import Planes, Response, View, difference, inner
 from airi_lightning.samples.bands import Band, log_frequencies
 from airi_lightning.samples.caching import cached
+from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import Sums, weighted_sums
 from airi_lightning.sky.components import Component
@@ -88,6 +89,7 @@ class Measurement:
     noise: Noise = Noise()
     points: Points = NO_POINTS  # Sources between pixels, which the samples no longer hold.
     outliers: tuple[Component, ...] = ()  # Likewise, sources beyond the image.
+    calibration: Calibration | None = None  # G, which the samples have been divided by.
     _whole: "Measurement | None" = None
 
     @property
@@ -153,7 +155,9 @@ class Measurement:
         """With its `points` still in the samples."""
         if self._whole is None:
             return self
-        return replace(self._whole, noise=self.noise, outliers=self.outliers)
+        return replace(
+            self._whole, noise=self.noise, outliers=self.outliers, calibration=self.calibration
+        )
 
     def with_spectrum(self, spectrum: Tensor) -> "Measurement":
         """Of a whole measurement. It takes no pass over the data."""

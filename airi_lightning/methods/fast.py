@@ -82,6 +82,7 @@ def start(
     schedule: Schedule | Mapping[str, float] | None,
     multiple: float,
     seed: int,
+    data: DataStep | None = None,
 ) -> MetricAdmm:
     """By default a guided denoiser brings its own schedule."""
     prior, own = uniform_prior(denoise), Schedule()
@@ -96,7 +97,7 @@ def start(
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
     scales = scales_of(problem)._replace(dimness=dimness_of(problem))
-    return MetricAdmm(data_step_of(problem), flipped, replace(schedule, **scaled), scales)
+    return MetricAdmm(data or data_step_of(problem), flipped, replace(schedule, **scaled), scales)
 
 
 def falling(

@@ -84,6 +84,9 @@ class Gridder:
     def grid(self) -> ImageGrid:
         return self.views[0].whole
 
+    def _blank(self) -> list[Array]:
+        return [np.zeros((len(self.nodes), *view.grid.shape)) for view in self.views]
+
     def _batches(self, size: int = 1) -> Iterator[tuple[int, Visibilities, Array]]:
         """A view's number, samples and their weights, for images of `size` times its pixels."""
         pending: dict[int, list[Visibilities]] = {}
@@ -130,7 +133,7 @@ class Gridder:
 
         A `rough` pass subtracts as accurately, but grids r to a thousandth of itself.
         """
-        images, energy = [np.zeros((len(self.nodes), *v.grid.shape)) for v in self.views], 0.0
+        images, energy = self._blank(), 0.0
         for number, samples, weights in self._batches():
             terms = self._terms(view := self.views[number], samples)
             left: Any = values(number, samples) if values else 0
@@ -178,3 +181,28 @@ class Gridder:
             _add_adjoint(terms, values, south[number])
         halves = (torch.from_numpy(half).to(self.device) for half in south)
         return [torch.cat([half, half[:, 1:-1].flip(1, 2).roll(1, 2)], 1) for half in halves]
+
+
+class HeldSamples:
+    """Φ and Re{Φ†} for samples that stay in memory, and are transformed again and again."""
+
+    def __init__(self, gridder: Gridder, samples: Visibilities, accuracy: float) -> None:
+        self._gridder, self._count, self._parts = gridder, len(samples), []
+        for number, rows in by_pointing(samples, len(gridder.views)):
+            view, own = gridder.views[number], samples[rows]
+            terms = gridder._terms(view, own)
+            terms = [term._replace(fourier=term.fourier.coarsened(accuracy)) for term in terms]
+            phasors = view.phasors(own.uvw_wavelengths)
+            self._parts.append((number, rows, len(own), terms, 1 if phasors is None else phasors))
+
+    def forward(self, model: Planes) -> Complex:
+        values = np.zeros(self._count, complex)
+        for number, rows, count, terms, phasors in self._parts:
+            values[rows] = _forward(terms, model[number], count) * phasors
+        return values
+
+    def adjoint(self, values: Complex) -> Planes:
+        images = self._gridder._blank()
+        for number, rows, _, terms, phasors in self._parts:
+            _add_adjoint(terms, values[rows] * np.conj(phasors), images[number])
+        return [torch.from_numpy(image).to(self._gridder.device) for image in images]

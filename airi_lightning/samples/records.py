@@ -159,6 +159,10 @@ class Observation:
         """
         return replace(self, chunks=partial(_changed, change, self.chunks))
 
+    def holding(self, samples: Visibilities) -> "Observation":
+        """The same observation, with these samples."""
+        return replace(self, chunks=partial(_in_chunks, samples))
+
     def load(self) -> Visibilities:
         """Every chunk at once."""
         return Visibilities.concatenate(list(self.chunks()))

@@ -12,9 +12,10 @@ from airi_lightning.geometry.grids import Array, Patch
 from airi_lightning.instrument.illumination import Illumination, are_alike
 from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.operators.direct_sums import direct_sum
+from airi_lightning.operators.gridding import by_pointing
 from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.samples.bands import Band, by_node, log_spectrum, shares
-from airi_lightning.samples.records import Visibilities
+from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.rephasing import shifted
 from airi_lightning.sky.components import Component, component_visibilities
 from airi_lightning.sky.points import NO_POINTS, Points
@@ -79,6 +80,16 @@ class Sky:
         return (
             self._of_pixels(*where) + self.of_points(*where)
         ) * moved.values_jy.conj() + outlying
+
+    def at(self, samples: Visibilities, of: Observation) -> Complex:
+        """What it gives for these samples of an observation."""
+        values, pointings = np.zeros(len(samples), complex), of.pointings
+        for number, rows in by_pointing(samples, len(pointings) or 1):
+            hertz = of.frequency_hz if samples.frequency_hz is None else samples.frequency_hz[rows]
+            pointing = pointings[number] if pointings else Pointing(of.phase_centre)
+            uvw = samples.uvw_wavelengths[rows]
+            values[rows] = self.predict(uvw, hertz, of.phase_centre, pointing)
+        return values
 
     def _nodes(self, t: Array) -> Array:
         """A true sky's beam is not divided out, so its sidelobes vary faster than any spectrum."""

@@ -32,7 +32,7 @@ class DataStep:
     """
 
     peak_over_rms = 6.0  # The rms alone would not notice one unsolved source in an empty field.
-    takes_shortcuts = True
+    takes_shortcuts = refreshes = True
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class DataStep:
             if not exact:
                 if anchored and (self._failing or not slack) and self.keep_within(0):
                     self._search_line(start, wanted.double(), stiffness)
-            elif self._calls % _REFRESH_EVERY == 2:
+            elif self.refreshes and self._calls % _REFRESH_EVERY == 2:
                 self.anchor_at(*self.left_by(self.w))
         w = self.w.float()
         if not (v.requires_grad or stiffness.requires_grad):

@@ -23,3 +23,4 @@ gain_amplitude: 0.0 # The rms of each antenna's log amplitude, which wanders smo
 gain_phase_deg: 0.0 # The same for its phase.
 spikes: 0.0         # The share of samples that gain 300 times the noise.
 weak_antenna: 1.0   # One antenna's gain.
+self_cal: auto      # As `airi image --self-cal`.

@@ -161,9 +161,7 @@ def test_wsclean_takes_the_weighting_asked_for_and_records_its_own(imaged, simul
 
 def test_the_preview_labels_its_axes_and_scale_where_they_belong(monkeypatch):
     written = []
-    monkeypatch.setattr(
-        preview, "_write", lambda _, x, y, text, *rest: written.append((text, x, y))
-    )
+    monkeypatch.setattr(preview, "write", lambda _, x, y, text, *rest: written.append((text, x, y)))
     grid, image = ImageGrid((64, 64), math.radians(1 / 3600)), np.zeros((64, 64))
     image[32 + 20, 32 - 10] = 2  # North and east.
     beam = Beam(12 * grid.cell_rad, 3 * grid.cell_rad, math.radians(45))

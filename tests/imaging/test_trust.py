@@ -1,5 +1,4 @@
 import json
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -67,7 +66,7 @@ def test_slow_gain_errors_are_a_misfit_and_not_noise():
             chunk, values_jy=chunk.values_jy * np.exp(0.3j * np.sin(np.arange(len(chunk)) % 66))
         )
 
-    assert "misfit" in kinds(without_short_baselines(two_blobs()).mapped(spoiled))
+    assert "misfit" in kinds(without_short_baselines(two_blobs()).mapped(spoiled), self_cal="off")
 
 
 def test_a_pedestal_that_no_baseline_sees_is_doubted():
@@ -102,7 +101,7 @@ def spoiled_by(change):
         result = reconstruct(
             replace(observation, chunks=lambda: iter([spoiled])),
             Airi(iterations=20),
-            ImagingSettings(outliers=False),
+            ImagingSettings(outliers=False, self_cal="off"),
         )
     listed = {warning["kind"]: warning["message"] for warning in result.details["warnings"]}
     assert "weights" not in listed
@@ -119,7 +118,7 @@ def test_drifting_gains_are_named_and_do_not_pass_for_noise(rng):
         return data.values_jy * gains[rows, data.antenna1] * gains[rows, data.antenna2].conj()
 
     message = spoiled_by(drifted)
-    assert re.search(r"gains are wrong by at least [0-3]\.\d% and [0-3](\.\d+)? deg", message)
+    assert "gains are wrong: use --self-cal auto" in message
     assert "--size" not in message
 
 

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from airi_lightning.cli import options, quantities
 from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import ARCSEC
+from airi_lightning.imaging.calibration.account import account_of, sentence
 from airi_lightning.imaging.cubes import reruns
 from airi_lightning.imaging.cubes.planes import Plane, PlaneImager, Report
 from airi_lightning.imaging.cubes.spectral_axes import ON_THE_AXIS, spectral_axes
@@ -20,6 +22,7 @@ from airi_lightning.imaging.cubes.stacking import Summary, write_cubes
 from airi_lightning.imaging.products.outputs import file_names, settings_of
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.setup import common_gains
 from airi_lightning.io.images.masks import require_planes
 from airi_lightning.io.output.disk import scratch
 from airi_lightning.io.output.ownership import remove_output
@@ -103,6 +106,8 @@ def _describe(folder: Path, summary: Summary) -> None:
         print(
             "No rest frequency is known, so velocities are about the middle (see --rest-frequency)"
         )
+    if mended := [k for k, plane in enumerate(planes) if "self_calibration" in plane]:
+        print(f"Bad samples were weighted down in plane(s) {_spans(mended)}; see summary.json")
     if blank := [k for k, plane in enumerate(planes) if plane["status"] == "no data"]:
         print(f"No data in plane(s) {_spans(blank)}, which are blank")
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
@@ -183,8 +188,11 @@ def run(
         for number in range(len(axes) if len(axes) > 1 else 0):
             reruns.require_unchanged(folder / f"cube-{number}", names, inputs)
         observation, settings = on_one_grid(observation, settings)
-        imager = PlaneImager(method, settings, recorded, draws)
-        cubes = split(observation, axes, imager, root, temporary)
+        solved = common_gains(observation, settings)
+        calibrated = observation.mapped(solved.calibration) if solved else observation
+        own = replace(settings, self_cal="off" if settings.self_cal == "off" else "weights")
+        imager = PlaneImager(method, own, recorded, draws)
+        cubes = split(calibrated, axes, imager, root, temporary)
         if not arguments.force:
             reruns.require_no_loss(folder, cubes, recorded, observation.phase_centre)
         earlier = reruns.superseded(root, bool(arguments.force))
@@ -198,11 +206,13 @@ def run(
         progress.begin("writing")
         if arguments.rest_frequency:
             cubes = [cube._replace(rest_frequency_hz=arguments.rest_frequency) for cube in cubes]
-        written = write_cubes(folder, cubes, summaries, observation, recorded, inputs)
+        written = write_cubes(folder, cubes, summaries, observation, recorded, inputs, solved)
         if not errors:
             for old in earlier - {*summaries, *(root / path.name for path in written)}:
                 remove_output(old)
     options.print_reading(observation, sum(each["visibilities"] for each in summaries.values()))
+    if solved:
+        print(sentence(account_of(solved.calibration)))
     for remark in dict.fromkeys(text for report in reports.values() for text in report.warnings):
         complain(remark, "warning")
     for path, summary in written.items():

@@ -15,10 +15,11 @@ from airi_lightning.cli import options, quantities
 from airi_lightning.cli.commands import cube
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import ARCSEC
+from airi_lightning.imaging.calibration.account import sentence
 from airi_lightning.imaging.cubes import reruns
 from airi_lightning.imaging.products.outputs import file_names, settings_of, write_images
 from airi_lightning.imaging.reconstruct import reconstruct
-from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.settings import SELF_CAL, ImagingSettings
 from airi_lightning.io.images.pictures import read_sky
 from airi_lightning.io.output.writing import claiming
 from airi_lightning.methods import (
@@ -109,6 +110,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="find and subtract bright sources beyond the image",
     )
     add("--absorption", choices=("auto", "off"), default="auto", help="model negative sky too")
+    add(
+        "--self-cal",
+        choices=SELF_CAL,
+        default="auto",
+        help="solve gains and weight down bad samples, where the data clearly ask for it",
+    )
     add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
     add("--w-term", choices=_SWITCH, default="auto")
     add(
@@ -214,6 +221,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     print(", ".join([f"{columns}x{rows} pixels of {cell}", noise, *extras]))
     if modelled := _what_was_modelled(summary):
         print(", ".join(modelled))
+    if account := summary.get("self_calibration"):
+        print(sentence(account))
     print(
         f"{name}: {summary['iterations']} iterations in {summary['seconds']:.1f} s "
         f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "
@@ -253,6 +262,7 @@ def run(arguments: argparse.Namespace) -> int:
         bands=arguments.bands,
         primary_beam=arguments.primary_beam,
         absorption=arguments.absorption == "auto",
+        self_cal=arguments.self_cal,
         outliers=_SWITCH[arguments.outliers],
     )
     method, folder = _method(arguments), arguments.output.expanduser()

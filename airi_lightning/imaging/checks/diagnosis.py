@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns, squares
+from airi_lightning.imaging.calibration.symptoms import symptoms
 from airi_lightning.imaging.fitting.noise import NO_EXCESS
-from airi_lightning.imaging.layout.survey import projected_lengths
+from airi_lightning.imaging.layout.survey import projected_lengths, thinned
 from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.sky.points import NO_POINTS
 
-_SAMPLES, _MOST_SPANS, _PER_UNKNOWN = 60_000, 60, 6
+_SAMPLES = 60_000
 _MOST = 0.5  # The share of the excess that a cause must explain.
-_SPIKE = 25.0  # Of a squared residual, over the typical one.
 _SEARCH_PIXELS = 192
-_RARE = 0.02
 _SHORT_OF = 1.5  # A method's misfit over the first fit's.
 
 
@@ -28,51 +28,17 @@ class Cause(NamedTuple):
     advice: str
 
 
-def _sample(problem: Problem) -> Visibilities:
-    measured, rng = problem.measurement.whole, np.random.default_rng(0)
-    share, chunks = _SAMPLES / measured.sums.samples, measured.observation.chunks()
-    return Visibilities.concatenate([chunk[rng.random(len(chunk)) < share] for chunk in chunks])
-
-
-def _spikes(squares: NDArray, excess: float) -> str | None:
-    spiked = squares > _SPIKE * np.median(squares) / math.log(2)
-    if spiked.mean() < _RARE and squares[spiked].sum() > _MOST * excess:
-        return (
-            f"{spiked.mean():.2%} of the samples hold most of it, as interference would: flag them"
+def _of_calibration(problem: Problem, data: Visibilities, sky: NDArray) -> Cause | None:
+    measured = problem.measurement
+    found = symptoms(GainModel(data, measured.observation, Unknowns((1j, 1))), data, sky)
+    advice = "see gains.png" if measured.calibration else "use --self-cal auto"
+    if found.spikes > _MOST:
+        return Cause(
+            "interference", f"A few samples hold most of it, as interference would: {advice}"
         )
+    if found.gains > EVIDENCE:
+        return Cause("gains", f"It follows the antennas, so their gains are wrong: {advice}")
     return None
-
-
-def _gains(data: Visibilities, model: NDArray, left: NDArray, excess: float) -> str | None:
-    """Fits each antenna's log gain in spans of time. The values are in units of the noise."""
-    if data.time_s is None or data.antenna1 is None or data.antenna2 is None:
-        return None
-    names, ends = np.unique([data.antenna1, data.antenna2], return_inverse=True)
-    first, second = ends.reshape(2, -1)
-    count = min(len(data) // (_PER_UNKNOWN * len(names)), _MOST_SPANS)
-    if not count or names[0] < 0:
-        return None
-    weights, pulls = np.abs(model) ** 2, left * model.conj()
-    explained, unknowns, squares = 0.0, 0, np.zeros(2)
-    for rows in np.array_split(np.argsort(data.time_s, kind="stable"), count):
-        i, j, size = first[rows], second[rows], len(names)
-        links = np.bincount(i * size + j, weights[rows], size**2).reshape(size, size)
-        links += links.T
-        for part, (sign, pull) in enumerate(((1, pulls[rows].real), (-1, pulls[rows].imag))):
-            slope = np.bincount(i, pull, size) + sign * np.bincount(j, pull, size)
-            gains, _, rank, _ = np.linalg.lstsq(np.diag(links.sum(1)) + sign * links, slope, 1e-9)
-            explained, unknowns = explained + gains @ slope, unknowns + rank
-            squares[part] += gains @ slope
-    # Any unknown takes its share of whatever is left, be that noise or sky.
-    by_chance = unknowns / (2 * len(data))
-    total = float(np.sum(np.abs(left) ** 2))
-    if (explained - by_chance * total) / (1 - by_chance) < _MOST * excess:
-        return None
-    amplitude, phase = np.sqrt(squares / (2 * weights.sum()))
-    return (
-        f"It follows the antennas, whose gains are wrong by at least {amplitude:.1%} and "
-        f"{math.degrees(phase):.2g} deg: self-calibrate against what `airi predict` writes"
-    )
 
 
 def _w_term(problem: Problem, image: Tensor, data: Visibilities, unit: NDArray) -> float:
@@ -109,19 +75,15 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
         return Cause("method", "A closer fit exists: see --iterations and --multiple")
     if noise.fitted < NO_EXCESS * noise.measured:
         return Cause("noise", "The data scatter by more than --noise says")
-    data = _sample(problem)
-    unit = data.noise_jy * noise.thermal
-    model = measured.predict(data, image, measured.points) / unit
-    left = data.values_jy / unit - model
-    squares = np.abs(left) ** 2
-    excess = max(float(squares.sum()) - len(data), 0.1 * len(data))
-    if text := _spikes(squares, excess):
-        return Cause("interference", text)
-    if text := _gains(data, model, left, excess):
-        return Cause("gains", text)
+    data = thinned(measured.whole.observation, _SAMPLES / measured.sums.samples)
+    sky, unit = measured.predict(data, image, measured.points), data.noise_jy * noise.thermal
+    left = data.values_jy - sky
+    excess = max(float(squares(left / unit).sum()) - len(data), 0.1 * len(data))
+    if cause := _of_calibration(problem, data, sky):
+        return cause
     if _w_term(problem, image, data, unit) > _MOST * excess:
         return Cause("w term", "The w term is large enough to explain it: use --w-term on")
-    if _is_beyond(problem, data, left * unit):
+    if _is_beyond(problem, data, left):
         return Cause("beyond", "There is emission beyond the image: raise --size")
     return Cause(
         "unknown", "No one cause stands out; slight errors of calibration are the usual one"

@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
+from airi_lightning.imaging.calibration.account import account_of
+from airi_lightning.imaging.calibration.self_calibration import Solved
 from airi_lightning.imaging.cubes.splitting import Cube
 from airi_lightning.imaging.cubes.stored import FORMAT, PLANES, VERSION
+from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
 from airi_lightning.imaging.products.outputs import versions
 from airi_lightning.imaging.products.stored_skies import BEAM_FILE, SPECTRUM_FILES
 from airi_lightning.io.files import write_json
@@ -32,11 +35,12 @@ _STACKED = (
 )
 _OF_ANY_RUN = [
     *(f"{name}.fits" for name in (*_STACKED, "spectral_index")),
-    *(*SPECTRUM_FILES, BEAM_FILE, "preview.png", "summary.json"),
+    *(*SPECTRUM_FILES, BEAM_FILE, *GAIN_FILES, "preview.png", "summary.json"),
 ]
 _OF_A_PLANE = (
     *("status", "visibilities", "flux_jy", "absorbed_jy", "residual_rms_jy", "thermal_rms_jy"),
     *("beam_arcsec", "beam_angle_deg", "iterations", "seconds", "warnings", "reference_hz"),
+    "self_calibration",
 )
 _OF_THE_GRID = "centre", "shape", "cell_arcsec"
 
@@ -130,6 +134,7 @@ def write_cubes(
     observation: Observation,
     settings: Mapping[str, Any],
     inputs: Sequence[object] = (),
+    solved: Solved | None = None,
 ) -> dict[Path, Summary]:
     """One cube goes into the folder itself, and several into subfolders that its summary lists.
 
@@ -138,7 +143,13 @@ def write_cubes(
     common = {"format": FORMAT, "version": VERSION, "settings": dict(settings)}
     common |= {"versions": versions(), "read": list(observation.notes)}
     common |= {"dropped": dict(observation.dropped)}
+    common |= {"self_calibration": account_of(solved.calibration)} if solved else {}
     written: dict[Path, Summary] = {}
+
+    def add_gains(staging: Path) -> None:
+        if solved:
+            write_gains(staging, solved.calibration, observation, solved.sky)
+
     for number, cube in enumerate(cubes):
         own = [summaries.get(plane.folder) if plane else None for plane in cube.planes]
         if not any(own):
@@ -147,7 +158,10 @@ def write_cubes(
         with filling(target, inputs, stale=_OF_ANY_RUN) as staging:
             written[target] = common | _write_cube(staging, cube, own, observation, root)
             write_json(staging / "summary.json", written[target])
+            if len(cubes) == 1:
+                add_gains(staging)
     if len(cubes) > 1:
         with filling(folder, inputs, stale=_OF_ANY_RUN) as staging:
             write_json(staging / "summary.json", common | {"cubes": [p.name for p in written]})
+            add_gains(staging)
     return written

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.fast import effort_for, precision_of, scales_of
-from airi_lightning.operators.protocols import Shortcut
+from airi_lightning.methods.fast import effort_for, precision_of, scales_of, start
+from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
 from airi_lightning.operators.response import Planes, difference, inner
 from airi_lightning.sky.points import NO_POINTS, Points
 from airi_lightning.solvers.data_step import DataStep
-from airi_lightning.solvers.metric_admm import MetricAdmm, PriorInput
+from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, PriorInput
 from airi_lightning.solvers.schedule import Schedule
 
 SCHEDULE = Schedule(
@@ -42,9 +42,14 @@ class ResidualPlanes:
         return model, model if whole.has_major_cycles else whole.response.spread(signed)
 
     def exact(self, whole: Measurement, image: Tensor, points: Points) -> tuple[Planes, float]:
-        self._left, self._energy = whole.left_by(image, points)
-        self._model, self._inexact = self._planes(whole, image, points)
+        self.take(whole, image, points, *whole.left_by(image, points))
         return self._left, self._energy
+
+    def take(
+        self, whole: Measurement, image: Tensor, points: Points, left: Planes, energy: float
+    ) -> None:
+        self._left, self._energy = left, energy
+        self._model, self._inexact = self._planes(whole, image, points)
 
     def near(self, whole: Measurement, image: Tensor, points: Points) -> tuple[Planes, float]:
         change = difference(self._planes(whole, image, points)[0], self._model)
@@ -97,9 +102,12 @@ def _threshold(planes: Tensor, _: float) -> Tensor:
 
 
 class ModelFit:
-    """The fast solver with a threshold as its prior, from these `points`. It knows no noise."""
+    """The fast solver from these `points`, by default with a threshold as its prior.
 
-    def __init__(self, problem: Problem, points: Points) -> None:
+    It knows no noise.
+    """
+
+    def __init__(self, problem: Problem, points: Points, denoise: Denoise | None = None) -> None:
         self.problem, self.data = problem, _DataBesidePoints(problem)
         self.data.probe()
         self.data.points = points
@@ -107,6 +115,9 @@ class ModelFit:
             self.data.anchor_at(*self.data.left_by(self.data.w))
         self.residual = self.data.residual
         self.first_energy = self.data.misfit(self.data.w, self.residual) ** 2
+        if denoise:
+            self.solver = start(problem, denoise, None, 1.0, 0, self.data)
+            return
         schedule = replace(SCHEDULE, cg_error=SCHEDULE.cg_error / min(effort_for(problem), 1) ** 2)
         self.solver = MetricAdmm(self.data, _threshold, schedule, scales_of(problem))
 
@@ -122,8 +133,11 @@ class ModelFit:
     def points(self) -> Points:
         return self.data.points
 
-    def advance(self, level: float) -> None:
-        self.residual = self.data.residual_at(self.solver.advance(1, level))
+    def advance(self, level: float, progress: float = 1.0) -> None:
+        """At the schedule's last σ for noise of this `level`, and the rest as at `progress`."""
+        schedule, self.solver.peak = self.solver.schedule, 0.0
+        noise = level * schedule.last_sigma / schedule.stage(progress, 0.0).sigma
+        self.residual = self.data.residual_at(self.solver.advance(progress, noise))
 
     def keep_within(self, slack: float) -> None:
         """Take a major cycle if the residual may be wrong by `slack`."""
@@ -150,6 +164,20 @@ class ModelFit:
         data.operator, data.dirty = whole.operator, whole.dirty
         left, energy = self.residual_planes()
         data.anchor_at(whole.response.gather(left), energy)
+        self.residual = data.residual_at(self.image)
+
+    def anchor(
+        self, image: Tensor, points: Points, left: Planes, energy: float, operator: Operator | None
+    ) -> None:
+        """Go on as if this model left this residual, and with `operator` for A if there is one.
+
+        The fit then reads no samples of its own, so every stage must end with this call.
+        """
+        data, whole = self.data, self.measurement
+        data.operator, data.points, data.refreshes = operator or whole.operator, points, False
+        if data.planes:
+            data.planes.take(whole, image, points, left, energy)
+        data.take_over(Handover(Anchor(image.double(), whole.response.gather(left), energy), 0, 0))
         self.residual = data.residual_at(self.image)
 
 

@@ -139,6 +139,14 @@ def _sample(observation: Observation) -> Visibilities:
     return Visibilities.concatenate([c[:: 1 + len(c) // _SAMPLED] for c in observation.chunks()])
 
 
+def thinned(observation: Observation, share: float) -> Visibilities:
+    """That share of the samples, at random."""
+    if share >= 1:
+        return observation.load()
+    rng, chunks = np.random.default_rng(0), observation.chunks()
+    return Visibilities.concatenate([c[rng.random(len(c), np.float32) < share] for c in chunks])
+
+
 def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGrid) -> Weights:
     """Baselines within a site all measure the total flux, and nothing else of this image.
 

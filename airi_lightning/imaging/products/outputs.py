@@ -14,6 +14,8 @@ from PIL import Image
 from airi_lightning import __version__
 from airi_lightning.geometry.directions import PhaseCentre, direction_entry
 from airi_lightning.geometry.grids import ARCSEC, Beam
+from airi_lightning.imaging.calibration.account import account_of
+from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import (
     BEAM_FILE,
@@ -139,7 +141,7 @@ def write_images(
 
     Only airi's own earlier output is replaced, and never one of the files in `inputs`.
     """
-    observation = as_imaged(observation, result)
+    given, observation = observation, as_imaged(observation, result)
     beam, centre = result.beam, observation.phase_centre
     summary = {
         "format": FORMAT,
@@ -165,10 +167,12 @@ def write_images(
     }
     if observation.pointings:  # The sky has only one of those that it saw through the same beam.
         summary["pointings"] = [direction_entry(each.centre) for each in observation.pointings]
+    if result.calibration:
+        summary["self_calibration"] = account_of(result.calibration)
     where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
-    # An earlier run's error bars, spectra and beams do not belong to this model.
-    stale = ["uncertainty.fits", *_EXTRAS, *SPECTRUM_FILES, BEAM_FILE]
+    # An earlier run's error bars, spectra, beams and gains do not belong to this model.
+    stale = ["uncertainty.fits", *_EXTRAS, *SPECTRUM_FILES, BEAM_FILE, *GAIN_FILES]
     with filling(folder, [*origin.paths, *inputs], stale) as staging:
         for name, pixels, unit in _images(result):
             per_beam = beam if unit == "JY/BEAM" else None
@@ -177,6 +181,8 @@ def write_images(
             write_fits_image(staging / name, pixels, unit, *where, per_beam, origin, history, cards)
         if result.beam_image:
             write_beam_image(staging / BEAM_FILE, result.beam_image)
+        if result.calibration:
+            write_gains(staging, result.calibration, given, result.sky)
         write_png(staging / "preview.png", preview(result, truth, observation))
         write_json(staging / "summary.json", summary)
     return summary

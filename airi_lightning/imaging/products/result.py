@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import Beam, ImageGrid
 from airi_lightning.instrument.pointings import LEAST_POWER, BeamImage
+from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Provenance
 from airi_lightning.sky.model import Sky
 
@@ -28,6 +29,8 @@ class Reconstruction:
     The images show the sky times `primary_beam`, but a mosaic's model is the true sky. Over a
     wide band, `spectrum` has the model's maps of α and perhaps β, in (f/f₀)^(α + β·ln(f/f₀)), and
     `spectral_index` is α where the data measure it, and NaN elsewhere.
+
+    `calibration` is what self-calibration applied, if anything. It corrects a chunk of samples.
     """
 
     model: NDArray[np.float32]
@@ -52,6 +55,7 @@ class Reconstruction:
     beam_image: BeamImage | None = None
     frequency_hz: float | None = None
     provenance: Provenance | None = None
+    calibration: Calibration | None = None
 
     @property
     def corrected(self) -> NDArray[np.float32] | None:

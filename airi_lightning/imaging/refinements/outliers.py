@@ -77,7 +77,7 @@ class _Outliers:
 
     def extend(self, pixels: int) -> None:
         """Each source that is taken away lowers the sidelobes that hid fainter ones."""
-        for _ in range(_MOST_SEARCHES):
+        for _ in range(_MOST_SEARCHES if pixels else 0):
             search, before = Search(self.sample, self._field, pixels), len(self.found)
             for peak in search.peaks():
                 if len(self.found) >= MOST_OUTLIERS:
@@ -93,7 +93,7 @@ class _Outliers:
 def _searched(
     sample: Unexplained, field: ImageGrid, known: Sequence[Component], pixels: int
 ) -> list[Component]:
-    """The `known` components refined, and any new ones."""
+    """The `known` components refined, and any new ones that a search of so many pixels finds."""
     if (numbers := sample.data.pointing) is None:
         outliers = _Outliers(sample, field, known)
         outliers.refine()
@@ -115,7 +115,7 @@ def _searched(
     return [replace(c, pointing=number) for number, own in each.items() for c in own.found]
 
 
-def _seen(components: Sequence[Component], centre: PhaseCentre, chunk: Visibilities) -> NDArray:
+def outlying(components: Sequence[Component], centre: PhaseCentre, chunk: Visibilities) -> NDArray:
     values = np.zeros(len(chunk), complex)
     for number, rows in by_pointing(chunk):
         hertz = None if chunk.frequency_hz is None else chunk.frequency_hz[rows]
@@ -127,13 +127,23 @@ def _seen(components: Sequence[Component], centre: PhaseCentre, chunk: Visibilit
 def _less(
     components: Sequence[Component], centre: PhaseCentre, chunk: Visibilities
 ) -> Visibilities:
-    left = chunk.values_jy - _seen(components, centre, chunk)
+    left = chunk.values_jy - outlying(components, centre, chunk)
     return replace(chunk, values_jy=left.astype(chunk.values_jy.dtype))
 
 
 def subtracted(observation: Observation, components: Sequence[Component]) -> Observation:
     subtract = partial(_less, components, observation.phase_centre)
     return cached(observation.mapped(subtract)) if components else observation
+
+
+def _unexplained(data: Visibilities, of: Observation) -> Unexplained:
+    values = data.values_jy.astype(np.complex128)
+    return Unexplained(data, values, of.phase_centre, of.frequency_hz or 1.0)
+
+
+def refitted(known: Sequence[Component], left: Observation, field: ImageGrid) -> list[Component]:
+    """To samples from which the image's own sky has been taken."""
+    return _searched(_unexplained(sample_of(left), left), field, known, 0)
 
 
 def _is_unexplained(problem: Problem) -> bool:
@@ -148,7 +158,7 @@ def _sidelobes(problem: Problem, old: Sequence[Component], new: Sequence[Compone
     change = [*new, *(replace(component, flux_jy=-component.flux_jy) for component in old)]
     measured = problem.measurement
     centre = measured.observation.phase_centre
-    planes, _ = measured.gridder.left_by(values=lambda _, chunk: _seen(change, centre, chunk))
+    planes, _ = measured.gridder.left_by(values=lambda _, chunk: outlying(change, centre, chunk))
     return float(measured.response.gather(planes).square().mean().sqrt())
 
 
@@ -157,19 +167,18 @@ def fit_without_outliers(
     grid: ImageGrid,
     fit: Callable[[Observation], FirstFit],
     wanted: bool | None = None,
-) -> Problem:
-    """The problem that `fit` makes of the data, less the `outliers` that it then lists.
+) -> FirstFit:
+    """The `fit` of the data, less the `outliers` that its measurement then lists.
 
     Unless they are `wanted`, the search is thorough only where something is left to explain.
     """
     if wanted is False:
-        return fit(observation).problem
+        return fit(observation)
     progress.begin("looking beyond the image")
-    data = sample_of(observation)
-    values = data.values_jy.astype(np.complex128)
+    sample = _unexplained(data := sample_of(observation), observation)
+    values = sample.left
     if not (np.isfinite(values).all() and values.any() and (data.noise_jy > 0).all()):
-        return fit(observation).problem  # Which says what is wrong.
-    sample = Unexplained(data, values, observation.phase_centre, observation.frequency_hz or 1.0)
+        return fit(observation)  # Which says what is wrong.
     latest = _searched(sample, grid, (), _QUICK)
     for fits in range(1, _MOST_FITS + 1):
         first = fit(subtracted(observation, found := latest))
@@ -183,4 +192,5 @@ def fit_without_outliers(
         if _sidelobes(problem, found, latest) <= _HARMLESS * problem.dirty_noise:
             break
     listed = tuple(sorted(found, key=lambda one: -one.flux_jy))
-    return replace(problem, measurement=replace(problem.measurement, outliers=listed))
+    measured = replace(problem.measurement, outliers=listed)
+    return first._replace(problem=replace(problem, measurement=measured))

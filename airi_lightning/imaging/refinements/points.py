@@ -19,12 +19,16 @@ def _effect(fit: ModelFit, points: Points, pixels: Tensor) -> tuple[Tensor, Tens
 
 
 class PointRefinement:
-    def __init__(self, point_fit: PointFit) -> None:
-        self._point_fit = point_fit
+    """While there are only `few` points, every fit of them is as thorough as the last."""
+
+    def __init__(self, point_fit: PointFit, few: int = 0) -> None:
+        self._point_fit, self._few = point_fit, few
 
     def improve(self, fit: ModelFit, noise: float, last: bool = False) -> bool:
         old = fit.points
-        new = self._point_fit.improve(old, fit.image, fit.residual, noise, last)
+        new = self._point_fit.improve(
+            old, fit.image, fit.residual, noise, last or len(old) <= self._few
+        )
         if not len(new):
             return False
         # Each point was fitted as if the others stood still, so together they may overshoot.

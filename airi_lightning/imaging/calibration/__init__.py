@@ -1,0 +1,1 @@
+"""Self-calibration: antenna gains and bad samples, fitted together with a sky."""

@@ -1,0 +1,51 @@
+"""The sky and the gains, fitted in turn as the denoiser's σ falls."""
+
+import math
+
+from airi_lightning import progress
+from airi_lightning.imaging.calibration.refinement import GainRefinement
+from airi_lightning.imaging.fitting.model_fit import ModelFit, Refinement
+from airi_lightning.imaging.refinements.point_fit import PointFit
+from airi_lightning.imaging.refinements.points import PointRefinement
+from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.networks.shelves import load_denoiser
+
+_EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
+# Gains would warp to a crude model. They wait until it fits nearly as well as the first fit did.
+_NEAR_THE_FIRST, _EARLIEST, _LATEST = 3.0, 0.1, 0.5
+_FALL, _MOST_ONWARDS = 0.8, 40  # Of σ after the schedule, if gains had passed for noise.
+_FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
+_PATIENCE, _IMPROVING = 3, 0.98
+_MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
+
+
+def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) -> ModelFit:
+    """Levels and misfits are factors on the noise that the file claims."""
+    thermal = problem.measurement.noise.thermal
+    point_fit = PointFit(problem)
+    fit = ModelFit(problem, point_fit.dominant(problem), load_denoiser())
+    refinements: list[Refinement] = [gains, PointRefinement(point_fit, _FEW_POINTS)]
+    if len(problem.measurement.response.spectrum):
+        refinements.append(SpectrumRefinement(problem.measurement))
+    schedule, peak = fit.solver.schedule, fit.solver.peak
+    stages = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
+    misfits, floored = [thermal], 0
+    progress.begin("self-calibration", stages + _PATIENCE + 1)
+    for stage in range(stages + _MOST_ONWARDS):
+        along = min(stage / stages, 1)
+        planned = thermal * schedule.stage(along, peak).sigma / schedule.last_sigma
+        floor = min(max(thermal, misfits[-1]), _MOST_FITTED * misfits[-1])
+        gains.level = max(planned * _FALL ** max(stage - stages, 0), floor)
+        floored += gains.level == floor and along == 1
+        is_near = along >= _EARLIEST and misfits[-1] < _NEAR_THE_FIRST * first_misfit
+        gains.solving |= is_near or along >= _LATEST
+        gains.join(fit)
+        fit.advance(gains.level / thermal, along)
+        for each in refinements:
+            each.improve(fit, floor / thermal * problem.dirty_noise)
+        misfits.append(math.sqrt(gains.misfits.level))
+        progress.advance()
+        if floored > _PATIENCE and misfits[-1] > _IMPROVING * misfits[-1 - _PATIENCE]:
+            break
+    return fit

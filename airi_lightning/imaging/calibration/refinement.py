@@ -1,0 +1,138 @@
+"""Gains and weights, fitted beside a model's pixels after each of its stages."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from airi_lightning.geometry.grids import Array
+from airi_lightning.imaging.calibration.expected import Expected, shapes_of
+from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, squares
+from airi_lightning.imaging.calibration.marginal import Marginal
+from airi_lightning.imaging.calibration.misfits import Groups, Misfits
+from airi_lightning.imaging.fitting.model_fit import ModelFit
+from airi_lightning.imaging.refinements.outliers import outlying, refitted
+from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
+from airi_lightning.operators.gridding import HeldSamples
+from airi_lightning.operators.host_fourier import COARSE
+from airi_lightning.samples.records import Visibilities
+from airi_lightning.samples.weighting import natural
+from airi_lightning.sky.components import Component
+
+_FEW_BASELINES = 120  # Those of 16 antennas. With more, image and gains soon settle in turn.
+_CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
+# A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
+# share of that, or its prior would bend them. Wrong phases do too much harm to wait as long.
+_DOUBT: dict[complex, float] = {1: 0.45, 1j: 0.2}
+_LENIENCE = 2.0  # A group of samples may misfit by so much more than is usual, in variance.
+_EXACT, _NEAR = 1e-7, 1e-6
+
+
+class GainRefinement:
+    """Of a naturally weighted measurement of these `samples`, less the `outliers`.
+
+    The model's operator keeps its weights, and a sample that is not trusted pulls on it less. Gains
+    are held until `solving`. `level` is the noise that the model's denoiser works to.
+    """
+
+    expected: Expected
+
+    def __init__(
+        self,
+        model: GainModel,
+        samples: Visibilities,
+        measured: Measurement,
+        outliers: Sequence[Component],
+    ) -> None:
+        self.gains, self._samples, self.outliers = GainFit(model, samples), samples, outliers
+        self._beyond = outlying(outliers, measured.observation.phase_centre, samples)
+        self._groups, self._claimed = Groups(samples, model.antennas), natural(samples)
+        self._trust = self._sound = np.ones(len(samples))
+        self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
+        self._shapes = shapes_of(samples, measured.grid)
+        self.level, self.solving, self._stages = 0.0, False, 0
+        curved = replace(measured.gridder, w_term=measured.has_major_cycles)
+        is_sparse = model.terms and len(np.unique(self._groups.baselines)) <= _FEW_BASELINES
+        is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
+        self._exact = HeldSamples(
+            curved, samples, COARSE if is_shallow and not is_sparse else _EXACT
+        )
+        self._near = None
+        if is_sparse:
+            near = replace(curved, w_term=curved.w_term and measured.w_phase_rad > HARMFUL_W_PHASE)
+            self._near = HeldSamples(near, samples, _NEAR)
+
+    @property
+    def _weights(self) -> Array:
+        return self._claimed * self._trust / self.misfits.level
+
+    def _reweigh(self) -> None:
+        """Where the model lacks some sky, as on the shortest baselines, that counts as noise."""
+        values, gain = self.gains.calibrated()
+        left = squares(values - self.expected.values) * gain * self._claimed
+        self.misfits = misfits = Misfits(self._groups, left)
+        self._sound = misfits.trust(self._groups, left)
+        allowed = max(_LENIENCE * misfits.level, (_DOUBT[1j] * self.level) ** 2)
+        self._trust = self._sound / (misfits.usual(self._groups) / allowed).clip(1)
+        if not self._near:  # No weight may exceed the model's own, or its steps would overshoot.
+            self._trust /= gain.clip(1)
+
+    def _step(self, choosing: bool) -> None:
+        weights = self._weights
+        for term in self.gains.model.terms if self.solving else ():
+            term.credence = min(self.misfits.level / (_DOUBT[term.part] * self.level) ** 2, 1)
+            change = self.gains.improve(term, self.expected.values, weights, choosing, self._shapes)
+            self.expected = self.expected.changed(change)
+
+    def _refit_outliers(self, measured: Measurement) -> None:
+        values, gain = self.gains.calibrated()
+        within = self.expected.amounts[:2] @ self.expected.parts[:2]
+        noise = (self._weights * gain) ** -0.5
+        left = replace(self._samples, values_jy=values - within, noise_jy=noise)
+        self.outliers = refitted(self.outliers, measured.observation.holding(left), measured.grid)
+        self._beyond = outlying(self.outliers, measured.observation.phase_centre, self._samples)
+
+    def _anchor(self, fit: ModelFit, marginal: bool) -> None:
+        (values, gain), sky = self.gains.calibrated(), self.expected.values
+        left, operator, unit = values - sky, None, self.misfits.level / self._claimed.sum()
+        if marginal and self._near:
+            operator = Marginal(fit.measurement, self._near, self.gains, sky, self._weights, unit)
+            left = operator.left
+        weighted = left * (unit * gain * self._weights)
+        energy = float(np.vdot(left, weighted).real)
+        fit.anchor(*self.expected.model, self._exact.adjoint(weighted), energy, operator)
+
+    def _follow(self, fit: ModelFit) -> None:
+        self.expected = Expected.of(fit, self._samples, self._exact, self._beyond)
+        if self.solving:
+            values, gain = self.gains.calibrated()
+            self.expected = self.expected.fitted(values, self._weights * gain, self._shapes)
+        if self._near:  # The last step has counted on the gains to follow it.
+            self._step(False)
+
+    def improve(self, fit: ModelFit, noise: float) -> bool:
+        self._stages += self.solving
+        if self.outliers and self._stages % _REFIT_EVERY == _REFIT_EVERY - 1:
+            self._refit_outliers(fit.measurement)
+        self._follow(fit)
+        self._reweigh()
+        self._step(self._stages <= _FIRST_CHOICES or not self._stages % _CHOOSE_EVERY)
+        self._anchor(fit, marginal=False)
+        return False
+
+    def mean_squares(self, excess: Array) -> tuple[float, ...]:
+        """Of what the model leaves without the gains and with them, but for spikes."""
+        (values, gain), sky = self.gains.calibrated(), self.expected.values
+        weights = self._claimed / excess[self._groups.baselines]
+        left = squares(self._samples.values_jy - sky), gain * squares(values - sky)
+        return tuple(float(np.average(weights * each, weights=self._sound)) for each in left)
+
+    def finish(self, fit: ModelFit, noise: float) -> None:
+        """Its last step stands."""
+
+    def join(self, fit: ModelFit) -> None:
+        """With few antennas, let the gains follow the fit's next step."""
+        if self._near and self.gains.model.active:
+            self._follow(fit)
+            self._anchor(fit, marginal=True)

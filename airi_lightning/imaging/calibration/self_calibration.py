@@ -1,0 +1,99 @@
+"""From a first fit to the gains, weights and flags that the data ask for, if they ask for any."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, Complex, GainModel, Unknowns
+from airi_lightning.imaging.calibration.joint_fit import fit_jointly
+from airi_lightning.imaging.calibration.refinement import GainRefinement
+from airi_lightning.imaging.calibration.symptoms import symptoms
+from airi_lightning.imaging.calibration.whole_pass import calibration_of
+from airi_lightning.imaging.fitting.first_fit import FirstFit
+from airi_lightning.imaging.layout.survey import thinned, with_sites_capped
+from airi_lightning.imaging.refinements.outliers import outlying
+from airi_lightning.inversion.measurement import Noise
+from airi_lightning.inversion.problem import Problem
+from airi_lightning.samples.calibration import Calibration
+from airi_lightning.samples.records import Observation, Visibilities
+from airi_lightning.samples.weighting import natural
+from airi_lightning.sky.model import Sky
+
+_EXAMINED, _EXAMINED_SHARE, _WORKED_ON = 60_000, 0.02, 250_000  # Samples.
+_CLEAR, _GROSS = 1.2, 2.0  # The first fit's misfit, over the noise.
+_HINT = 2.0  # A log evidence that is enough beside a gross misfit, since that fit hides gains.
+# Gains mimic some of any sky that the model lacks. Unless the data then fit to near the noise, they
+# must explain nearly all of the misfit, and no baseline is blamed.
+_NEAR_THE_NOISE, _SOME, _NEARLY_ALL = 3.0, 0.3, 0.9
+_OWN_ERROR = 5.0  # The χ² that the first fit's threshold leaves, for each pixel that it uses.
+
+
+class Solved(NamedTuple):
+    """`sky` is the model that was fitted with it."""
+
+    calibration: Calibration
+    sky: Sky
+
+
+def _predicted(first: FirstFit, samples: Visibilities) -> Complex:
+    measured = first.problem.measurement
+    beyond = outlying(measured.outliers, measured.observation.phase_centre, samples)
+    return measured.predict(samples, first.model, measured.points) + beyond
+
+
+def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -> bool:
+    """This only spares the time of a joint fit, after which the data are asked again."""
+    noise, count = first.problem.measurement.noise, first.problem.measurement.sums.samples
+    samples = thinned(observation, np.clip(_EXAMINED_SHARE * count, _EXAMINED, _WORKED_ON) / count)
+    found = symptoms(GainModel(samples, observation, unknowns), samples, _predicted(first, samples))
+    excess, share = noise.fitted / noise.thermal, len(samples) / count
+    beyond_the_fit = found.gains / share > _OWN_ERROR * int(first.model.count_nonzero())
+    rare_spikes = share < 1 and noise.fitted**2 > _CLEAR * found.mean_square and excess > _CLEAR
+    clear = found.gains > EVIDENCE and (excess > _CLEAR or beyond_the_fit)
+    hinted = excess > _GROSS and (found.gains > _HINT or found.follows_antennas)
+    return clear or hinted or found.bad_samples or rare_spikes
+
+
+def self_calibration(
+    observation: Observation,
+    first: FirstFit,
+    pose: Callable[[Observation], Problem],
+    unknowns: Unknowns,
+) -> Solved | None:
+    """`first` is a fit of the observation, and `pose` grids samples under natural weights."""
+    if not _is_suspect(observation, first, unknowns):
+        return None
+    measured = first.problem.measurement
+    samples = thinned(observation, _WORKED_ON / measured.sums.samples)
+    capped = with_sites_capped(natural, observation, measured.grid)
+    samples = replace(samples, noise_jy=capped(samples) ** -0.5)
+    beyond = outlying(measured.outliers, observation.phase_centre, samples)
+    problem = pose(observation.holding(replace(samples, values_jy=samples.values_jy - beyond)))
+    thermal = Noise(measured.noise.thermal, measured.noise.thermal)
+    # With no mask, since the gains would mimic whatever it hides.
+    problem = Problem.of(replace(problem.measurement, noise=thermal), None, problem.blind)
+    blank = partial(GainModel, samples, observation, unknowns)
+    gains = GainRefinement(blank(), samples, problem.measurement, measured.outliers)
+    fit = fit_jointly(problem, gains, measured.noise.fitted)
+    found = symptoms(blank(), samples, gains.expected.values)
+    excess, variance = gains.misfits.excess(), measured.noise.thermal**2
+    before, after = gains.mean_squares(excess)
+    fits = after < _NEAR_THE_NOISE**2 * variance
+    least = (_SOME if fits else _NEARLY_ALL) * (before - min(variance, after))
+    are_gains = found.follows_antennas and before - after > least
+    is_whole = len(samples) == measured.sums.samples
+    if is_whole and not (are_gains or found.bad_samples):
+        return None
+    result = calibration_of(observation, fit.measurement, gains, is_whole)
+    result = replace(
+        result,
+        gains=result.gains if are_gains else None,
+        noise_factors=result.noise_factors if fits else None,
+    )
+    if not (result.gains or result.flagged or result.noise_factors is not None):
+        return None
+    sky = fit.measurement.sky(fit.image, fit.points)
+    return Solved(result, replace(sky, outliers=tuple(gains.outliers)))

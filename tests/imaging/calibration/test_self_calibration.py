@@ -1,0 +1,228 @@
+import json
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from gaussian_skies import Gaussian, visibilities, within
+from scipy.optimize import least_squares
+from support import blob, two_blobs
+
+from airi_lightning import (
+    ARCSEC,
+    ImagingSettings,
+    Observation,
+    Visibilities,
+    read_antennas,
+    read_visibilities,
+    reconstruct,
+    set_up,
+    snr,
+)
+from airi_lightning.imaging.calibration import self_calibration
+from airi_lightning.imaging.calibration.account import account_of
+from airi_lightning.simulation.observing import uvw_tracks
+
+pytestmark = pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+
+CORE, HAZE = Gaussian(3, -2, 1.0, 1.5), Gaussian(-18, 16, 0.05, 9)
+SETTINGS, TIMES = ImagingSettings(size=48, cell_rad=2 * ARCSEC), 16
+
+
+@cache
+def sampled(antennas, channels):
+    """Uvw, frequency, time and both antennas, of an array that sees broad emission too."""
+    stations = np.random.default_rng(antennas).normal(size=(antennas, 3))
+    stations *= (
+        np.geomspace(300, 2000, antennas)[:, None] / np.linalg.norm(stations, axis=1)[:, None]
+    )
+    uvw = uvw_tracks(read_antennas()[0] + stations, 8, -60, 0, TIMES / 8, 3e9)
+    slot, baseline, channel = np.indices((*uvw.shape[:2], channels)).reshape(3, -1)
+    ratio, (first, second) = 1 + 0.002 * channel, np.triu_indices(antennas, 1)
+    uvw = uvw[slot, baseline] * ratio[:, None]
+    return uvw, 3e9 * ratio, slot, channel, first[baseline], second[baseline]
+
+
+def wandering(antennas, amplitude=0.03, degrees=10, seed=0):
+    """(time, channel, antenna), with a mean log amplitude of 0."""
+    rates, starts = np.random.default_rng(seed).uniform(0.2, 0.7, (2, 2, 1, 1, antennas))
+    first, second = np.sqrt(2) * np.sin(rates * np.arange(TIMES)[:, None, None] + 30 * starts)
+    return np.exp(amplitude * (first - first.mean()) + 1j * np.radians(degrees) * second)
+
+
+def observed(sources, antennas=20, gains=None, noise=0.004, channels=1, seed=0, other_hand=None):
+    uvw, hertz, slot, channel, first, second = sampled(antennas, channels)
+    rng, hands = np.random.default_rng(seed), []
+    for own in (gains, gains if other_hand is None else other_hand):
+        own = np.broadcast_to(1 if own is None else own, (TIMES, channels, antennas))
+        seen = own[slot, channel, first] * own[slot, channel, second].conj()
+        hands += [
+            seen * visibilities(sources, uvw) + noise * (rng.normal(size=(len(uvw), 2)) @ [1, 1j])
+        ]
+    data = Visibilities(
+        uvw,
+        (hands[0] + hands[1]) / 2,
+        np.full(len(uvw), noise),
+        frequency_hz=hertz,
+        time_s=5e9 + 1800.0 * slot,
+        antenna1=first,
+        antenna2=second,
+        polarised_jy=(hands[0] - hands[1])[:, None] / 2,
+    )
+    known = {"antennas": tuple(f"A{n}" for n in range(antennas)), "correlations": ("RR", "LL")}
+    return replace(Observation.from_visibilities(data, hertz.mean()), **known)
+
+
+def calibration_of(observation, **settings):
+    return set_up(observation, replace(SETTINGS, **settings)).measurement.calibration
+
+
+def chi_square(calibration, observation, sources):
+    """Of the calibrated samples against the true sky, which may have moved and been scaled."""
+    data = calibration(observation.load())
+    truth, uv = visibilities(sources, data.uvw_wavelengths), data.uvw_wavelengths[:, :2]
+
+    def left(guess):
+        moved = truth * np.exp(guess[0] + 2j * np.pi * ARCSEC * (uv @ guess[1:]))
+        return ((data.values_jy - moved) / data.noise_jy).view(float)
+
+    return 2 * least_squares(left, np.zeros(3)).cost / len(data)
+
+
+@pytest.mark.parametrize("antennas", [6, 20])
+def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
+    observation = observed([CORE, HAZE], antennas, wandering(antennas), noise=3e-4 * antennas**0.5)
+    result = reconstruct(observation, settings=SETTINGS)
+    assert result.model[within(result.grid, CORE, 8)].sum() == pytest.approx(1, rel=0.02)
+    assert result.model[within(result.grid, HAZE, 15)].sum() == pytest.approx(0.05, rel=0.05)
+
+
+def test_phase_only_leaves_every_amplitude_and_phases_do_not_pass_for_noise():
+    observation = observed([CORE], gains=wandering(20, 0, 40))
+    measured = set_up(observation, replace(SETTINGS, self_cal="phase")).measurement
+    assert measured.noise.thermal == pytest.approx(1, abs=0.1)
+    found = measured.calibration
+    assert not found.gains.logarithms.real.any()
+    assert chi_square(found, observation, [CORE]) < 1.2
+
+
+def test_each_hand_and_each_channel_gets_its_own_gain_but_keeps_the_skys_polarisation(rng):
+    ripple = np.exp(0.03 * rng.normal(size=(4, 18)) + 0.1j * rng.normal(size=(4, 18)))
+    ripple /= np.exp(np.log(abs(ripple)).mean(1, keepdims=True))
+    gains, apart = wandering(18) * ripple, np.exp(0.2j * rng.normal(size=18))
+    hands = {"gains": gains * apart * 1.05**0.5, "other_hand": gains / apart * 0.95**0.5}
+    observation = observed([CORE], 18, channels=4, **hands)
+    found = calibration_of(observation)
+    assert found.gains.logarithms.shape == (TIMES, 4, 2, 18)
+    assert chi_square(found, observation, [CORE]) < 1.2
+    data = found(observation.load())
+    assert np.mean(data.polarised_jy[:, 0] / data.values_jy) == pytest.approx(0.05, abs=0.003)
+
+
+def test_a_source_beyond_the_image_is_calibrated_on_too():
+    sources = [CORE._replace(flux_jy=0.1), Gaussian(150, 90, 1.0)]
+    observation = observed(sources, gains=wandering(20, degrees=20))
+    measured = set_up(observation, SETTINGS).measurement
+    assert chi_square(measured.calibration, observation, sources) < 1.3
+    assert measured.outliers[0].flux_jy == pytest.approx(1, rel=0.02)
+
+
+def test_bad_samples_baselines_and_antennas_are_named(rng):
+    gains = np.where(np.arange(20) == 11, 0.3, 1)
+    data = (observation := observed([CORE, HAZE], gains=gains)).load()
+    noisy = (data.antenna1 == 4) | (data.antenna2 == 4)
+    values = data.values_jy + 0.04 * noisy * (rng.normal(size=(len(data), 2)) @ [1, 1j])
+    values += 0.1 * ((data.antenna1 == 7) & (data.antenna2 == 15))
+    spiked = [5, 700, 1500, 2222, 3000]
+    values[spiked] += 30
+    found = calibration_of(observation.holding(replace(data, values_jy=values)))
+    account = account_of(found)
+    assert np.flatnonzero(found.leaves_out(data)).tolist() == spiked
+    assert account["noisy_antennas"] == {"A4": pytest.approx(14, rel=0.3)}
+    assert list(account["noisy_baselines"]) == ["A7-A15"]
+    assert account["gains"]["odd_antennas"] == {"A11": pytest.approx(0.3, rel=0.02)}
+
+
+def test_spikes_go_where_the_antennas_are_unknown():
+    data = observed([CORE]).load()
+    values = data.values_jy + 30 * np.isin(np.arange(len(data)), [9, 99])
+    plain = Visibilities(data.uvw_wavelengths, values, data.noise_jy)
+    found = calibration_of(Observation.from_visibilities(plain, 3e9))
+    assert np.flatnonzero(found.leaves_out(plain)).tolist() == [9, 99]
+
+
+def test_gains_from_a_share_of_the_samples_are_finished_on_all(monkeypatch):
+    monkeypatch.setattr(self_calibration, "_WORKED_ON", 2500)
+    data = (observation := observed([CORE], gains=wandering(20), channels=4)).load()
+    values = data.values_jy + 30 * (np.arange(len(data)) % 1000 == 0)
+    observation = observation.holding(replace(data, values_jy=values))
+    found = calibration_of(observation)
+    assert len(found.flagged) == 13
+    assert chi_square(found, observation, [CORE]) < 1.02
+
+
+@pytest.mark.parametrize("antennas", [6, 20])
+@pytest.mark.parametrize(
+    ("sources", "settings"),
+    [
+        ([], {}),
+        ([CORE._replace(flux_jy=0.002)], {}),
+        ([CORE, HAZE], {}),
+        ([CORE, Gaussian(150, 90, 0.3)], {"outliers": False}),
+        ([CORE, Gaussian(-10, 12, -0.3)], {}),
+        ([CORE, Gaussian(-10, 12, -3, 25)], {}),
+        ([CORE, Gaussian(20, 0, 20, 90)], {}),
+        ([CORE, HAZE._replace(flux_jy=1)], {"mask": blob((48, 48), (23, 22), 3) > 0.1}),
+    ],
+    ids=["noise", "faint", "bright", "beyond", "negative", "bowl", "too wide", "masked"],
+)
+def test_sound_data_are_left_alone_even_where_the_model_cannot_fit(sources, settings, antennas):
+    assert calibration_of(observed(sources, antennas), **settings) is None
+
+
+def simulated(airi, sky, *options):
+    fits.writeto("sky.fits", sky)
+    np.savetxt("array.txt", read_antennas()[::3])
+    common = "--array", "array.txt", "--samples-per-hour", 5, "--isnr", 35, "--gain-amplitude", 0.03
+    done = airi("simulate", "sky.fits", "-o", "data.ms", *common, "--gain-phase-deg", 10, *options)
+    assert done.status == 0, done.err
+
+
+def test_the_command_calibrates_says_so_and_its_gains_apply(airi):
+    simulated(airi, sky := two_blobs(), "--spikes", 0.005)
+    done = airi("image", "data.ms", "-o", "out")
+    assert "kept the input's flux scale and position; flagged 23 samples" in done.out
+    assert "warning" not in done.err
+    calibrated = fits.getdata("out/model.fits").squeeze()
+    assert snr(calibrated, sky) > 25
+    assert json.loads(Path("out/summary.json").read_text())["self_calibration"]["flagged"] == 23
+    assert airi("apply", "out", "data.ms", "-o", "new.ms").status == 0
+    assert "Self-calibrated" not in airi("image", "new.ms", "-o", "out").out
+    assert snr(fits.getdata("out/model.fits").squeeze(), calibrated) > 40
+    assert not list(Path("out").glob("gains.*"))
+
+
+def test_a_cube_takes_its_gains_from_all_its_channels_and_keeps_its_line(airi):
+    line = blob((48, 64), (30, 22), 2) * np.array([0, 3, 0])[:, None, None]
+    sky = (two_blobs() + line).astype(np.float32)
+    simulated(airi, sky, "--channels", 3, "--bandwidth", "3MHz")
+    assert "Self-calibrated: gains" in airi("image", "data.ms", "-o", "out", "--cube").out
+    planes = fits.getdata("out/model.fits").squeeze()
+    assert planes.sum((1, 2)) == pytest.approx(sky.sum((1, 2)), rel=0.03)
+    assert min(map(snr, planes, sky)) > 22
+    assert airi("apply", "out", "data.ms", "-o", "new.ms").status == 0
+    assert len(read_visibilities("new.ms").load()) == len(read_visibilities("data.ms").load())
+
+
+def test_a_wide_band_mosaic_is_calibrated(airi):
+    sky = two_blobs()
+    band = "--channels", 3, "--bandwidth", "400MHz", "--spectral-index", -1
+    simulated(airi, sky, *band, "--dish", 400, "--pointings", 2)
+    done = airi("image", "data.ms", "-o", "out", "--field", "all")
+    assert done.status == 0, done.err
+    summary = json.loads(Path("out/summary.json").read_text())
+    assert summary["bands"] > 1
+    assert summary["misfit_over_epsilon"] < 1.05, done.out
+    assert summary["flux_jy"] == pytest.approx(sky.sum(), rel=0.03)
