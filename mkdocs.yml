@@ -40,6 +40,7 @@ nav:
   - Your first image: docs/first-image.md
   - Making images:
       - docs/imaging.md
+      - docs/calibration.md
       - docs/bands.md
       - docs/cubes.md
       - Predicting: docs/predict.md

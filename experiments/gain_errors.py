@@ -1,54 +1,108 @@
-"""What a larger σ does to data with errors of calibration, on validation skies."""
+"""What self-calibration recovers and costs, and whether it leaves sound data alone."""
 
+import argparse
+import time
 import warnings
+from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
-from timing import row
+from scipy.optimize import least_squares
+from timing import heading, row
 
 import airi_lightning as airi
 
-ARRAYS = [("vlba-like", 8, 15, 2.5), ("vla-a", 1, 60, 1.5)]  # Hours, their samples, oversampling.
-GAIN_ERRORS = {"jet-0": 0.01, "jet-1": 0.04, "procedural-0": 0.02, "disc-0": 0.03}
-MULTIPLES = 1, 3
-KNOTS = 5
+ARRAYS = {
+    "vlba-like": {"hours": 8, "samples_per_hour": 12, "oversampling": 1.5},
+    "vla-a": {"hours": 4, "samples_per_hour": 10, "oversampling": 1.5},
+    "meerkat": {"hours": 2, "samples_per_hour": 10},
+}
+SKIES = "jet-21", "disc-22", "procedural-23"
+FLAWS = {
+    "None": {},
+    "3% and 5°": {"gain_amplitude": 0.03, "gain_phase_deg": 5},
+    "10% and 30°": {"gain_amplitude": 0.1, "gain_phase_deg": 30},
+    "0.5% of spikes": {"spikes": 0.005},
+    "One antenna at 0.3": {"weak_antenna": 0.3},
+}
+OFF = airi.ImagingSettings(self_cal="off")
 
 
-def drifting(case: airi.Case, error: float, rng: np.random.Generator) -> airi.Observation:
-    """Each antenna's complex gain runs straight between a few random values."""
-    observation, antennas = case.observation(), len(case.positions)
-    first, second = np.triu_indices(antennas, 1)
-    values = observation.load().values_jy.reshape(-1, len(first))
-    knots = error / np.sqrt(2) * rng.standard_normal((antennas, 2 * KNOTS)).view(complex)
-    times = np.linspace(0, KNOTS - 1, len(values))
-    gains = 1 + np.stack([np.interp(times, range(KNOTS), own) for own in knots], 1)
-    values = values * gains[:, first] * gains[:, second].conj()
-    return observation.mapped(lambda chunk: replace(chunk, values_jy=values.ravel()))
+def timed(observation, settings=None):
+    started = time.process_time()
+    return airi.reconstruct(observation, settings=settings), time.process_time() - started
 
 
-def scores(case: airi.Case, observation: airi.Observation) -> list[tuple[float, float]]:
-    problem = airi.set_up(observation, airi.ImagingSettings())
-    models = [airi.solve(problem, airi.Airi(multiple=multiple)).model for multiple in MULTIPLES]
-    return [(airi.snr(model, case.truth), airi.log_snr(model, case.truth)) for model in models]
+def scores(result, case):
+    return np.array([score(result.estimate, case.truth) for score in (airi.snr, airi.log_snr)])
+
+
+def registered(observation, calibration, clean):
+    """The calibrated data at the true place and scale, which no calibration can know."""
+    data, cell = calibration(observation.load()), observation.grid.cell_rad
+    truth = clean.load().values_jy[~calibration.leaves_out(observation.load())]
+
+    def moved(guess):
+        turns = cell * data.uvw_wavelengths[:, :2] @ guess[1:]
+        return data.values_jy * np.exp(guess[0] + 2j * np.pi * turns)
+
+    best = least_squares(lambda guess: (moved(guess) - truth).view(float), np.zeros(3)).x
+    return observation.mapped(lambda _: replace(data, values_jy=moved(best)))
+
+
+def losses():
+    found = defaultdict(list)
+    for seed, (array, sky) in enumerate(product(ARRAYS, SKIES), 21):
+        case = airi.Case(sky=sky, size=128, array=array, isnr_db=35, seed=seed, **ARRAYS[array])
+        best, plain_s = timed(case.observation(), OFF)
+        for name, flaw in FLAWS.items():
+            observation = replace(case, **flaw).observation()
+            before, off_s = timed(observation, OFF) if flaw else (best, plain_s)
+            moved, seconds = after, _ = timed(observation)
+            if after.calibration and after.calibration.gains:
+                moved = timed(registered(observation, after.calibration, case.observation()), OFF)[
+                    0
+                ]
+            lost = [scores(best, case) - scores(each, case) for each in (before, after, moved)]
+            flux = abs(after.model.sum() / best.model.sum() - 1)
+            found[name, array].append([*np.ravel(lost), flux, seconds / off_s])
+    columns = "`off`", "`auto`", "Registered", "Its worst", "Flux error, worst", "Time over `off`"
+    print(heading("Loss in dB", "Flaw", "Array", *columns))
+    for name, array in product(FLAWS, ARRAYS):
+        mean, worst = np.mean(found[name, array], 0), np.max(found[name, array], 0)
+        pairs = [f"{a:.1f} / {b:.1f}" for a, b in (*mean[:6].reshape(3, 2), worst[4:6])]
+        print(row(name, array, *pairs, f"{worst[6]:.1%}", f"{mean[7]:.1f}"), flush=True)
+
+
+def safety(draws=100):
+    """Pure noise, and skies from far under it to a few times over it, with 6 to 64 antennas."""
+    changed = sources = 0
+    for seed in range(draws):
+        array, antennas = [("vla-a", 6), ("vlba-like", None), ("vla-a", 27), ("meerkat", 64)][
+            seed % 4
+        ]
+        isnr = (-200, -20, -10, 0, -200)[seed % 5]
+        sampling = {"hours": 4, "samples_per_hour": 2 if antennas == 64 else 8}
+        case = airi.Case(
+            sky=f"jet-{seed}",
+            size=64,
+            array=array,
+            antennas=antennas,
+            isnr_db=isnr,
+            seed=seed,
+            **sampling,
+        )
+        result = airi.reconstruct(case.observation())
+        changed += result.calibration is not None
+        sources += isnr == -200 and result.restored.max() > 5 * result.details["restored_rms_jy"]
+    print(f"\nOf {draws} draws, {changed} were changed, and {sources} of pure noise pass 5σ.")
 
 
 if __name__ == "__main__":
+    parts = {"losses": losses, "safety": safety}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", airi.AiriWarning)
-    slow, fast, rng = [], [], np.random.default_rng(0)
-    for array, hours, rate, oversampling in ARRAYS:
-        for sky, error in GAIN_ERRORS.items():
-            case = airi.Case(
-                sky=sky,
-                size=128,
-                array=array,
-                hours=hours,
-                samples_per_hour=rate,
-                oversampling=oversampling,
-                isnr_db=45,
-            )
-            slow.append(scores(case, drifting(case, error, rng)))
-            fast.append(scores(case, replace(case, gain_error=error).observation()))
-    print(row("Gains", *(f"`--multiple {multiple}`" for multiple in MULTIPLES)))
-    print("|---|---|---|")
-    for name, found in (("Drift over the whole track", slow), ("New at each sample", fast)):
-        print(row(name, *(f"{snr:.1f} / {log_snr:.1f}" for snr, log_snr in np.mean(found, 0))))
+    for part in parser.parse_args().parts:
+        parts[part]()

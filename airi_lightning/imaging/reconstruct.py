@@ -170,7 +170,7 @@ def reconstruct(
     if not settings.absorption:
         listed = [*result.details["warnings"], NEGATIVE_SKY._asdict()]
         return _with_warnings(replace(result, details={**result.details, "warnings": listed}))
-    alike = replace(settings, bands=result.details["bands"], self_cal="off")
+    alike = replace(settings, bands=result.details["bands"], self_cal="off", total_flux_jy=None)
     observation = observation.mapped(result.calibration) if result.calibration else observation
 
     def again(data: Observation, sign: int) -> Reconstruction:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.resources import choose_device, require_memory
@@ -73,6 +74,7 @@ class ImagingSettings:
     `primary_beam` is "auto", "off" or a FITS image of the beam. With `absorption`, `reconstruct`
     models negative sky too, where the data show it. `self_cal` solves gains and weights down bad
     samples, if the data ask: "auto", "phase" for no amplitudes, "weights" for no gains, or "off".
+    `total_flux_jy` is for data with arbitrary phases: it solves them anew, and scales to that flux.
     """
 
     size: int | tuple[int, int] | None = None
@@ -92,6 +94,7 @@ class ImagingSettings:
     primary_beam: str | os.PathLike[str] = "auto"
     absorption: bool = True
     self_cal: str = "auto"
+    total_flux_jy: float | None = None
 
     def __post_init__(self) -> None:
         checked(
@@ -111,6 +114,9 @@ class ImagingSettings:
             outliers=optional(BOOLEAN),
             absorption=BOOLEAN,
             self_cal=choice(SELF_CAL),
+            total_flux_jy=optional(number(1e-15, 1e15)),
             bands=optional(integer(1, 1000)),
             primary_beam=instance(str | os.PathLike, "auto, off or a FITS file"),
         )
+        if self.total_flux_jy and self.self_cal != "auto":
+            raise AiriError(f"a total flux needs self-calibration in full, not {self.self_cal}")

@@ -8,7 +8,11 @@ import torch
 
 from airi_lightning import progress
 from airi_lightning.imaging.calibration.gain_fit import Unknowns
-from airi_lightning.imaging.calibration.self_calibration import Solved, self_calibration
+from airi_lightning.imaging.calibration.self_calibration import (
+    Solved,
+    from_arbitrary_phases,
+    self_calibration,
+)
 from airi_lightning.imaging.checks.doubts import weights_doubt
 from airi_lightning.imaging.fitting.first_fit import FirstFit, first_fit
 from airi_lightning.imaging.layout.fineness import (
@@ -85,7 +89,10 @@ class _Fitter:
         if (parts := _SOLVED.get(self._settings.self_cal)) is None:
             return None
         pose = partial(self._posed, weights=natural, settings=replace(self._settings, bands=None))
-        return self_calibration(self.observation, first, pose, Unknowns(parts, across_band))
+        unknowns, measured = Unknowns(parts, across_band), first.problem.measurement
+        if flux_jy := self._settings.total_flux_jy:
+            return from_arbitrary_phases(self.observation, measured, pose, unknowns, flux_jy)
+        return self_calibration(self.observation, first, pose, unknowns)
 
 
 @torch.no_grad()

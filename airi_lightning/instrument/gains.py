@@ -1,6 +1,6 @@
 """G: each antenna's complex gain. A baseline measures g₁·conj(g₂) times what the sky gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,11 @@ class Gains:
     frequencies_hz: Array
     logarithms: NDArray[np.complexfloating]
     measured: NDArray[np.bool_]
+
+    def __mul__(self, other: "Gains") -> "Gains":
+        """Of the same times, and of the same frequencies or of one."""
+        finer = max(self, other, key=lambda gains: len(gains.frequencies_hz))
+        return replace(finer, logarithms=self.logarithms + other.logarithms)
 
     @cached_property
     def _by_hand(self) -> NDArray[np.complex64]:

@@ -1,4 +1,5 @@
 import tarfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -97,13 +98,19 @@ def default_image(name):
 @pytest.mark.parametrize(
     ("name", "least", "most"),
     [
-        ("vlba_3c279.uvfits", 19, 24),
         ("vlba_3c111.uvfits", 2.5, 2.8),
         ("alma_co65.ms.tar.gz", 3, 10),
     ],
 )
 def test_the_flux_is_right_with_no_options(name, least, most):
     assert least < default_image(name).model.sum() < most
+
+
+@pytest.mark.slow
+def test_3c279_is_calibrated_with_no_options():
+    result = default_image("vlba_3c279.uvfits")
+    assert 19 < result.model.sum() < 24
+    assert result.restored.max() > 3000 * result.residual.std()  # 2000 with no calibration.
 
 
 @pytest.mark.slow
@@ -119,3 +126,23 @@ def test_baselines_within_a_site_do_not_hide_the_ring_of_m87():
     assert result.beam.major_rad / ARCSEC * 1e6 < 60
     assert result.model[radius < 40].sum() == pytest.approx(0.5, rel=0.15)
     assert result.model[abs(radius - 20) < 4].mean() > 2 * result.model[radius < 7].mean()
+
+
+@pytest.mark.slow
+def test_the_ring_of_m87_is_found_from_arbitrary_phases(airi):
+    options = "--size 80 --cell 2uas --uv-range 0.1Glambda: --total-flux 0.55 -o out"
+    assert airi("image", shared("visibilities/eht_m87_2017.uvfits"), *options.split()).status == 0
+    model = read_fits_image("out/model.fits").pixels
+    north, west = np.indices(model.shape)
+
+    def contrast(row, column, radius):
+        distance = 2 * np.hypot(north - row, west - column)
+        return model[abs(distance - radius) < 3].mean() - model[distance < 7].mean()
+
+    rings = product(range(25, 55), range(25, 55), range(12, 32, 2))
+    row, column, radius = max(rings, key=lambda ring: contrast(*ring))
+    on_it = abs(2 * np.hypot(north - row, west - column) - radius) < 8
+    assert 2 * radius == pytest.approx(40, abs=4)
+    assert model[on_it].mean() > 5 * model[row, column]
+    assert model[on_it & (north < row)].sum() > 1.2 * model[on_it & (north > row)].sum()
+    assert model.sum() == pytest.approx(0.55, rel=0.05)

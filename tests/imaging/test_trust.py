@@ -118,7 +118,7 @@ def test_drifting_gains_are_named_and_do_not_pass_for_noise(rng):
         return data.values_jy * gains[rows, data.antenna1] * gains[rows, data.antenna2].conj()
 
     message = spoiled_by(drifted)
-    assert "gains are wrong: use --self-cal auto" in message
+    assert "as wrong gains would" in message
     assert "--size" not in message
 
 

@@ -190,7 +190,8 @@ def run(
         observation, settings = on_one_grid(observation, settings)
         solved = common_gains(observation, settings)
         calibrated = observation.mapped(solved.calibration) if solved else observation
-        own = replace(settings, self_cal="off" if settings.self_cal == "off" else "weights")
+        mode = "off" if settings.self_cal == "off" else "weights"
+        own = replace(settings, self_cal=mode, total_flux_jy=None)
         imager = PlaneImager(method, own, recorded, draws)
         cubes = split(calibrated, axes, imager, root, temporary)
         if not arguments.force:
@@ -212,7 +213,7 @@ def run(
                 remove_output(old)
     options.print_reading(observation, sum(each["visibilities"] for each in summaries.values()))
     if solved:
-        print(sentence(account_of(solved.calibration)))
+        print(sentence(account_of(solved.calibration), settings.total_flux_jy))
     for remark in dict.fromkeys(text for report in reports.values() for text in report.warnings):
         complain(remark, "warning")
     for path, summary in written.items():

@@ -116,6 +116,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="solve gains and weight down bad samples, where the data clearly ask for it",
     )
+    add(
+        "--total-flux",
+        type=float,
+        metavar="JY",
+        help="for data with arbitrary phases: solve them anew, and scale to this flux",
+    )
     add("--noise", type=_noise, default="estimate", help="estimate, weights, or Jy a visibility")
     add("--w-term", choices=_SWITCH, default="auto")
     add(
@@ -222,7 +228,7 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
     if modelled := _what_was_modelled(summary):
         print(", ".join(modelled))
     if account := summary.get("self_calibration"):
-        print(sentence(account))
+        print(sentence(account, summary["settings"].get("total_flux_jy")))
     print(
         f"{name}: {summary['iterations']} iterations in {summary['seconds']:.1f} s "
         f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "
@@ -263,6 +269,7 @@ def run(arguments: argparse.Namespace) -> int:
         primary_beam=arguments.primary_beam,
         absorption=arguments.absorption == "auto",
         self_cal=arguments.self_cal,
+        total_flux_jy=arguments.total_flux,
         outliers=_SWITCH[arguments.outliers],
     )
     method, folder = _method(arguments), arguments.output.expanduser()

@@ -54,13 +54,17 @@ def _listed(kind: str, names: list[str]) -> str:
     return f"{len(names)} {kind}{'s' * (len(names) > 1)} ({', '.join(names[:_MOST_NAMED])}{more})"
 
 
-def sentence(account: Mapping[str, Any]) -> str:
+def sentence(account: Mapping[str, Any], total_flux_jy: float | None) -> str:
     parts = []
     if gains := account["gains"]:
         size = f"gains of {gains['amplitude_rms']:.1%} and {gains['phase_rms_deg']:.1f} deg"
         odd = [f"{name} at {gain:.2g}" for name, gain in gains["odd_antennas"].items()]
         parts += [size + (f", and {_listed('odd antenna', odd)}" if odd else "")]
-        parts += ["kept the input's flux scale and position"]
+        parts += [
+            f"scaled to {total_flux_jy:.3g} Jy and centred, so the position means nothing"
+            if total_flux_jy
+            else "kept the input's flux scale and position"
+        ]
     if flagged := account["flagged"]:
         parts += [f"flagged {flagged:,} sample{'s' * (flagged > 1)} as interference"]
     for kind in ("antenna", "baseline"):

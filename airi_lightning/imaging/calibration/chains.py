@@ -85,6 +85,10 @@ class Chains:
     def sizes(self) -> Array:
         return self._grid[0, self._choice]
 
+    def loosen(self) -> None:
+        """Let every value be nearly anything."""
+        self._choice[:] = np.flatnonzero(self._grid[0] == _SIZES[-1])[min(1, len(self._gaps))]
+
     def _evidence(self, depth: Array, gradient: Array) -> Array:
         """(priors, antennas): the log evidence over no gain, with the other antennas held still."""
         from scipy.linalg import lapack  # Slow to import, and sound data never come here.

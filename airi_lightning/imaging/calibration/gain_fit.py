@@ -22,7 +22,7 @@ Complex = NDArray[np.complexfloating]
 _MOST_UNKNOWNS, _MOST_BAND = 100_000, 2e7  # Of one term, and the numbers in its matrix.
 _MOST_CHANNELS = 64
 EVIDENCE = 20.0  # Its logarithm, for a term to count.
-_LONGEST_STEP = 0.7
+_LONGEST_STEP, _STEPS_TO_ALIGN = 0.7, 25
 
 
 def squares(values: NDArray[Any]) -> Array:
@@ -180,6 +180,14 @@ class GainFit:
     def equations(self, term: Term, sky: Complex, weights: Array) -> Equations:
         band, gradient = self.links[term].equations(*self.linearised(term, sky, weights))
         return Equations(band, term.own(gradient, band[:, 0]))
+
+    def align(self, sky: Complex, weights: Array) -> None:
+        """Phases alone, however far they have to turn."""
+        term = self.model.terms[0]
+        term.chains.loosen()
+        term.active, term.credence = True, 1.0
+        for _ in range(_STEPS_TO_ALIGN):
+            self.improve(term, sky, weights, False, np.zeros((0, len(sky))))
 
     def improve(
         self, term: Term, sky: Complex, weights: Array, choosing: bool, shapes: Array

@@ -1,6 +1,7 @@
 """The sky and the gains, fitted in turn as the denoiser's σ falls."""
 
 import math
+from collections.abc import Callable
 
 from airi_lightning import progress
 from airi_lightning.imaging.calibration.refinement import GainRefinement
@@ -10,6 +11,9 @@ from airi_lightning.imaging.refinements.points import PointRefinement
 from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.networks.shelves import load_denoiser
+from airi_lightning.samples.records import Observation
+
+Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
 _EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
 # Gains would warp to a crude model. They wait until it fits nearly as well as the first fit did.
@@ -21,7 +25,10 @@ _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains 
 
 
 def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) -> ModelFit:
-    """Levels and misfits are factors on the noise that the file claims."""
+    """Levels and misfits are factors on the noise that the file claims.
+
+    With a `first_misfit` of 0, the gains wait as long as they may.
+    """
     thermal = problem.measurement.noise.thermal
     point_fit = PointFit(problem)
     fit = ModelFit(problem, point_fit.dominant(problem), load_denoiser())
@@ -36,11 +43,11 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         along = min(stage / stages, 1)
         planned = thermal * schedule.stage(along, peak).sigma / schedule.last_sigma
         floor = min(max(thermal, misfits[-1]), _MOST_FITTED * misfits[-1])
+        gains.join(fit)
         gains.level = max(planned * _FALL ** max(stage - stages, 0), floor)
         floored += gains.level == floor and along == 1
         is_near = along >= _EARLIEST and misfits[-1] < _NEAR_THE_FIRST * first_misfit
         gains.solving |= is_near or along >= _LATEST
-        gains.join(fit)
         fit.advance(gains.level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)

@@ -32,8 +32,9 @@ _EXACT, _NEAR = 1e-7, 1e-6
 class GainRefinement:
     """Of a naturally weighted measurement of these `samples`, less the `outliers`.
 
-    The model's operator keeps its weights, and a sample that is not trusted pulls on it less. Gains
-    are held until `solving`. `level` is the noise that the model's denoiser works to.
+    The model's operator keeps its weights, and a sample that is not trusted pulls on it less. Until
+    `solving`, only gains that are active already may change. `level` is the noise that the model's
+    denoiser works to.
     """
 
     expected: Expected
@@ -79,8 +80,8 @@ class GainRefinement:
             self._trust /= gain.clip(1)
 
     def _step(self, choosing: bool) -> None:
-        weights = self._weights
-        for term in self.gains.model.terms if self.solving else ():
+        weights, model, choosing = self._weights, self.gains.model, choosing and self.solving
+        for term in model.terms if self.solving else model.active:
             term.credence = min(self.misfits.level / (_DOUBT[term.part] * self.level) ** 2, 1)
             change = self.gains.improve(term, self.expected.values, weights, choosing, self._shapes)
             self.expected = self.expected.changed(change)
@@ -133,6 +134,6 @@ class GainRefinement:
 
     def join(self, fit: ModelFit) -> None:
         """With few antennas, let the gains follow the fit's next step."""
-        if self._near and self.gains.model.active:
+        if self._near and self.level and self.gains.model.active:
             self._follow(fit)
             self._anchor(fit, marginal=True)

@@ -1,26 +1,34 @@
 """From a first fit to the gains, weights and flags that the data ask for, if they ask for any."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, Complex, GainModel, Unknowns
-from airi_lightning.imaging.calibration.joint_fit import fit_jointly
+from airi_lightning.imaging.calibration.arbitrary_phases import first_gains
+from airi_lightning.imaging.calibration.gain_fit import (
+    EVIDENCE,
+    Complex,
+    GainModel,
+    Unknowns,
+)
+from airi_lightning.imaging.calibration.joint_fit import Pose, fit_jointly
 from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.calibration.symptoms import symptoms
 from airi_lightning.imaging.calibration.whole_pass import calibration_of
 from airi_lightning.imaging.fitting.first_fit import FirstFit
+from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.layout.survey import thinned, with_sites_capped
 from airi_lightning.imaging.refinements.outliers import outlying
-from airi_lightning.inversion.measurement import Noise
+from airi_lightning.inversion.measurement import Measurement, Noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.model import Sky
+from airi_lightning.sky.points import Points
 
 _EXAMINED, _EXAMINED_SHARE, _WORKED_ON = 60_000, 0.02, 250_000  # Samples.
 _CLEAR, _GROSS = 1.2, 2.0  # The first fit's misfit, over the noise.
@@ -57,43 +65,77 @@ def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -
     return clear or hinted or found.bad_samples or rare_spikes
 
 
+def _fitted(
+    model: GainModel, samples: Visibilities, first: Measurement, pose: Pose
+) -> tuple[ModelFit, GainRefinement]:
+    within = samples.values_jy - outlying(first.outliers, model.observation.phase_centre, samples)
+    posed = pose(model.observation.holding(replace(samples, values_jy=within)))
+    measured = replace(posed.measurement, noise=Noise(first.noise.thermal, first.noise.thermal))
+    gains = GainRefinement(model, samples, measured, first.outliers)
+    # With no mask, since the gains would mimic whatever it hides.
+    return fit_jointly(Problem.of(measured, None, posed.blind), gains, first.noise.fitted), gains
+
+
+def _judged(
+    samples: Visibilities, gains: GainRefinement, blank: GainModel, thermal: float
+) -> tuple[bool, bool, bool]:
+    """Whether the gains are real, some samples are bad, and the data then fit to near the noise."""
+    found = symptoms(blank, samples, gains.expected.values)
+    before, after = gains.mean_squares(gains.misfits.excess())
+    fits = after < (_NEAR_THE_NOISE * thermal) ** 2
+    least = (_SOME if fits else _NEARLY_ALL) * (before - min(thermal**2, after))
+    return found.follows_antennas and before - after > least, found.bad_samples, fits
+
+
+def _working_set(observation: Observation, first: Measurement) -> Visibilities:
+    samples = thinned(observation, _WORKED_ON / first.sums.samples)
+    capped = with_sites_capped(natural, observation, first.grid)
+    return replace(samples, noise_jy=capped(samples) ** -0.5)
+
+
 def self_calibration(
-    observation: Observation,
-    first: FirstFit,
-    pose: Callable[[Observation], Problem],
-    unknowns: Unknowns,
+    observation: Observation, first: FirstFit, pose: Pose, unknowns: Unknowns
 ) -> Solved | None:
-    """`first` is a fit of the observation, and `pose` grids samples under natural weights."""
+    """`first` is a fit of the observation."""
     if not _is_suspect(observation, first, unknowns):
         return None
     measured = first.problem.measurement
-    samples = thinned(observation, _WORKED_ON / measured.sums.samples)
-    capped = with_sites_capped(natural, observation, measured.grid)
-    samples = replace(samples, noise_jy=capped(samples) ** -0.5)
-    beyond = outlying(measured.outliers, observation.phase_centre, samples)
-    problem = pose(observation.holding(replace(samples, values_jy=samples.values_jy - beyond)))
-    thermal = Noise(measured.noise.thermal, measured.noise.thermal)
-    # With no mask, since the gains would mimic whatever it hides.
-    problem = Problem.of(replace(problem.measurement, noise=thermal), None, problem.blind)
+    samples = _working_set(observation, measured)
     blank = partial(GainModel, samples, observation, unknowns)
-    gains = GainRefinement(blank(), samples, problem.measurement, measured.outliers)
-    fit = fit_jointly(problem, gains, measured.noise.fitted)
-    found = symptoms(blank(), samples, gains.expected.values)
-    excess, variance = gains.misfits.excess(), measured.noise.thermal**2
-    before, after = gains.mean_squares(excess)
-    fits = after < _NEAR_THE_NOISE**2 * variance
-    least = (_SOME if fits else _NEARLY_ALL) * (before - min(variance, after))
-    are_gains = found.follows_antennas and before - after > least
+    fit, gains = _fitted(blank(), samples, measured, pose)
+    are_real, are_bad, fits = _judged(samples, gains, blank(), measured.noise.thermal)
     is_whole = len(samples) == measured.sums.samples
-    if is_whole and not (are_gains or found.bad_samples):
+    if is_whole and not (are_real or are_bad):
         return None
     result = calibration_of(observation, fit.measurement, gains, is_whole)
     result = replace(
         result,
-        gains=result.gains if are_gains else None,
+        gains=result.gains if are_real else None,
         noise_factors=result.noise_factors if fits else None,
     )
     if not (result.gains or result.flagged or result.noise_factors is not None):
         return None
-    sky = fit.measurement.sky(fit.image, fit.points)
+    sky = fit.measurement.sky(*gains.expected.model)
     return Solved(result, replace(sky, outliers=tuple(gains.outliers)))
+
+
+def from_arbitrary_phases(
+    observation: Observation, first: Measurement, pose: Pose, unknowns: Unknowns, flux_jy: float
+) -> Solved:
+    """The first gains are refined with a sky that is free, and scaled to give it this flux."""
+    samples = _working_set(observation, first)
+    blank = partial(GainModel, samples, observation, unknowns)
+    start, thermal = first_gains(blank(), samples, pose, flux_jy)
+    known = replace(first, outliers=(), noise=Noise(thermal, fitted=0))
+    rough = Calibration(observation.antennas, (), observation.frequency_hz, start)
+    fit, gains = _fitted(blank(), rough(samples), known, pose)
+    is_whole = len(samples) == first.sums.samples
+    result = calibration_of(observation.mapped(rough), fit.measurement, gains, is_whole)
+    sky = fit.measurement.sky(*gains.expected.model)
+    scale = flux_jy / (sky.pixels.sum() + sky.points.fluxes_jy.sum())
+    total = replace(start, logarithms=start.logarithms - math.log(scale) / 2)
+    points = Points(sky.points.positions, scale * sky.points.fluxes_jy)
+    return Solved(
+        replace(result, gains=total * result.gains if result.gains else total),
+        replace(sky, pixels=scale * sky.pixels, points=points),
+    )

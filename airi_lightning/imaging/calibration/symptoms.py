@@ -53,11 +53,12 @@ def _evidence(count: int, found: float, by_chance: float) -> float:
 
 class Symptoms(NamedTuple):
     """`gains` is a log evidence. Where a few baselines outweigh the rest it is never high, yet the
-    residual `follows_antennas`. `spikes` is their share of its `mean_square`.
+    residual `follows_antennas`. They and the `spikes` each have a share of its `mean_square`.
     """
 
     gains: float
     follows_antennas: bool
+    antennas_share: float
     spikes: float
     bad_baselines: int
     mean_square: float
@@ -83,10 +84,13 @@ def symptoms(model: GainModel, samples: Visibilities, sky: Complex) -> Symptoms:
         for each in (samples.values_jy, sky)
     )
     sky = sky * ((found + 1) / (power + 1))[groups.rings]
-    spans = [span for term in model.terms for span in _pulled(fit, term, sky, weights, groups)]
+    by_term = [list(_pulled(fit, term, sky, weights, groups)) for term in model.terms]
+    spans = [span for own in by_term for span in own]
+    taken = sum(max(n * (mean - chance) for n, mean, chance in own) for own in by_term if own)
     return Symptoms(
         max((_evidence(*span) for span in spans), default=0.0),
         any(n * (mean - _MARGIN**2 * max(chance, 1)) > _CLEAR for n, mean, chance in spans),
+        taken / max(2 * float(weights @ squares(samples.values_jy - sky)), 1e-300),
         float(left[left > SPIKE * misfits.usual(groups)].sum() / max(left.sum(), 1e-300)),
         int(np.count_nonzero(misfits.excess() > 1)),
         float(left.mean()),

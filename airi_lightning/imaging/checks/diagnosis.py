@@ -29,15 +29,16 @@ class Cause(NamedTuple):
 
 
 def _of_calibration(problem: Problem, data: Visibilities, sky: NDArray) -> Cause | None:
-    measured = problem.measurement
-    found = symptoms(GainModel(data, measured.observation, Unknowns((1j, 1))), data, sky)
-    advice = "see gains.png" if measured.calibration else "use --self-cal auto"
+    model = GainModel(data, problem.measurement.observation, Unknowns((1j, 1)))
+    found = symptoms(model, data, sky)
     if found.spikes > _MOST:
         return Cause(
-            "interference", f"A few samples hold most of it, as interference would: {advice}"
+            "interference", "A few samples hold most of it, as interference would: see --self-cal"
         )
-    if found.gains > EVIDENCE:
-        return Cause("gains", f"It follows the antennas, so their gains are wrong: {advice}")
+    if found.gains > EVIDENCE and found.antennas_share > _MOST:
+        return Cause(
+            "gains", "Most of it follows the antennas, as wrong gains would: see --self-cal"
+        )
     return None
 
 
@@ -86,5 +87,5 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
     if _is_beyond(problem, data, left):
         return Cause("beyond", "There is emission beyond the image: raise --size")
     return Cause(
-        "unknown", "No one cause stands out; slight errors of calibration are the usual one"
+        "unknown", "No one cause stands out; errors that no gain can mend are the usual one"
     )

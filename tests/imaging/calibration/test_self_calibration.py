@@ -12,6 +12,7 @@ from support import blob, two_blobs
 
 from airi_lightning import (
     ARCSEC,
+    AiriError,
     ImagingSettings,
     Observation,
     Visibilities,
@@ -143,6 +144,24 @@ def test_bad_samples_baselines_and_antennas_are_named(rng):
     assert account["noisy_antennas"] == {"A4": pytest.approx(14, rel=0.3)}
     assert list(account["noisy_baselines"]) == ["A7-A15"]
     assert account["gains"]["odd_antennas"] == {"A11": pytest.approx(0.3, rel=0.02)}
+
+
+def test_arbitrary_phases_are_solved_given_the_total_flux(rng):
+    sources = [Gaussian(0, 0, 1.0, 3), Gaussian(-6, 4, 0.4, 4)]
+    gains = 3 * np.exp(2j * np.pi * rng.random((TIMES, 1, 10)))
+    observation = observed(sources, 10, gains, noise=0.2)
+    result = reconstruct(observation, settings=replace(SETTINGS, total_flux_jy=1.4))
+    assert result.model.sum() == pytest.approx(1.4, rel=0.02)
+    assert chi_square(result.calibration, observation, sources) < 2
+
+
+def test_a_total_flux_is_refused_where_no_gains_can_be_solved():
+    data = observed([CORE]).load()
+    plain = Visibilities(data.uvw_wavelengths, data.values_jy, data.noise_jy)
+    with pytest.raises(AiriError, match="needs times and antennas"):
+        calibration_of(Observation.from_visibilities(plain, 3e9), total_flux_jy=1)
+    with pytest.raises(AiriError, match="in full, not phase"):
+        ImagingSettings(total_flux_jy=1, self_cal="phase")
 
 
 def test_spikes_go_where_the_antennas_are_unknown():
