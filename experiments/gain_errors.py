@@ -6,20 +6,22 @@ import warnings
 from collections import defaultdict
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 from timing import heading, row
 
 import airi_lightning as airi
+from airi_lightning.samples.calibration import Calibration
 
-ARRAYS = {
+ARRAYS: dict[str, dict[str, Any]] = {
     "vlba-like": {"hours": 8, "samples_per_hour": 12, "oversampling": 1.5},
     "vla-a": {"hours": 4, "samples_per_hour": 10, "oversampling": 1.5},
     "meerkat": {"hours": 2, "samples_per_hour": 10},
 }
 SKIES = "jet-21", "disc-22", "procedural-23"
-FLAWS = {
+FLAWS: dict[str, dict[str, Any]] = {
     "None": {},
     "3% and 5°": {"gain_amplitude": 0.03, "gain_phase_deg": 5},
     "10% and 30°": {"gain_amplitude": 0.1, "gain_phase_deg": 30},
@@ -29,21 +31,25 @@ FLAWS = {
 OFF = airi.ImagingSettings(self_cal="off")
 
 
-def timed(observation, settings=None):
+def timed(
+    observation: airi.Observation, settings: airi.ImagingSettings | None = None
+) -> tuple[airi.Reconstruction, float]:
     started = time.process_time()
     return airi.reconstruct(observation, settings=settings), time.process_time() - started
 
 
-def scores(result, case):
+def scores(result: airi.Reconstruction, case: airi.Case) -> np.ndarray:
     return np.array([score(result.estimate, case.truth) for score in (airi.snr, airi.log_snr)])
 
 
-def registered(observation, calibration, clean):
+def registered(
+    observation: airi.Observation, calibration: Calibration, clean: airi.Observation, cell: float
+) -> airi.Observation:
     """The calibrated data at the true place and scale, which no calibration can know."""
-    data, cell = calibration(observation.load()), observation.grid.cell_rad
+    data = calibration(observation.load())
     truth = clean.load().values_jy[~calibration.leaves_out(observation.load())]
 
-    def moved(guess):
+    def moved(guess: np.ndarray) -> np.ndarray:
         turns = cell * data.uvw_wavelengths[:, :2] @ guess[1:]
         return data.values_jy * np.exp(guess[0] + 2j * np.pi * turns)
 
@@ -51,7 +57,7 @@ def registered(observation, calibration, clean):
     return observation.mapped(lambda _: replace(data, values_jy=moved(best)))
 
 
-def losses():
+def losses() -> None:
     found = defaultdict(list)
     for seed, (array, sky) in enumerate(product(ARRAYS, SKIES), 21):
         case = airi.Case(sky=sky, size=128, array=array, isnr_db=35, seed=seed, **ARRAYS[array])
@@ -61,9 +67,8 @@ def losses():
             before, off_s = timed(observation, OFF) if flaw else (best, plain_s)
             moved, seconds = after, _ = timed(observation)
             if after.calibration and after.calibration.gains:
-                moved = timed(registered(observation, after.calibration, case.observation()), OFF)[
-                    0
-                ]
+                twins = observation, after.calibration, case.observation()
+                moved = timed(registered(*twins, after.grid.cell_rad), OFF)[0]
             lost = [scores(best, case) - scores(each, case) for each in (before, after, moved)]
             flux = abs(after.model.sum() / best.model.sum() - 1)
             found[name, array].append([*np.ravel(lost), flux, seconds / off_s])
@@ -75,7 +80,7 @@ def losses():
         print(row(name, array, *pairs, f"{worst[6]:.1%}", f"{mean[7]:.1f}"), flush=True)
 
 
-def safety(draws=100):
+def safety(draws: int = 100) -> None:
     """Pure noise, and skies from far under it to a few times over it, with 6 to 64 antennas."""
     changed = sources = 0
     for seed in range(draws):
@@ -83,7 +88,7 @@ def safety(draws=100):
             seed % 4
         ]
         isnr = (-200, -20, -10, 0, -200)[seed % 5]
-        sampling = {"hours": 4, "samples_per_hour": 2 if antennas == 64 else 8}
+        sampling: Any = {"hours": 4, "samples_per_hour": 2 if antennas == 64 else 8}
         case = airi.Case(
             sky=f"jet-{seed}",
             size=64,
@@ -100,7 +105,7 @@ def safety(draws=100):
 
 
 if __name__ == "__main__":
-    parts = {"losses": losses, "safety": safety}
+    parts: Any = {"losses": losses, "safety": safety}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", airi.AiriWarning)

@@ -100,8 +100,7 @@ class GainModel:
         bins = _MOST_CHANNELS if unknowns.across_band else 1
         self.times = _knots(data.time_s, most)
         self.channels = _knots(_frequencies(data, observation), min(most, bins))
-        self._measured = np.zeros((len(self.times), self.antennas), bool)
-        self._measured[nearest(self.times, data.time_s), used] = True
+        self.measured = np.zeros((len(self.times), self.antennas), bool)
         for in_time, pattern in self._kinds(data.polarised_jy is not None):
             for part in unknowns.parts:
                 centred = part == 1 and in_time and pattern.size == 1
@@ -126,7 +125,7 @@ class GainModel:
             (len(self.times), 1, 1, 1)
         )
         channels = self.channels if logarithms.shape[1] > 1 else self.channels.mean(keepdims=True)
-        return Gains(self.times, channels, logarithms.astype(np.complex64), self._measured)
+        return Gains(self.times, channels, logarithms.astype(np.complex64), self.measured)
 
 
 class GainFit:
@@ -144,6 +143,7 @@ class GainFit:
             return
         self._bins = nearest(model.channels, _frequencies(data, model.observation))
         axes: Any = {True: nearest(model.times, data.time_s), False: self._bins}
+        model.measured[axes[True], np.array([data.antenna1, data.antenna2])] = True
         ends = {
             in_time: [
                 axes[in_time] * model.antennas + end for end in (data.antenna1, data.antenna2)

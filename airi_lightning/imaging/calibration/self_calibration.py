@@ -8,12 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning.imaging.calibration.arbitrary_phases import first_gains
-from airi_lightning.imaging.calibration.gain_fit import (
-    EVIDENCE,
-    Complex,
-    GainModel,
-    Unknowns,
-)
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, Complex, GainModel, Unknowns
 from airi_lightning.imaging.calibration.joint_fit import Pose, fit_jointly
 from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.calibration.symptoms import symptoms

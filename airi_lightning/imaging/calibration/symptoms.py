@@ -70,11 +70,8 @@ class Symptoms(NamedTuple):
 
 def symptoms(model: GainModel, samples: Visibilities, sky: Complex) -> Symptoms:
     """`model` has no gains yet."""
-    groups, fit, claimed = (
-        Groups(samples, model.antennas),
-        GainFit(model, samples),
-        natural(samples),
-    )
+    groups, fit = Groups(samples, model.antennas), GainFit(model, samples)
+    claimed = natural(samples)
     left = squares(samples.values_jy - sky) * claimed
     misfits = Misfits(groups, left)
     weights = claimed * misfits.trust(groups, left) / misfits.usual(groups)
