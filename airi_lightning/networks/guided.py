@@ -17,10 +17,12 @@ from airi_lightning.networks.compact import CHANGE_LIMIT, CompactDenoiser, asinh
 # Where training starts the `Schedule`. Numbers that fix its cost would only rise, so are left out.
 _SCHEDULE = {
     **{"first_sigma": 26.0, "last_sigma": 1.1, "sidelobes": 0.05, "sigma_bend": 1.0},
-    **{"first_step": 300.0, "last_step": 2.5, "step_bend": 1.0, "memory": 0.99},
-    **{"first_cap": 100.0, "last_cap": 30.0, "knee": 5.0, "noise_power": 0.4},
+    **{"first_step": 300.0, "last_step": 1.6, "step_bend": 1.0, "memory": 0.99},
+    **{"first_cap": 400.0, "last_cap": 50.0, "knee": 5.0, "noise_power": 0.4},
     **{"first_flux_penalty": 0.2, "last_flux_penalty": 0.2},
 }
+# Gradients on small patches favour too long a data step for whole images, so these are not learned.
+_FIXED = ("last_step", "last_sigma", "first_cap", "last_cap")
 _HEAD_RATE = 0.25  # Their errors add up over the stages, so they learn more slowly.
 _SCHEDULE_RATE = 8.0  # Few, and far from their best at first, so they learn faster than the rest.
 
@@ -41,7 +43,8 @@ class GuidedDenoiser(CompactDenoiser):
 
     def schedule(self) -> dict[str, Any]:
         """The learned fields of a `Schedule`."""
-        return dict(zip(_SCHEDULE, (_SCHEDULE_RATE * self.log_schedule).exp(), strict=True))
+        numbers = zip(_SCHEDULE, (_SCHEDULE_RATE * self.log_schedule).exp(), strict=True)
+        return {name: number.detach() if name in _FIXED else number for name, number in numbers}
 
     def forward(self, noisy: Tensor, clip: bool = True) -> Tensor:
         if noisy.shape[1] == 1:

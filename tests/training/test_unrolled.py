@@ -44,8 +44,10 @@ def test_a_step_down_the_training_loss_lowers_the_solvers_error(monkeypatch):
     data = SolverDataModule({"procedural_count": 1}, {}, 16, 32, 1)
     batch = default_collate([data.draw("train", np.random.default_rng(seed)) for seed in (0, 1)])
     module.training_step(batch, 0).backward()
-    # All but `first_sigma`, since the sidelobes set the first σ of a bright sky.
-    assert module.network.log_schedule.grad[1:].all()
+    gradients = zip(module.network.schedule(), module.network.log_schedule.grad, strict=True)
+    # Four are held, and the sidelobes set the first σ of a bright sky.
+    still = {"first_sigma", "last_sigma", "last_step", "first_cap", "last_cap"}
+    assert {name for name, gradient in gradients if not gradient} == still
     with torch.no_grad():
         before = module._solver_error(module.network, batch)
         length = torch.cat([p.grad.flatten() for p in module.network.parameters()]).norm()
