@@ -16,8 +16,8 @@ from airi_lightning.samples.records import Observation
 Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
 _EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
-# Gains would warp to a crude model. They wait until it fits nearly as well as the first fit did.
-_NEAR_THE_FIRST, _EARLIEST, _LATEST = 3.0, 0.1, 0.5
+# Gains would warp to a crude model. They wait until its misfit stalls near the first fit's.
+_NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _FALL, _MOST_ONWARDS = 0.8, 40  # Of σ after the schedule, if gains had passed for noise.
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _PATIENCE, _IMPROVING = 3, 0.98
@@ -37,7 +37,7 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         refinements.append(SpectrumRefinement(problem.measurement))
     schedule, peak = fit.solver.schedule, fit.solver.peak
     stages = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
-    misfits, floored = [thermal], 0
+    misfits, whole, floored = [thermal], list[float](), 0
     progress.begin("self-calibration", stages + _PATIENCE + 1)
     for stage in range(stages + _MOST_ONWARDS):
         along = min(stage / stages, 1)
@@ -46,13 +46,16 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         gains.join(fit)
         gains.level = max(planned * _FALL ** max(stage - stages, 0), floor)
         floored += gains.level == floor and along == 1
-        is_near = along >= _EARLIEST and misfits[-1] < _NEAR_THE_FIRST * first_misfit
+        is_near = (
+            len(whole) > 2 and _STALLED * whole[-3] < whole[-1] < _NEAR_THE_FIRST * first_misfit
+        )
         gains.solving |= is_near or along >= _LATEST
         fit.advance(gains.level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)
         misfits.append(math.sqrt(gains.misfits.level))
+        whole.append(gains.misfit)
         progress.advance()
-        if floored > _PATIENCE and misfits[-1] > _IMPROVING * misfits[-1 - _PATIENCE]:
+        if floored > _PATIENCE and whole[-1] > _IMPROVING * whole[-1 - _PATIENCE]:
             break
     return fit

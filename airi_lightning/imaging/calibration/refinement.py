@@ -20,7 +20,8 @@ from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.components import Component
 
-_FEW_BASELINES = 120  # Those of 16 antennas. With more, image and gains soon settle in turn.
+_FEW_BASELINES = 120  # Those of 16 antennas. With more, image and gains mostly settle in turn.
+_FEW_SAMPLES = 60_000  # A step through them costs little more than a convolution.
 _CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
 # A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
 # share of that, or its prior would bend them. Wrong phases do too much harm to wait as long.
@@ -53,16 +54,12 @@ class GainRefinement:
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
         self._shapes = shapes_of(samples, measured.grid)
         self.level, self.solving, self._stages = 0.0, False, 0
-        curved = replace(measured.gridder, w_term=measured.has_major_cycles)
-        is_sparse = model.terms and len(np.unique(self._groups.baselines)) <= _FEW_BASELINES
+        self._is_sparse = len(np.unique(self._groups.baselines)) <= _FEW_BASELINES
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
-        self._exact = HeldSamples(
-            curved, samples, COARSE if is_shallow and not is_sparse else _EXACT
-        )
-        self._near = None
-        if is_sparse:
-            near = replace(curved, w_term=curved.w_term and measured.w_phase_rad > HARMFUL_W_PHASE)
-            self._near = HeldSamples(near, samples, _NEAR)
+        accuracy = COARSE if is_shallow and len(samples) > _FEW_SAMPLES else _EXACT
+        curved = replace(measured.gridder, w_term=measured.has_major_cycles)
+        self._exact = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
+        self._near: HeldSamples | None = None
 
     @property
     def _weights(self) -> Array:
@@ -76,8 +73,12 @@ class GainRefinement:
         self._sound = misfits.trust(self._groups, left)
         allowed = max(_LENIENCE * misfits.level, (_DOUBT[1j] * self.level) ** 2)
         self._trust = self._sound / (misfits.usual(self._groups) / allowed).clip(1)
-        if not self._near:  # No weight may exceed the model's own, or its steps would overshoot.
-            self._trust /= gain.clip(1)
+        self.misfit = math.sqrt(np.average(left, weights=self._sound))
+        if not self._near:
+            # The model's operator keeps its weights. With more its steps would overshoot, and with
+            # less it would never gain the sky that it lacks.
+            excess = (misfits.excess() * misfits.level / allowed).clip(1)[self._groups.baselines]
+            self._shown = self._sound * gain.clip(max=1) / excess
 
     def _step(self, choosing: bool) -> None:
         weights, model, choosing = self._weights, self.gains.model, choosing and self.solving
@@ -100,7 +101,8 @@ class GainRefinement:
         if marginal and self._near:
             operator = Marginal(fit.measurement, self._near, self.gains, sky, self._weights, unit)
             left = operator.left
-        weighted = left * (unit * gain * self._weights)
+        weighted = left * (self._trust * gain if self._near else self._shown)
+        weighted *= self._claimed / self._claimed.sum()
         energy = float(np.vdot(left, weighted).real)
         fit.anchor(*self.expected.model, self._exact.adjoint(weighted), energy, operator)
 
@@ -133,7 +135,14 @@ class GainRefinement:
         """Its last step stands."""
 
     def join(self, fit: ModelFit) -> None:
-        """With few antennas, let the gains follow the fit's next step."""
-        if self._near and self.level and self.gains.model.active:
+        """Where few antennas see some of the sky, let the gains follow the fit's next step."""
+        if not (self.level and self.gains.model.active):
+            return
+        lags = self._stages > _FIRST_CHOICES and self.misfit**2 > _LENIENCE * self.misfits.level
+        if not self._near and (self._is_sparse or (lags and len(self._samples) <= _FEW_SAMPLES)):
+            measured = fit.measurement
+            curved = measured.has_major_cycles and measured.w_phase_rad > HARMFUL_W_PHASE
+            self._near = HeldSamples(replace(measured.gridder, w_term=curved), self._samples, _NEAR)
+        if self._near:
             self._follow(fit)
             self._anchor(fit, marginal=True)
