@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 
+_FAR_OFF = 7.0  # Median deviations.
+
 
 def nearest(marks: Array, values: Any) -> NDArray[np.intp]:
     """The index of each value's nearest mark. The marks ascend."""
@@ -27,6 +29,20 @@ class Gains:
     frequencies_hz: Array
     logarithms: NDArray[np.complexfloating]
     measured: NDArray[np.bool_]
+
+    @property
+    def mean_log_amplitudes(self) -> Array:
+        """Of each antenna, or NaN where it was never measured."""
+        counts = self.measured.sum(0)
+        sums = (self.logarithms.real.mean((1, 2)) * self.measured).sum(0)
+        return np.where(counts, sums, np.nan) / counts.clip(1)
+
+    def centred(self) -> "Gains":
+        """With a mean log amplitude of 0, over the antennas that are not far off the others."""
+        means = self.mean_log_amplitudes
+        apart = np.abs(means - np.nanmedian(means))
+        shared = means[apart <= _FAR_OFF * np.nanmedian(apart)].mean()
+        return replace(self, logarithms=self.logarithms - float(shared))
 
     def __mul__(self, other: "Gains") -> "Gains":
         """Of the same times, and of the same frequencies or of one."""

@@ -107,7 +107,7 @@ def _describe(folder: Path, summary: Summary) -> None:
             "No rest frequency is known, so velocities are about the middle (see --rest-frequency)"
         )
     if mended := [k for k, plane in enumerate(planes) if "self_calibration" in plane]:
-        print(f"Bad samples were weighted down in plane(s) {_spans(mended)}; see summary.json")
+        print(f"Plane(s) {_spans(mended)} were self-calibrated on their own; see summary.json")
     if blank := [k for k, plane in enumerate(planes) if plane["status"] == "no data"]:
         print(f"No data in plane(s) {_spans(blank)}, which are blank")
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
@@ -190,7 +190,7 @@ def run(
         observation, settings = on_one_grid(observation, settings)
         solved = common_gains(observation, settings)
         calibrated = observation.mapped(solved.calibration) if solved else observation
-        mode = "off" if settings.self_cal == "off" else "weights"
+        mode = "weights" if solved else settings.self_cal
         own = replace(settings, self_cal=mode, total_flux_jy=None)
         imager = PlaneImager(method, own, recorded, draws)
         cubes = split(calibrated, axes, imager, root, temporary)

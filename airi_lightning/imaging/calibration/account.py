@@ -15,7 +15,7 @@ _MOST_NAMED = 5
 def _of_gains(gains: Gains, names: list[str]) -> dict[str, Any]:
     logs, counts = gains.logarithms, gains.measured.sum(0)
     used, weights = np.flatnonzero(counts), gains.measured / counts.clip(1)
-    means = (logs.real.mean((1, 2)) * weights).sum(0)
+    means = gains.mean_log_amplitudes
     odd = np.abs(means) > max(_ODD_GAIN, _ODD_OVER_USUAL * np.median(np.abs(means[used])))
     amplitude, phase = (
         float(np.median(np.sqrt((np.square(part).mean((1, 2)) * weights).sum(0))[used]))

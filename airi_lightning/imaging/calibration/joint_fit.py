@@ -20,6 +20,7 @@ _EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
 _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _FALL, _MOST_ONWARDS = 0.8, 40  # Of σ after the schedule, if gains had passed for noise.
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
+_LEAST_BLINDNESS = 0.5
 _PATIENCE, _IMPROVING = 3, 0.98
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
 
@@ -38,6 +39,11 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
     schedule, peak = fit.solver.schedule, fit.solver.peak
     stages = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
     misfits, whole, floored = [thermal], list[float](), 0
+    # A pedestal would let the pixels mimic the gains' errors, which have both signs.
+    scales = fit.solver.scales
+    fit.solver.scales = scales._replace(blindness=max(scales.blindness, _LEAST_BLINDNESS))
+    if len(fit.points):
+        gains.start_on_a_point(fit, thermal)
     progress.begin("self-calibration", stages + _PATIENCE + 1)
     for stage in range(stages + _MOST_ONWARDS):
         along = min(stage / stages, 1)

@@ -1,16 +1,17 @@
 """Gains and weights, fitted beside a model's pixels after each of its stages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
-from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, squares
+from airi_lightning.imaging.calibration.gain_fit import Complex, GainFit, GainModel, squares
+from airi_lightning.imaging.calibration.lines import Rows, lines_and_flares
 from airi_lightning.imaging.calibration.marginal import Marginal
-from airi_lightning.imaging.calibration.misfits import Groups, Misfits
+from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.refinements.outliers import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
@@ -26,6 +27,7 @@ _CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
 # A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
 # share of that, or its prior would bend them. Wrong phases do too much harm to wait as long.
 _DOUBT: dict[complex, float] = {1: 0.45, 1j: 0.2}
+_DOUBT_BESIDE_A_POINT = 0.2  # A factor on both.
 _LENIENCE = 2.0  # A group of samples may misfit by so much more than is usual, in variance.
 _EXACT, _NEAR = 1e-7, 1e-6
 
@@ -52,7 +54,7 @@ class GainRefinement:
         self._groups, self._claimed = Groups(samples, model.antennas), natural(samples)
         self._trust = self._sound = np.ones(len(samples))
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
-        self._shapes = shapes_of(samples, measured.grid)
+        self._shapes, self._doubt = shapes_of(samples, measured.grid), 1.0
         self.level, self.solving, self._stages = 0.0, False, 0
         self._is_sparse = len(np.unique(self._groups.baselines)) <= _FEW_BASELINES
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
@@ -83,7 +85,9 @@ class GainRefinement:
     def _step(self, choosing: bool) -> None:
         weights, model, choosing = self._weights, self.gains.model, choosing and self.solving
         for term in model.terms if self.solving else model.active:
-            term.credence = min(self.misfits.level / (_DOUBT[term.part] * self.level) ** 2, 1)
+            term.credence = min(
+                self.misfits.level / (self._doubt * _DOUBT[term.part] * self.level) ** 2, 1
+            )
             change = self.gains.improve(term, self.expected.values, weights, choosing, self._shapes)
             self.expected = self.expected.changed(change)
 
@@ -130,6 +134,23 @@ class GainRefinement:
         weights = self._claimed / excess[self._groups.baselines]
         left = squares(self._samples.values_jy - sky), gain * squares(values - sky)
         return tuple(float(np.average(weights * each, weights=self._sound)) for each in left)
+
+    def start_on_a_point(self, fit: ModelFit, level: float) -> None:
+        """One that dominates the data needs no prior, so its gains need not wait for the pixels."""
+        self.solving, self.level, self._doubt = True, level, _DOUBT_BESIDE_A_POINT
+        for _ in range(_FIRST_CHOICES - 1):
+            self.improve(fit, 0.0)
+
+    def spared(self, measured: Measurement) -> Callable[[Visibilities], Rows]:
+        """Which samples stand out because the sky does."""
+        values, gain = self.gains.calibrated()
+        left, weights = values - self.expected.values, gain * self._claimed
+        spiked = squares(left) * weights > SPIKE * self.misfits.usual(self._groups)
+
+        def peak_of(weighted: Complex) -> float:
+            return float(measured.response.gather(self._exact.adjoint(weighted)).abs().max())
+
+        return lines_and_flares(self._samples, spiked, left * weights, peak_of)
 
     def finish(self, fit: ModelFit, noise: float) -> None:
         """Its last step stands."""

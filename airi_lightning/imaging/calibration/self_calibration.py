@@ -105,7 +105,7 @@ def self_calibration(
     result = calibration_of(observation, fit.measurement, gains, is_whole)
     result = replace(
         result,
-        gains=result.gains if are_real else None,
+        gains=result.gains.centred() if are_real and result.gains else None,
         noise_factors=result.noise_factors if fits else None,
     )
     if not (result.gains or result.flagged or result.noise_factors is not None):

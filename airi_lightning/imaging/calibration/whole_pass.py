@@ -34,13 +34,14 @@ def calibration_of(
     """Flags the spikes. Gains take one more step, unless the joint fit `is_whole`."""
     model, flagged, sums = found.gains.model, [], dict[Term, Equations]()
     (image, points), centre = found.expected.model, observation.phase_centre
+    spared = found.spared(measured)
     for batch in _batches(observation, _SAMPLES_PER_PIXEL * image.numel()):
         sky = measured.predict(batch, image, points)
         sky += found.expected.amounts[2] * outlying(found.outliers, centre, batch)
         gains, groups = GainFit(model, batch), Groups(batch, model.antennas)
         values, gain = gains.calibrated()
         left = squares(values - sky) * gain * natural(batch)
-        flagged.append(batch[left > SPIKE * found.misfits.usual(groups)])
+        flagged.append(batch[(left > SPIKE * found.misfits.usual(groups)) & ~spared(batch)])
         weights = natural(batch) * found.misfits.trust(groups, left) / found.misfits.usual(groups)
         for term in () if is_whole else model.active:
             own = gains.equations(term, sky, weights)

@@ -164,6 +164,21 @@ def test_a_total_flux_is_refused_where_no_gains_can_be_solved():
         ImagingSettings(total_flux_jy=1, self_cal="phase")
 
 
+def test_a_line_is_not_interference_but_a_noisy_channel_is(rng):
+    data = (observation := observed([CORE], 10, channels=16)).load()
+    line, noisy = (data.frequency_hz == np.unique(data.frequency_hz)[k] for k in (3, 9))
+    values = data.values_jy + line * visibilities([Gaussian(-9, 5, 2)], data.uvw_wavelengths)
+    values += 2 * noisy * np.exp(7j * rng.random(len(data)))
+    found = calibration_of(observation.holding(replace(data, values_jy=values)), bands=1)
+    assert np.array_equal(found.leaves_out(data), noisy)
+
+
+def test_a_pedestal_does_not_hide_the_gains_of_a_few_antennas():
+    sources = [Gaussian(6, -4, 1.0), Gaussian(-20, 14, 0.3)]
+    result = reconstruct(observed(sources, 7, wandering(7, 0.05)), settings=SETTINGS)
+    assert result.model.sum() == pytest.approx(1.3, rel=0.03)
+
+
 def test_spikes_go_where_the_antennas_are_unknown():
     data = observed([CORE]).load()
     values = data.values_jy + 30 * np.isin(np.arange(len(data)), [9, 99])

@@ -1,0 +1,53 @@
+"""Telling a spectral line or a flare from interference, though both stand out of the model."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.imaging.calibration.gain_fit import Complex
+from airi_lightning.samples.records import Visibilities
+
+_LEAST_SHARE, _LEAST_SAMPLES = 0.2, 10  # Of a channel or a time, that must stand out.
+_COHERENT, _BY_CHANCE = (
+    0.4,
+    4.0,
+)  # An image's peak over the mean amplitude, and in units of its rms.
+_MOST_TRIED = 16
+
+Rows = NDArray[np.bool_]
+
+
+def _runs(labels: Any, spiked: Rows) -> Iterator[Any]:
+    """Neighbouring values of the labels, at which many samples stand out."""
+    values, numbers = np.unique(labels, return_inverse=True)
+    counts = np.bincount(numbers, spiked)
+    many = np.flatnonzero(counts >= np.maximum(_LEAST_SHARE * np.bincount(numbers), _LEAST_SAMPLES))
+    runs = np.split(many, 1 + np.flatnonzero(np.diff(many) > 1)) if len(many) else []
+    return (values[run] for run in sorted(runs, key=lambda run: -counts[run].sum())[:_MOST_TRIED])
+
+
+def _within(spans: list[tuple[str, float, float]], samples: Visibilities) -> Rows:
+    found = np.zeros(len(samples), bool)
+    for name, low, high in spans:
+        found |= (low <= getattr(samples, name)) & (getattr(samples, name) <= high)
+    return found
+
+
+def lines_and_flares(
+    samples: Visibilities, spiked: Rows, left: Complex, peak_of: Callable[[Complex], float]
+) -> Callable[[Visibilities], Rows]:
+    """Which samples lie in the channels and times whose spikes make a source in the image.
+
+    `left` is the weighted residual, and `peak_of` gives the extreme of such values' dirty image.
+    """
+    spans = []
+    for name in sorted(samples.columns().keys() & {"frequency_hz", "time_s"}):
+        for run in _runs(getattr(samples, name), spiked):
+            span = name, run[0], run[-1]
+            own = left * (spiked & _within([span], samples))
+            least = max(_COHERENT * np.abs(own).sum(), _BY_CHANCE * float(np.linalg.norm(own)))
+            spans += [span] * bool(peak_of(own) > least)
+    return partial(_within, spans)
