@@ -152,7 +152,7 @@ def test_the_shipped_dncnns_stop_by_the_rule_of_algorithm_3(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["stable-l1", pytest.param("stable-l2", marks=pytest.mark.xfail(reason="it falls by 1 dB"))],
+    ["stable-l1", "stable-l2"],
 )
 def test_their_scores_do_not_fall_on_the_way(name):
     scores = climb(name)[1]
