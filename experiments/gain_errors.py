@@ -100,8 +100,8 @@ def safety(draws: int = 100) -> None:
         )
         result = airi.reconstruct(case.observation())
         changed += result.calibration is not None
-        sources += isnr == -200 and result.restored.max() > 5 * result.details["restored_rms_jy"]
-    print(f"\nOf {draws} draws, {changed} were changed, and {sources} of pure noise pass 5σ.")
+        sources += isnr == -200 and result.model.max() > result.details["thermal_rms_jy"]
+    print(f"\nOf {draws} draws, {changed} were changed, and {sources} of pure noise gave a source.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """The sky and the gains, fitted in turn as the denoiser's σ falls."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
 
 from airi_lightning import progress
 from airi_lightning.imaging.calibration.refinement import GainRefinement
@@ -12,17 +14,45 @@ from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.samples.records import Observation
+from airi_lightning.solvers.schedule import Schedule
 
 Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
 _EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
 # Gains would warp to a crude model. They wait until its misfit stalls near the first fit's.
 _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
-_FALL, _MOST_ONWARDS = 0.8, 40  # Of σ after the schedule, if gains had passed for noise.
+_MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS = 0.5
 _PATIENCE, _IMPROVING = 3, 0.98
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
+
+
+def _stages(
+    schedule: Schedule, peak: float, noise: float, gains: GainRefinement
+) -> Iterator[tuple[float, float, float]]:
+    """The place along the schedule, the level to work to, and the least that it may be now."""
+
+    def fall(places: Iterable[float], peak: float) -> Iterator[tuple[float, float, float]]:
+        for along in places:
+            typical = math.sqrt(gains.misfits.level) if gains.level else noise
+            floor = min(max(noise, typical), _MOST_FITTED * typical)
+            planned = noise * schedule.stage(along, peak).sigma / schedule.last_sigma
+            yield along, floor if along == 1 else max(planned, floor), floor
+
+    count = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
+    progress.begin("self-calibration", count + _PATIENCE + 1)
+    yield from fall(np.arange(count) / count, peak)
+    for _ in range(_MOST_FALLS):  # Gains had passed for noise, and what is left may yet be sky.
+        if noise > _FAR_UNDER * (typical := math.sqrt(gains.misfits.level)):
+            noise = typical / _FAR_UNDER
+            yield from fall(np.arange(count // 2, count) / count, 0.0)
+    history = [gains.misfit]
+    for stage in fall([1.0] * _MOST_ONWARDS, 0.0):
+        yield stage
+        history.append(gains.misfit)
+        if len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]:
+            return
 
 
 def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) -> ModelFit:
@@ -36,32 +66,20 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
     refinements: list[Refinement] = [gains, PointRefinement(point_fit, _FEW_POINTS)]
     if len(problem.measurement.response.spectrum):
         refinements.append(SpectrumRefinement(problem.measurement))
-    schedule, peak = fit.solver.schedule, fit.solver.peak
-    stages = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
-    misfits, whole, floored = [thermal], list[float](), 0
     # A pedestal would let the pixels mimic the gains' errors, which have both signs.
     scales = fit.solver.scales
     fit.solver.scales = scales._replace(blindness=max(scales.blindness, _LEAST_BLINDNESS))
     if len(fit.points):
         gains.start_on_a_point(fit, thermal)
-    progress.begin("self-calibration", stages + _PATIENCE + 1)
-    for stage in range(stages + _MOST_ONWARDS):
-        along = min(stage / stages, 1)
-        planned = thermal * schedule.stage(along, peak).sigma / schedule.last_sigma
-        floor = min(max(thermal, misfits[-1]), _MOST_FITTED * misfits[-1])
+    misfits = list[float]()
+    for along, level, floor in _stages(fit.solver.schedule, fit.solver.peak, thermal, gains):
         gains.join(fit)
-        gains.level = max(planned * _FALL ** max(stage - stages, 0), floor)
-        floored += gains.level == floor and along == 1
-        is_near = (
-            len(whole) > 2 and _STALLED * whole[-3] < whole[-1] < _NEAR_THE_FIRST * first_misfit
-        )
-        gains.solving |= is_near or along >= _LATEST
-        fit.advance(gains.level / thermal, along)
+        gains.level, near = level, _NEAR_THE_FIRST * first_misfit
+        gains.solving |= len(misfits) > 2 and _STALLED * misfits[-3] < misfits[-1] < near
+        gains.solving |= along >= _LATEST
+        fit.advance(level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)
-        misfits.append(math.sqrt(gains.misfits.level))
-        whole.append(gains.misfit)
+        misfits.append(gains.misfit)
         progress.advance()
-        if floored > _PATIENCE and whole[-1] > _IMPROVING * whole[-1 - _PATIENCE]:
-            break
     return fit
