@@ -4,6 +4,7 @@ import argparse
 import tarfile
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def stray_share(
 
 def agreement(ms: Path, settings: airi.ImagingSettings, folder: Path) -> str:
     """Dirty images with our weights and with WSClean's, and the WCS, against WSClean's."""
-    differences = []
+    differences, settings = [], replace(settings, self_cal="off")
     for same_weights in (False, True):
         observation = airi.read_visibilities(ms, airi.Selection(wsclean_weights=same_weights))
         result = airi.reconstruct(observation, airi.Airi(iterations=1), settings)

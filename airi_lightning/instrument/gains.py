@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 
-_FAR_OFF = 7.0  # Median deviations.
+_FAR_OFF = 4.5  # Median deviations.
 
 
 def nearest(marks: Array, values: Any) -> NDArray[np.intp]:

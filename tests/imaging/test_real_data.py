@@ -79,7 +79,7 @@ def test_the_dirty_image_and_its_coordinates_match_wsclean(name, size, cell):
         archive.extractall("data", filter="data")
     ms = next(Path("data").glob("[!.]*"))
     observation = read_visibilities(ms, Selection(wsclean_weights=True))
-    settings = ImagingSettings(size=size, cell_rad=cell * ARCSEC, sparse=False)
+    settings = ImagingSettings(size=size, cell_rad=cell * ARCSEC, sparse=False, self_cal="off")
     result = reconstruct(observation, Airi(iterations=1), settings)
     write_images("ours", result, observation)
     WSClean(preset="natural").run(ms, result.grid, Path(), *EXACT_DIRTY_IMAGE)

@@ -74,9 +74,10 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
     misfits = list[float]()
     for along, level, floor in _stages(fit.solver.schedule, fit.solver.peak, thermal, gains):
         gains.join(fit)
-        gains.level, near = level, _NEAR_THE_FIRST * first_misfit
-        gains.solving |= len(misfits) > 2 and _STALLED * misfits[-3] < misfits[-1] < near
-        gains.solving |= along >= _LATEST
+        has_stalled = len(misfits) > 2 and misfits[-1] > _STALLED * misfits[-3]
+        is_near = gains.misfits.level < (_NEAR_THE_FIRST * first_misfit) ** 2
+        gains.level = level
+        gains.solving |= (has_stalled and is_near) or along >= _LATEST
         fit.advance(level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)
