@@ -73,7 +73,7 @@ def _solved(
     progress.begin("restoring")
     left, energy = measured.residual(image)
     finished = solution.status not in ("diverged", "interrupted")
-    if finished and not needs_of(method).plain_data:
+    if finished and needs_of(method).last_refit:
         problem, image, left, energy = with_last_points(problem, image, left, energy)
     observation = measured.whole.observation
     restoring = beam or fit_beam(as_array(problem.psf), problem.grid)

@@ -11,7 +11,7 @@ from torch import Tensor
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import PathLike
 from airi_lightning.methods import fast
-from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
+from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
 from airi_lightning.networks.denoiser import Shelf
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.solvers.forward_backward import (
@@ -46,6 +46,8 @@ class Airi:
     name, a file, or a function of (image, sigma). `multiple` scales σ. `schedule` replaces the
     numbers that the denoiser was trained with, or the default ones: all, or those that it names.
     """
+
+    needs = Needs(last_refit=True)
 
     denoiser: PathLike | Denoise = "guided"
     iterations: int | None = None

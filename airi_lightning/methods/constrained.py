@@ -12,7 +12,7 @@ from airi_lightning.io.files import PathLike
 from airi_lightning.methods import fast
 from airi_lightning.methods.airi import SHARED, with_hash
 from airi_lightning.methods.bound import BoundSearch
-from airi_lightning.methods.protocol import TOLERANCE, OnStep, Solution, iterate
+from airi_lightning.methods.protocol import TOLERANCE, Needs, OnStep, Solution, iterate
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.stopping import relative_change
 from airi_lightning.validation import ITERATIONS, checked
@@ -34,6 +34,8 @@ class ConstrainedAiri:
     It ends on the bound, unless the sky is so faint that much of it would be lost on the way
     there. Then it ends inside, where `Airi` does.
     """
+
+    needs = Needs(last_refit=True)
 
     denoiser: PathLike | Denoise = "guided"
     iterations: int = 600

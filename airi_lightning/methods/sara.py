@@ -9,7 +9,7 @@ from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.bound import BoundSearch
-from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, OnStep, Solution, iterate
+from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
 from airi_lightning.solvers.preconditioner import one_filter
@@ -68,6 +68,8 @@ class Usara:
     ρ is `floor_multiple`·ν. With `accelerated=False` it runs `UsaraForwardBackward` with these
     settings, reweighting every `published_period` iterations.
     """
+
+    needs = Needs(last_refit=True)
 
     multiple: float = 0.25
     floor_multiple: float = 1 / 3
@@ -138,6 +140,8 @@ class UsaraForwardBackward:
 @dataclass(frozen=True, kw_only=True)
 class Sara:
     """Minimises Σ log(ρ + |Ψ†x|) over x ≥ 0 with ‖Φx − y‖ ≤ ε, where ρ = `floor_multiple`·ν."""
+
+    needs = Needs(last_refit=True)
 
     floor_multiple: float = 10.0
     iterations: int = 6000

@@ -71,7 +71,7 @@ class Corrector:
             return np.ones(len(time_s), bool)
         seen = self.footprint.witnesses
         known = identities(seen.time_s, seen.antenna1, seen.antenna2)
-        return np.isin(identities(time_s, *self._places[antennas]), known)
+        return np.isin(identities(time_s, *self._places[antennas]), known, kind="sort")
 
     def recognises(self, blocks: Iterable[Cells]) -> bool | None:
         """Whether these hold the values that were imaged, or None if they lack those samples.
@@ -86,7 +86,7 @@ class Corrector:
                 continue
             samples = self._samples(cells, hertz)
             own = self.calibration.identities_of(samples)
-            for at in np.flatnonzero(np.isin(own, known)):
+            for at in np.flatnonzero(np.isin(own, known, kind="sort")):
                 sizes = np.abs([samples.values_jy[at], *(hand.flat[at] for hand in hands)])
                 which = np.flatnonzero(known == own[at])
                 errors = np.abs(sizes[:, None] / np.abs(seen.values_jy[which]) - 1)

@@ -75,7 +75,7 @@ class Calibration:
         return np.zeros(0, np.uint64) if not self.flagged else self.identities_of(self.flagged)
 
     def leaves_out(self, chunk: Visibilities) -> NDArray[np.bool_]:
-        return np.isin(self.identities_of(chunk), self._flagged)
+        return np.isin(self.identities_of(chunk), self._flagged, kind="sort")
 
     def __call__(self, chunk: Visibilities) -> Visibilities:
         if self.flagged:
