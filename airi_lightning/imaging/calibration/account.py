@@ -61,7 +61,7 @@ def sentence(account: Mapping[str, Any], total_flux_jy: float | None) -> str:
         odd = [f"{name} at {gain:.2g}" for name, gain in gains["odd_antennas"].items()]
         parts += [size + (f", and {_listed('odd antenna', odd)}" if odd else "")]
         parts += [
-            f"scaled to {total_flux_jy:.3g} Jy and centred, so the position means nothing"
+            f"scaled to {total_flux_jy:.3g} Jy, at an arbitrary position"
             if total_flux_jy
             else "kept the input's flux scale and position"
         ]
