@@ -62,7 +62,7 @@ def write_calibration(path: PathLike, calibration: Calibration, observation: Obs
     """
     gains, known, footprint = calibration.gains, observation.provenance, Footprint.of(observation)
     count = gains.logarithms.shape[-1] if gains else 0
-    names = [*calibration.antennas, *map(str, range(len(calibration.antennas), count))]
+    names = calibration.names(count)
     stations, centre = dict(known.stations_m), in_image_frame(observation.phase_centre)[0]
     positions = np.reshape([stations.get(name, (0, 0, 0)) for name in names], (-1, 3))
     target = _encoded([known.target or "POINTING"], 128)

@@ -62,6 +62,10 @@ class Calibration:
     noise_factors: Array | None = None
     flagged: Visibilities | None = None
 
+    def names(self, count: int) -> list[str]:
+        """Of at least so many antennas. One that has no name goes by its number."""
+        return [*self.antennas, *map(str, range(len(self.antennas), count))]
+
     def _hertz(self, chunk: Visibilities) -> Any:
         return self.frequency_hz if chunk.frequency_hz is None else chunk.frequency_hz
 

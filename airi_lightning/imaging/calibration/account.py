@@ -35,7 +35,7 @@ def account_of(calibration: Calibration) -> dict[str, Any]:
     gains, factors = calibration.gains, calibration.noise_factors
     factors = np.ones((0, 0)) if factors is None else factors
     count = max(len(factors), gains.measured.shape[1] if gains else 0)
-    names = [*calibration.antennas, *map(str, range(len(calibration.antennas), count))]
+    names = calibration.names(count)
     bad = (factors > 1).sum(1)
     whole = bad > max(np.count_nonzero(bad) / 2, 2)
     alone = np.argwhere(np.triu(factors > 1) & ~whole & ~whole[:, None])

@@ -136,8 +136,9 @@ class Chains:
         # No sample sees a phase that every antenna shares, so rounding could make it singular.
         band[:, 0], band[:, -1] = (band[:, 0] + self._own) * (1 + 1e-12), self._beside
         self._root = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)[0]
-        self._mean = self._prior(np.ones_like(self.values))  # Steady antennas count for the most.
-        self._towards_mean = self._solved(self._mean)
+        if self.centred:  # In their mean, steady antennas count for the most.
+            self._mean = self._prior(np.ones_like(self.values))
+            self._towards_mean = self._solved(self._mean)
         return equations.gradient - self._prior(self.values)
 
     def beside(self, gradient: Array, others: Others) -> tuple[Array, Array]:

@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from airi_lightning.geometry.grids import Array, ImageGrid
-from airi_lightning.imaging.calibration.gain_fit import Complex
 from airi_lightning.imaging.fitting.model_fit import ModelFit
-from airi_lightning.operators.gridding import HeldSamples
+from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.sky.points import Points
 

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.chains import Chains, Equations, Links, Others
 from airi_lightning.instrument.gains import Gains, nearest
+from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Observation, Visibilities
-
-Complex = NDArray[np.complexfloating]
 
 _MOST_UNKNOWNS, _MOST_BAND = 100_000, 2e7  # Of one term, and the numbers in its matrix.
 _MOST_CHANNELS = 64

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.imaging.calibration.gain_fit import Complex
+from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
 
 _LEAST_SHARE, _LEAST_SAMPLES = 0.2, 10  # Of a channel or a time, that must stand out.
-_COHERENT, _BY_CHANCE = (
-    0.4,
-    4.0,
-)  # An image's peak over the mean amplitude, and in units of its rms.
+# An image's peak over the mean amplitude, and in units of its rms.
+_COHERENT, _BY_CHANCE = 0.4, 4.0
 _MOST_TRIED = 16
 
 Rows = NDArray[np.bool_]

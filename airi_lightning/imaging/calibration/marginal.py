@@ -7,9 +7,9 @@ takes hundreds of rounds, where a step under this operator moves both at once.
 from torch import Tensor
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.calibration.gain_fit import Complex, GainFit
+from airi_lightning.imaging.calibration.gain_fit import GainFit
 from airi_lightning.inversion.measurement import Measurement
-from airi_lightning.operators.gridding import HeldSamples
+from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.protocols import BroadModes
 
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
-from airi_lightning.imaging.calibration.gain_fit import Complex, GainFit, GainModel, squares
+from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, squares
 from airi_lightning.imaging.calibration.lines import Rows, lines_and_flares
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.refinements.outliers import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
-from airi_lightning.operators.gridding import HeldSamples
+from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.host_fourier import COARSE
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
@@ -101,8 +101,9 @@ class GainRefinement:
 
     def _anchor(self, fit: ModelFit, marginal: bool) -> None:
         (values, gain), sky = self.gains.calibrated(), self.expected.values
-        left, operator, unit = values - sky, None, self.misfits.level / self._claimed.sum()
+        left, operator = values - sky, None
         if marginal and self._near:
+            unit = self.misfits.level / self._claimed.sum()
             operator = Marginal(fit.measurement, self._near, self.gains, sky, self._weights, unit)
             left = operator.left
         weighted = left * (self._trust * gain if self._near else self._shown)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning.imaging.calibration.arbitrary_phases import first_gains
-from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, Complex, GainModel, Unknowns
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns
 from airi_lightning.imaging.calibration.joint_fit import Pose, fit_jointly
 from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.calibration.symptoms import symptoms
@@ -19,6 +19,7 @@ from airi_lightning.imaging.layout.survey import thinned, with_sites_capped
 from airi_lightning.imaging.refinements.outliers import outlying
 from airi_lightning.inversion.measurement import Measurement, Noise
 from airi_lightning.inversion.problem import Problem
+from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import natural

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.calibration.gain_fit import Complex, GainFit, GainModel, Term, squares
+from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
 from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
+from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
 

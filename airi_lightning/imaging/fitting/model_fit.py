@@ -171,7 +171,7 @@ class ModelFit:
     ) -> None:
         """Go on as if this model left this residual, and with `operator` for A if there is one.
 
-        The fit then reads no samples of its own, so every stage must end with this call.
+        The fit then reads no samples of its own, so every stage must make this call.
         """
         data, whole = self.data, self.measurement
         data.operator, data.points, data.refreshes = operator or whole.operator, points, False

@@ -73,7 +73,7 @@ def _gain_sheets(calibration: Calibration) -> list[Image.Image]:
     if (gains := calibration.gains) is None:
         return [heading(_WIDTH, "No gains were applied")]
     _, bins, hands, count = gains.logarithms.shape
-    names = [*calibration.antennas, *map(str, range(len(calibration.antennas), count))]
+    names = calibration.names(count)
     key = dict(zip(calibration.correlations, _HANDS, strict=False)) if hands == 2 else {}
     first, last = (_MJD_ZERO + timedelta(seconds=gains.times_s[k]) for k in (0, -1))
     days, minutes = last - first > timedelta(1), last - first < timedelta(minutes=10)
