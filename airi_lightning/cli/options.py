@@ -17,6 +17,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add("--field", help="names or numbers, as 0,1, or all; needed if there are several")
     add("--windows", type=quantities.indices, help="spectral windows or IFs from 0, as 0,2-3")
     add("--channels", type=quantities.indices, help="channels of each window from 0, as 4-59")
+    add("--scans", "--scan", type=quantities.indices, help="the file's own numbers, as 3,5-9")
     add("--uv-range", type=quantities.uv_range, help="as 10klambda:2Mlambda; an end may be empty")
     add("--antennas", type=quantities.names, help="keep the baselines among these, as ea01,5,CS*")
     add("--exclude-antennas", type=quantities.names, help="drop every baseline to these")

@@ -108,6 +108,7 @@ def _merged(records: Sequence[Provenance]) -> Provenance:
         band_hz=(float(np.min(bands)), float(np.max(bands))) if bands else None,
         channels=tuple(dict.fromkeys(c for record in records for c in record.channels)),
         stations_m=tuple(dict.fromkeys(s for record in records for s in record.stations_m)),
+        scan_lists=tuple(each for record in records for each in record.scan_lists),
     )
 
 

@@ -31,6 +31,15 @@ class Channel(NamedTuple):
     rest_frequency_hz: float | None = None
 
 
+class Scan(NamedTuple):
+    """`number` and `field` are what `Selection` calls it and its target."""
+
+    number: int
+    field: int
+    start_mjd: float
+    end_mjd: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
     """What a file says of its observation, for the images' headers. Any of it may be unknown.
@@ -38,6 +47,7 @@ class Provenance:
     `band_hz` has the outer edges of the `channels` read, and `site_m` is an ITRF position.
     `spectral_frame` and `rest_frequency_hz` are those of the first channel. `pointing` is where
     the antennas looked, or the middle of a mosaic. `stations_m` pairs their names and positions.
+    Each of `scan_lists` gives the scans of one field, and may read its whole file to do so.
     """
 
     paths: tuple[str, ...] = ()
@@ -52,6 +62,7 @@ class Provenance:
     rest_frequency_hz: float | None = None
     pointing: PhaseCentre | None = None
     stations_m: tuple[tuple[str, tuple[float, ...]], ...] = field(default=(), repr=False)
+    scan_lists: tuple[Callable[[], list[Scan]], ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)

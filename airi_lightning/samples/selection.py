@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime, timedelta
 from fnmatch import fnmatchcase
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
-from airi_lightning.samples.records import DAY_SECONDS
+from airi_lightning.samples.records import DAY_SECONDS, Scan
 from airi_lightning.validation import (
     BOOLEAN,
     TEXT,
@@ -67,7 +68,8 @@ class Selection:
     `time_range` has dates, or seconds from the file's first sample, and `uv_range` has
     wavelengths; either end may be None. `frequency_hz` serves files that record none.
     `wsclean_weights` gives both hands the smaller of their weights, as WSClean does.
-    `cross_hands` reads all four correlations, and not only the parallel hands.
+    `cross_hands` reads all four correlations, and not only the parallel hands. `scans` has the
+    file's own numbers. A range of them may have gaps, and only their fields are on offer.
     """
 
     field: str | None = None
@@ -81,6 +83,7 @@ class Selection:
     time_range: tuple[Moment | None, Moment | None] | None = None
     uv_range: tuple[float | None, float | None] | None = None
     cross_hands: bool = False
+    scans: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         checked(
@@ -96,6 +99,7 @@ class Selection:
             time_range=optional(several(optional(_moment), 2)),
             uv_range=optional(several(optional(number(0)), 2)),
             cross_hands=BOOLEAN,
+            scans=optional(several(integer(0))),
         )
         low, high = self.uv_range or (None, None)
         if high is not None and high <= (low or 0):
@@ -128,6 +132,33 @@ class Selection:
             chosen.update(matches)
         return sorted(chosen)
 
+    def fields_in_scans(
+        self, path: Path, names: Mapping[int, str], scans: Callable[[], Sequence[Scan]]
+    ) -> list[int]:
+        """`choose_fields`, among those of the scans that are wanted."""
+        if not self.scans:
+            return self.choose_fields(path, names)
+        if not (listed := [scan for scan in scans() if scan.field in names]):
+            raise AiriError(f"{path}: records no times, and so no scans to select by")
+        wanted, present = set(self.scans), {scan.number for scan in listed}
+        # A split file keeps its numbers, so 3-9 may well lack the calibrator's 4.
+        for first in sorted(n for n in wanted if n - 1 not in wanted):
+            if present.isdisjoint(takewhile(wanted.__contains__, count(first))):
+                choose(path, "scan", [first], present)
+        seen = {scan.field: names[scan.field] for scan in listed if scan.number in wanted}
+        chosen = self.choose_fields(path, seen if self.field is None else names)
+        if seen.keys().isdisjoint(chosen):
+            own = spans(scan.number for scan in listed if scan.field in chosen) or "none"
+            raise AiriError(f"{path}: those scans are of other fields; {self.field} has {own}")
+        return sorted(seen.keys() & chosen)
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """As "0-3,7"."""
+    given = set(numbers)
+    starts, ends = (sorted(n for n in given if n + step not in given) for step in (-1, 1))
+    return ",".join(f"{a}-{b}" if b > a else f"{a}" for a, b in zip(starts, ends, strict=True))
+
 
 def _matching(label: str, names: Mapping[int, str]) -> list[int]:
     """By name; else by number or range of numbers; else by pattern, in any case."""
@@ -144,9 +175,8 @@ def choose(
     present = sorted(set(present))
     missing = sorted(set(wanted or ()) - set(present))
     if missing:
-        span = (
-            f"{present[0]} to {present[-1]}" if len(present) > 8 else ", ".join(map(str, present))
-        )
+        span = ", ".join(map(str, present))
+        span = spans(present).replace("-", " to ").replace(",", ", ") if len(present) > 8 else span
         raise AiriError(f"{path}: has no {what} {missing[0]}; it has {span}")
     return present if wanted is None else sorted(set(wanted))
 
@@ -154,7 +184,7 @@ def choose(
 class RowFilter:
     """A selection's antennas and times in one file's terms. It is false if it keeps every row."""
 
-    CHOICES = ("antennas", "exclude_antennas", "time_range")
+    CHOICES = ("antennas", "exclude_antennas", "time_range", "scans")
 
     def __init__(
         self, path: Path, selection: Selection, names: Mapping[int, str], start_mjd: float | None

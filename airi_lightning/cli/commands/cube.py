@@ -29,8 +29,10 @@ from airi_lightning.io.output.ownership import remove_output
 from airi_lightning.io.output.writing import claiming
 from airi_lightning.methods import method_settings
 from airi_lightning.samples.records import Observation
+from airi_lightning.samples.selection import spans
 from airi_lightning.validation import integer, optional
 
+COMMON = "common"  # As --beam.
 _OVERRIDE = re.compile(r"[+~]*hydra[./][\w./@]+=")
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--cube-width": {"type": int, "metavar": "CHANNELS", "help": "in each plane; default 1"},
@@ -83,13 +85,6 @@ def _launch(
     return launching.launch(imager, planes, sweeps.Request("cube", overrides), folder)
 
 
-def _spans(numbers: Sequence[int]) -> str:
-    """As "0-3,7"."""
-    starts = [n for n in numbers if n - 1 not in numbers]
-    ends = [n for n in numbers if n + 1 not in numbers]
-    return ",".join(f"{a}-{b}" if b > a else f"{a}" for a, b in zip(starts, ends, strict=True))
-
-
 def _describe(folder: Path, summary: Summary) -> None:
     """Each kind of warning is given once, with the planes that it is about."""
     planes = summary["planes"]
@@ -107,9 +102,9 @@ def _describe(folder: Path, summary: Summary) -> None:
             "No rest frequency is known, so velocities are about the middle (see --rest-frequency)"
         )
     if mended := [k for k, plane in enumerate(planes) if "self_calibration" in plane]:
-        print(f"Plane(s) {_spans(mended)} were self-calibrated on their own; see summary.json")
+        print(f"Plane(s) {spans(mended)} were self-calibrated on their own; see summary.json")
     if blank := [k for k, plane in enumerate(planes) if plane["status"] == "no data"]:
-        print(f"No data in plane(s) {_spans(blank)}, which are blank")
+        print(f"No data in plane(s) {spans(blank)}, which are blank")
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
     for k, plane in enumerate(planes):
         for doubt in plane.get("warnings", ()):
@@ -122,7 +117,7 @@ def _describe(folder: Path, summary: Summary) -> None:
     for messages in doubts.values():
         first, message = next(iter(messages.items()))
         among = f" (figures are of {first})" * (len(set(messages.values())) > 1)
-        complain(f"plane(s) {_spans(list(messages))}{among}: {message}", "warning")
+        complain(f"plane(s) {spans(messages)}{among}: {message}", "warning")
     print(f"Wrote {folder}")
 
 

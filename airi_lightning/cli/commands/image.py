@@ -88,8 +88,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--taper", type=quantities.beam, help="widen the PSF by a Gaussian, such as 5asec")
     add(
         "--beam",
-        type=quantities.beam,
-        help="to restore with, as 0.5mas,0.3mas,-26; default: fitted",
+        type=lambda text: text if text == cube.COMMON else quantities.beam(text),
+        help="to restore with, as 0.5mas,0.3mas,-26, or common for a cube; default: fitted",
     )
     add("--mask", type=Path, help="a FITS image or cube, not zero where emission may be")
     add(

@@ -1,6 +1,7 @@
 """`airi inspect`."""
 
 import argparse
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,8 @@ from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.instrument.primary_beams import radius_rad
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.output.writing import require_replaceable, writing
-from airi_lightning.samples.records import Visibilities
-from airi_lightning.samples.selection import iso_time
+from airi_lightning.samples.records import Provenance, Visibilities
+from airi_lightning.samples.selection import iso_time, spans
 
 _PLOTTED = 100_000
 _FORMAT = "airi-picture"
@@ -44,6 +45,15 @@ def _position(direction: PhaseCentre) -> str:
     )
 
 
+def _print_scans(known: Provenance, wanted: tuple[int, ...] | None) -> None:
+    """A mosaic's fields share a line."""
+    scans = [s for each in known.scan_lists for s in each() if not wanted or s.number in wanted]
+    for number, group in groupby(sorted(scans, key=lambda s: s.start_mjd), lambda s: s.number):
+        _, fields, starts, ends = zip(*group, strict=True)
+        start, end = iso_time(min(starts))[:19], iso_time(max(ends))[11:19]
+        print(f"Scan {number}: field {spans(fields)}" + f", {start} to {end}" * bool(start))
+
+
 def run(arguments: argparse.Namespace) -> None:
     name = Path(arguments.visibilities[0]).absolute().name
     path = arguments.output or Path("outputs", f"{name}-coverage.png")
@@ -71,6 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             f"First sample: {start} {known.time_scale}, with {known.telescope or 'no named array'}"
         )
+    _print_scans(known, arguments.scans)
     for beam in filter(None, dict.fromkeys(map(illumination.beam, observation.pointings))):
         width = quantities.format_angle(2 * radius_rad(beam, observation.frequency_hz, 0.5))
         aims = len({pointing.centre for pointing in observation.pointings})

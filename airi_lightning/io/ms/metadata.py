@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, warn_of_no_position
 from airi_lightning.instrument.dishes import Dishes
+from airi_lightning.io.blocks import alike
 from airi_lightning.io.files import require_format
 from airi_lightning.io.ms.tables import open_subtable, open_table, selected, subtable
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.samples import require_frequencies
-from airi_lightning.samples.records import DAY_SECONDS, Provenance
+from airi_lightning.samples.records import DAY_SECONDS, Provenance, Scan
 
 # Marks a simulation that was seen through a primary beam.
 BEAM_KEYWORD, BEAM_FORMAT, BEAM_VERSION = "AIRI_BEAM", "airi-beam", 1
@@ -70,6 +71,18 @@ def bands_of(path: Path, descriptions: NDArray[Any]) -> dict[int, tuple[int, Any
             codes = feeds.getcell("CORR_TYPE", lookup.getcell("POLARIZATION_ID", number))
             found[number] = window, hertz, codes.tolist()
     return found
+
+
+def scans_in(path: Path, field: int | None = None) -> list[Scan]:
+    """Of one field, or of all. A mosaic's scan is listed for each of its fields."""
+    with open_table(path) as main:
+        numbers, fields, seconds = map(main.getcol, ("SCAN_NUMBER", "FIELD_ID", "TIME"))
+    own = np.flatnonzero(fields == field) if field is not None else np.arange(len(fields))
+    scans = []
+    for rows in (own[group] for group in alike(fields[own], numbers[own])):
+        span = (float(end(seconds[rows])) / DAY_SECONDS for end in (np.min, np.max))
+        scans.append(Scan(int(numbers[rows[0]]), int(fields[rows[0]]), *span))
+    return scans
 
 
 def dishes_of(path: Path, main: Any, rows: NDArray[Any], telescope: str) -> Dishes:

@@ -25,6 +25,7 @@ from airi_lightning.io.ms.metadata import (
     pointing_centre,
     provenance_of,
     require_central_feeds,
+    scans_in,
 )
 from airi_lightning.io.ms.tables import open_subtable, open_table, selected
 from airi_lightning.io.samples import (
@@ -219,6 +220,7 @@ class _Reader:
             windows[0].number,
             target=name,
             start_mjd=min(float(mjd[window.rows].min()) for window in windows),
+            scan_lists=(partial(scans_in, self.path, number),),
             **spectral_facts(channels),
         )
         weights = " and ".join(sorted({window.weights[0] for window in windows}))
@@ -262,7 +264,8 @@ def read_ms(path: Path, selection: Selection, shown: Path | None = None) -> Obse
         ids, mjd = table.getcol("FIELD_ID"), table.getcol("TIME") / DAY_SECONDS
         listed = names_in(path, "FIELD")
         names = {number: listed[number] for number in np.unique(ids).tolist()}
-        wanted = np.isin(ids, selection.choose_fields(shown, names))
+        wanted = np.isin(ids, selection.fields_in_scans(shown, names, partial(scans_in, path)))
+        wanted &= np.isin(table.getcol("SCAN_NUMBER"), selection.scans) if selection.scans else True
         require_central_feeds(path, shown, table)
         antennas = names_in(path, "ANTENNA")
         if rows := RowFilter(shown, selection, antennas, float(mjd.min())):

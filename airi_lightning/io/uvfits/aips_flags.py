@@ -12,7 +12,7 @@ from airi_lightning.io.uvfits.random_groups import Groups
 from airi_lightning.samples.selection import mjd_of
 
 
-def _reference_day(header: Any, start_mjd: float | None) -> float:
+def reference_day(header: Any, start_mjd: float | None) -> float:
     """The table's times count from the midnight that begins the observation's date."""
     date = str(header.get("DATE-OBS", "")).strip()
     if re.match(r"\d{4}-\d\d-\d\d", date):
@@ -48,7 +48,7 @@ class FlagTable:
         newest = max(tables, key=lambda unit: unit.ver, default=None)
         if newest is None or not newest.header["NAXIS2"]:
             return None
-        return FlagTable(newest.data, groups, _reference_day(groups.header, start_mjd))
+        return FlagTable(newest.data, groups, reference_day(groups.header, start_mjd))
 
     def of(self, block: Array) -> Array:
         """(rows, IF, FREQ, STOKES), true where flagged."""

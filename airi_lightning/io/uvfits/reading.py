@@ -30,6 +30,7 @@ from airi_lightning.io.samples import (
 )
 from airi_lightning.io.uvfits.aips_flags import FlagTable
 from airi_lightning.io.uvfits.random_groups import Groups
+from airi_lightning.io.uvfits.scans import Scans
 from airi_lightning.samples.records import Observation, Provenance, Visibilities
 from airi_lightning.samples.selection import RowFilter, Selection, choose
 
@@ -209,9 +210,12 @@ class _Reader:
     windows: list[int]
     channels: list[int]
     stations: Stations
+    scans: Scans
 
     def _wanted(self, block: Array, field: int) -> Array:
         block = block[self.groups.index(block, "SOURCE") == field]
+        if self.selection.scans:
+            block = block[np.isin(self.scans.numbers(field, block), self.selection.scans)]
         if self.rows:
             block = block[self.rows.keeps(self.groups.antennas(block), self.groups.mjd(block))]
         return block
@@ -276,6 +280,7 @@ class _Reader:
             target=name,
             start_mjd=self.start(number),
             stations_m=tuple(self.stations.positions_m.items()),
+            scan_lists=(partial(self.scans, number),),
             **spectral_facts(channels),
         )
         centre = phase_centre(groups, source)
@@ -305,9 +310,10 @@ def read_uvfits(path: Path, selection: Selection) -> Observation:
             choose(path, "window", selection.windows, range(groups.length("IF"))),
             choose(path, "channel", selection.channels, range(groups.length("FREQ"))),
             Stations(units),
+            Scans(units, groups, start),
         )
         parts = {
             f"{path}, field {n}": reader.field(units, n, names[n], sources.get(n))
-            for n in selection.choose_fields(path, names)
+            for n in selection.fields_in_scans(path, names, reader.scans)
         }
     return joined(parts)
