@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.absorption import shows_absorption, with_absorption
 from airi_lightning.imaging.checks.doubts import NEGATIVE_SKY, Doubt, doubts, weights_doubt
+from airi_lightning.imaging.polarisation.images import with_polarisation
 from airi_lightning.imaging.products.images import as_array, peak_coverage, products
 from airi_lightning.imaging.products.restoring import Shaping
 from airi_lightning.imaging.products.result import Reconstruction
@@ -29,7 +31,10 @@ from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.fast import scales_of
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
 from airi_lightning.samples.records import Observation
+from airi_lightning.samples.stokes import require_cross_hands
 from airi_lightning.validation import integer
+
+_UNFINISHED = "interrupted", "diverged"
 
 
 def _details(problem: Problem) -> dict[str, Any]:
@@ -72,7 +77,7 @@ def _solved(
     seconds = time.perf_counter() - started
     progress.begin("restoring")
     left, energy = measured.residual(image)
-    finished = solution.status not in ("diverged", "interrupted")
+    finished = solution.status not in _UNFINISHED
     if finished and needs_of(method).last_refit:
         problem, image, left, energy = with_last_points(problem, image, left, energy)
     observation = measured.whole.observation
@@ -135,6 +140,26 @@ def solve(
     return _with_warnings(result, said="weights")  # By `set_up`.
 
 
+def _with_negative_sky(
+    observation: Observation,
+    settings: ImagingSettings,
+    solved: Callable[[Problem], Reconstruction],
+    first: Reconstruction,
+) -> Reconstruction:
+    if not settings.absorption:
+        listed = [*first.details["warnings"], NEGATIVE_SKY._asdict()]
+        return replace(first, details={**first.details, "warnings": listed})
+    alike = replace(settings, bands=first.details["bands"], self_cal="off", total_flux_jy=None)
+    observation = observation.mapped(first.calibration) if first.calibration else observation
+
+    def again(data: Observation, sign: int) -> Reconstruction:
+        """Only emission is looked for beyond the image."""
+        with warnings.catch_warnings(action="ignore", category=AiriWarning):
+            return solved(problem_of(data, alike if sign > 0 else replace(alike, outliers=False)))
+
+    return with_absorption(observation, again, first)
+
+
 def reconstruct(
     observation: Observation,
     method: Method | None = None,
@@ -160,22 +185,16 @@ def reconstruct(
         if (settings.bands or 1) > 1:
             raise AiriError("wsclean and unet fit no spectrum; use another method for --bands")
         settings = replace(settings, bands=1)
+    if others := settings.stokes[1:]:
+        require_cross_hands(observation)
     solved = partial(_solved, method=method, on_step=on_step, draws=draws, beam=settings.beam)
     problem = problem_of(observation, settings)
     result, trough = solved(problem), problem.trough_jy / peak_coverage(problem.measurement)
+    whole, mask = problem.measurement.whole if others else None, problem.mask
     del problem
-    unfinished = result.status in ("interrupted", "diverged")
-    if unfinished or needs_of(method).samples or not shows_absorption(result, trough):
-        return _with_warnings(result)
-    if not settings.absorption:
-        listed = [*result.details["warnings"], NEGATIVE_SKY._asdict()]
-        return _with_warnings(replace(result, details={**result.details, "warnings": listed}))
-    alike = replace(settings, bands=result.details["bands"], self_cal="off", total_flux_jy=None)
-    observation = observation.mapped(result.calibration) if result.calibration else observation
-
-    def again(data: Observation, sign: int) -> Reconstruction:
-        """Only emission is looked for beyond the image."""
-        with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            return solved(problem_of(data, alike if sign > 0 else replace(alike, outliers=False)))
-
-    return _with_warnings(with_absorption(observation, again, result))
+    may_go_on = result.status not in _UNFINISHED and not needs_of(method).samples
+    if may_go_on and shows_absorption(result, trough):
+        result = _with_negative_sky(observation, settings, solved, result)
+    if whole and result.status not in _UNFINISHED:
+        result = with_polarisation(result, whole, others, mask)
+    return _with_warnings(result)

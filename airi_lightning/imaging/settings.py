@@ -13,6 +13,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.resources import choose_device, require_memory
+from airi_lightning.samples.stokes import STOKES
 from airi_lightning.samples.weighting import SCHEMES
 from airi_lightning.validation import (
     BOOLEAN,
@@ -75,6 +76,7 @@ class ImagingSettings:
     models negative sky too, where the data show it. `self_cal` solves gains and weights down bad
     samples, if the data ask: "auto", "phase" for no amplitudes, "weights" for no gains, or "off".
     `total_flux_jy` is for data with arbitrary phases: it solves them anew, and scales to that flux.
+    `stokes` is "I", "IQU" or "IQUV", for `reconstruct`. The last two need `Selection.cross_hands`.
     """
 
     size: int | tuple[int, int] | None = None
@@ -95,6 +97,7 @@ class ImagingSettings:
     absorption: bool = True
     self_cal: str = "auto"
     total_flux_jy: float | None = None
+    stokes: str = "I"
 
     def __post_init__(self) -> None:
         checked(
@@ -114,6 +117,7 @@ class ImagingSettings:
             outliers=optional(BOOLEAN),
             absorption=BOOLEAN,
             self_cal=choice(SELF_CAL),
+            stokes=choice(STOKES),
             total_flux_jy=optional(number(1e-15, 1e15)),
             bands=optional(integer(1, 1000)),
             primary_beam=instance(str | os.PathLike, "auto, off or a FITS file"),

@@ -165,6 +165,12 @@ class Measurement:
         cycles = MajorCycles(self.gridder, flat) if self.has_major_cycles else None
         return replace(self, operator=cycles or flat)
 
+    def with_values(self, observation: Observation) -> "Measurement":
+        """Of a whole measurement, with other values of the same samples."""
+        gridder = replace(self.gridder, observation=observation)
+        planes, energy = replace(gridder, w_term=self.has_major_cycles).left_by()
+        return replace(self, gridder=gridder, planes=planes, sums=self.sums._replace(data=energy))
+
     def as_one_band(self) -> "Measurement":
         """Of one pointing, with one brightness for all its frequencies."""
         response = Response.identity(self.gridder.views[0], self.gridder.device)

@@ -100,8 +100,7 @@ def resolved(
     A mosaic's pointing sees the image as far out as its beam reaches `least_power`. The result is
     provisional. `reserve` is told the bytes that it will need.
     """
-    illumination, device = single.illumination, single.gridder.device
-    nodes, fine = (band.nodes(n) if count > 1 else np.zeros(1) for n in (count, 2 * count - 1))
+    illumination, nodes = single.illumination, band.nodes(count) if count > 1 else np.zeros(1)
     lowest = illumination.reference_hz * math.exp(nodes.min())
     views = tuple(
         View.of_beam(pointing, single.grid, illumination, lowest, least_power)
@@ -109,7 +108,15 @@ def resolved(
     )
     pixels = sum(math.prod(view.grid.shape) for view in views)
     # The spectra of each pair of nodes, the kernels that they come from, and the working planes.
-    reserve(pixels * (12 * len(nodes) * (len(nodes) + 1) + 32 * len(fine) + 64 * len(nodes)))
+    reserve(pixels * (12 * count * (count + 1) + 32 * (2 * count - 1) + 64 * count))
+    return _in_terms(single, band, views, nodes, w_term)
+
+
+def _in_terms(
+    single: Measurement, band: Band, views: tuple[View, ...], nodes: Array, w_term: bool | None
+) -> Measurement:
+    illumination, device = single.illumination, single.gridder.device
+    fine = band.nodes(2 * len(nodes) - 1) if len(nodes) > 1 else nodes
     gridder = replace(single.gridder, views=views, nodes=nodes)
     # The product of two shares is a polynomial, which the finer nodes hold exactly.
     kernels, mixing = replace(gridder, nodes=fine).kernels(), shares(nodes, fine)
@@ -124,3 +131,14 @@ def resolved(
     )
     flat = FlatNormal(response, convolutions, single.flat.mean)
     return replace(single, **_gridded(gridder, flat, single.sums, w_term, True), band=band)
+
+
+def of_other_samples(like: Measurement, observation: Observation) -> Measurement:
+    """With the same grid, weights, views and nodes as a whole measurement, and a flat spectrum."""
+    gridder, w_term = like.gridder, like.has_major_cycles
+    single = measure(
+        observation, like.grid, gridder.weights, w_term, gridder.device, like.illumination, True
+    )
+    if not like.response.is_identity:
+        single = _in_terms(single, like.band, gridder.views, gridder.nodes, w_term)
+    return replace(single, noise=like.noise)

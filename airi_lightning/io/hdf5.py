@@ -29,12 +29,14 @@ from airi_lightning.samples.records import (
     Visibilities,
 )
 from airi_lightning.samples.selection import Selection, choose
+from airi_lightning.samples.stokes import COLUMNS
 
 FORMAT, VERSION = "airi-visibilities", 3
 KIND = "HDF5 visibilities"
 _COLUMNS = {"uvw_wavelengths": ("f8", (3,)), "values_jy": ("c16", ()), "noise_jy": ("f8", ())}
 _OPTIONAL_COLUMNS = {"frequency_hz": ("f8", ()), "pointing": ("i4", ())}
 _OPTIONAL_COLUMNS |= {"time_s": ("f8", ()), "antenna1": ("i2", ()), "antenna2": ("i2", ())}
+_POLARISED: dict[str, Any] = {"polarised_jy": ("c8", (3,))}  # Only with four correlations.
 _LINE = [("frame", "S16"), ("rest_frequency_hz", "f8")]
 _CHANNEL = [("window", "i4"), ("number", "i4"), ("frequency_hz", "f8"), ("width_hz", "f8")]
 _POINTING = [("ra_rad", "f8"), ("dec_rad", "f8"), ("dish_m", "f8"), ("telescope", "S64")]
@@ -73,6 +75,8 @@ def _tables(observation: Observation) -> dict[str, Any]:
         "pointings": np.array(pointings, _POINTING),
         "antennas": np.array([name.encode() for name in observation.antennas]),
     }
+    if observation.correlations in COLUMNS:
+        tables["correlations"] = np.array(observation.correlations, "S2")
     if any(channel != Channel(*channel[:4]) for channel in channels):
         lines = [(c.frame.encode(), c.rest_frequency_hz or 0) for c in channels]
         tables["lines"] = np.array(lines, _LINE)
@@ -85,6 +89,7 @@ def write_hdf5(path: PathLike, observation: Observation) -> None:
     chunks, tables = observation.chunks(), _tables(observation)
     first = next(chunks, None)
     present = {k: v for k, v in _OPTIONAL_COLUMNS.items() if getattr(first, k, None) is not None}
+    present |= _POLARISED if "correlations" in tables else {}
     with new_hdf5(path, FORMAT, VERSION) as (file, append):
         file.attrs.update(frequency_hz=observation.frequency_hz)
         file.attrs.update(asdict(observation.phase_centre))
@@ -123,14 +128,14 @@ def _channels(file: Any) -> list[Channel]:
 
 
 def _blocks(
-    path: Path, wanted_hz: list[float] | None, dropped: Counter[str]
+    path: Path, wanted_hz: list[float] | None, cross_hands: bool, dropped: Counter[str]
 ) -> Iterator[Visibilities]:
     with h5py.File(path) as file:
         pointings, antennas = (len(file.get(name, ())) for name in ("pointings", "antennas"))
         listed = {"pointing": range(max(pointings, 1))}
         listed |= dict.fromkeys(("antenna1", "antenna2") if antennas else (), range(-1, antennas))
         for start in range(0, len(file["values_jy"]), CHUNK):
-            names = (name for name in _COLUMNS | _OPTIONAL_COLUMNS if name in file)
+            names = (name for name in _COLUMNS | _OPTIONAL_COLUMNS | _POLARISED if name in file)
             part = Visibilities(**{name: file[name][start : start + CHUNK] for name in names})
             if wanted_hz and part.frequency_hz is not None:
                 part = part[np.isin(part.frequency_hz, wanted_hz)]
@@ -139,6 +144,8 @@ def _blocks(
                 if not np.isin(labels[name], listed[name]).all():
                     raise AiriError(f"{path}: is damaged: a sample's {name} is not listed")
             uvw, values, noise = map(labels.pop, _COLUMNS)
+            if "polarised_jy" in labels and not cross_hands:
+                labels["polarised_jy"] = labels["polarised_jy"][:, :1]
             with np.errstate(divide="ignore", invalid="ignore"):
                 weights = 2 / (noise * np.abs(noise))
             yield usable_samples(
@@ -158,16 +165,23 @@ def read_hdf5(path: Path, selection: Selection) -> Observation:
         channels = _channels(file)
         antennas = tuple(name.decode(errors="replace") for name in _table(file, "antennas"))
         times = file["time_s"][:CHUNK] if "time_s" in file else []
+        hands = tuple(name.decode(errors="replace") for name in _table(file, "correlations"))
+    if selection.cross_hands and hands not in COLUMNS:
+        raise AiriError(f"{path}: holds Stokes I alone; polarisation needs four correlations")
     # Every pointing is read, which is what `--field all` asks for.
     offered = ["channels"] * bool(channels) + ["field"] * (selection.field == "all")
-    selection.allow_only(path, *offered)
+    selection.allow_only(path, "cross_hands", *offered)
     if selection.channels:
         numbers = choose(path, "channel", selection.channels, (c.number for c in channels))
         channels = [channel for channel in channels if channel.number in numbers]
         frequency = float(np.mean([channel.frequency_hz for channel in channels]))
     wanted_hz = [channel.frequency_hz for channel in channels] if selection.channels else None
-    chunks, dropped = chunk_reader(path, KIND, partial(_blocks, path, wanted_hz))
+    chunks, dropped = chunk_reader(
+        path, KIND, partial(_blocks, path, wanted_hz, selection.cross_hands)
+    )
     start = float(np.min(times)) / DAY_SECONDS if len(times) else None
-    notes = (f"{path.name}: Stokes I",)
+    hands = hands if selection.cross_hands else hands[:2]
+    notes = (f"{path.name}: Stokes I{'QUV' * selection.cross_hands}",)
     known = Provenance(start_mjd=start, **spectral_facts(channels))
-    return Observation(chunks, frequency, centre, grid, notes, dropped, known, pointings, antennas)
+    facts = notes, dropped, known, pointings, antennas, hands
+    return Observation(chunks, frequency, centre, grid, *facts)

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.io.files import reading
 from airi_lightning.samples.records import CHUNK, Channel, Chunks, Visibilities
+from airi_lightning.samples.stokes import FEEDS
 
 Array = NDArray[Any]
 Blocks = Callable[[Counter[str]], Iterator[Visibilities]]
 NO_FREQUENCY = "records no frequency; give it with --frequency"
 _STOKES_I = [("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)]
-_ALL_FOUR = [("RR", "LL", "RL", "LR"), ("XX", "YY", "XY", "YX")]
 
 
 class NothingLeft(AiriError):
@@ -31,7 +31,7 @@ def hands_among(path: Path, present: Sequence[str], cross: bool) -> dict[str, in
 
     With `cross`, of the parallel hands and then the cross hands.
     """
-    for wanted in _ALL_FOUR if cross else _STOKES_I:
+    for wanted in FEEDS.values() if cross else _STOKES_I:
         if all(name in present for name in wanted):
             return {name: present.index(name) for name in wanted}
     lack = "lacks the four correlations that polarisation needs"
@@ -152,6 +152,7 @@ def usable_samples(
     with np.errstate(all="ignore"):
         values = _across(np.add, hands) / count
         noise = np.sqrt(_across(np.add, 2 / weights.astype(np.float64))) / count
+    polarised = labels.pop("polarised_jy", polarised)
     columns = {name: kept(column) for name, column in labels.items() if column is not None}
     if polarised is not None:
         columns["polarised_jy"] = kept(polarised, polarised.shape[-1])

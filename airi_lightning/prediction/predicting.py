@@ -17,6 +17,7 @@ from airi_lightning.io.blocks import Block, Field, Values
 from airi_lightning.prediction.imaged_fields import apart, imaged_fields
 from airi_lightning.prediction.stored_models import Layer, Model
 from airi_lightning.samples.selection import Selection
+from airi_lightning.samples.stokes import north_of, turned
 
 # By the Measurement Set's code, a correlation's share of I, Q, U and V. As in WSClean, the feeds
 # are taken to be aligned with the sky: calibration applies the parallactic angle.
@@ -91,7 +92,9 @@ class _Predictor:
             for stokes, sky in self.model.layers[owner].load().items():
                 seen = sky.predict(uvw, np.tile(hertz, len(uvw_m)), centre, pointing)
                 seen = seen.astype(np.complex64).reshape(len(uvw_m), -1, 1)
-                values[:, channels] += seen * shares[stokes - 1]
+                north = north_of(pointing.centre, sky.illumination.centre)
+                own = shares[0], *turned(shares[1], shares[2], north), shares[3]
+                values[:, channels] += seen * own[stokes - 1]
         values[~placed] = 0
         if not np.isfinite(values).all():
             raise AiriError("the model's visibilities are not all finite, so none was written")

@@ -22,7 +22,7 @@ from airi_lightning.imaging.products.stored_skies import NEEDS_BEAMS, NEEDS_KEY,
 from airi_lightning.imaging.resources import require_room_for_sky
 from airi_lightning.instrument.illumination import Illumination
 from airi_lightning.io.files import existing, read_json, reading
-from airi_lightning.io.images.fits import STATUS_KEY, read_fits_image
+from airi_lightning.io.images.fits import STATUS_KEY
 from airi_lightning.io.images.fits_planes import Planes, open_planes
 from airi_lightning.io.output.ownership import CREATOR, stamp_of
 from airi_lightning.sky.model import Sky
@@ -93,7 +93,7 @@ def _placing(planes: Planes) -> tuple[PhaseCentre, Patch]:
 
 def _is_on_grid_of(summary: Summary, planes: Planes) -> bool:
     """Summaries before version 0.3 place no grid, and have nothing to add to the pixels."""
-    if "centre" not in summary or planes.stokes != [1]:
+    if "centre" not in summary or planes.stokes != [1, 2, 3, 4][: len(planes.stokes)]:
         return False
     (grid, centre), (own, patch) = stored_skies.grid_of(summary), _placing(planes)
     centre, angle = in_image_frame(centre)
@@ -141,20 +141,27 @@ def _is_as_written(pixels: NDArray[np.float32], summary: Summary) -> bool:
     return math.isclose(pixels.sum(dtype=np.float64), summary["flux_jy"], rel_tol=1e-12)
 
 
-def _own_sky(planes: Planes, plane: int, source: _Source, whole: bool) -> Mapping[int, Sky]:
+def _own_sky(planes: Planes, plane: int, stokes: int, source: _Source, whole: bool) -> Sky:
     """Only the `whole` folder, or a model as it was written, stands for the outliers too."""
-    if planes.is_blank(plane):
-        return {}
-    pixels, unit = planes.pixels(plane), _jansky(planes)
-    unchanged = unit == 1 and _is_as_written(pixels, source.summary)
+    known = stored_skies.by_stokes(source.summary)
+    added = {**source.summary, "points": [], "outliers": [], "flux_jy": math.nan}
+    summary = known[stokes] if stokes < len(known) else added
+    pixels, unit = planes.pixels(plane, stokes), _jansky(planes)
+    unchanged = unit == 1 and _is_as_written(pixels, summary)
     if whole and unchanged:  # A cube's plane may have been edited in its own folder.
-        pixels = read_fits_image(source.folder / "model.fits").pixels
-    sky = stored_skies.stored_sky(source.folder, source.summary, unit * pixels.astype(float))
+        with open_planes(existing(source.folder / "model.fits")) as own:
+            pixels = own.pixels(0, stokes)
+    sky = stored_skies.stored_sky(source.folder, summary, unit * pixels.astype(float))
     if sky.outliers and not (whole or unchanged):
         message = f"{planes.path}: was edited, so the sources beyond it are left out"
         warnings.warn(f"{message}; give its folder to predict them too", AiriWarning, stacklevel=2)
         sky = replace(sky, outliers=())
-    return {1: sky}
+    return sky
+
+
+def _own_skies(planes: Planes, plane: int, source: _Source, whole: bool) -> Mapping[int, Sky]:
+    codes = () if planes.is_blank(plane) else planes.stokes
+    return {code: _own_sky(planes, plane, code - 1, source, whole) for code in codes}
 
 
 def _plain_skies(planes: Planes, plane: int, through_beam: bool) -> Mapping[int, Sky]:
@@ -193,7 +200,7 @@ def _file_model(planes: Planes, whole: bool, through_beam: bool) -> Model:
     sources = [None] * len(planes) if through_beam else sources
     _require_enough(planes, sources, through_beam)
     loads: list[Any] = [
-        partial(_own_sky, planes, k, source, whole)
+        partial(_own_skies, planes, k, source, whole)
         if source
         else partial(_plain_skies, planes, k, through_beam)
         for k, source in enumerate(sources)

@@ -23,9 +23,10 @@ from airi_lightning.samples.records import (
     Provenance,
     Visibilities,
 )
+from airi_lightning.samples.stokes import COLUMNS, FEEDS, north_of, turned
 from airi_lightning.simulation.flaws import Flaws
 from airi_lightning.simulation.mosaics import direction_at, hexagonal, nyquist_spacing, response
-from airi_lightning.validation import BOOLEAN, SEED, integer, number, optional, positive
+from airi_lightning.validation import BOOLEAN, SEED, choice, integer, number, optional, positive
 
 PAPER_FREQUENCY_HZ = SPEED_OF_LIGHT / 0.3
 MAX_HOURS, _MAX_SAMPLES = 1000.0, 2e9
@@ -112,6 +113,16 @@ def _checked_sky(sky: Any, spectral_index: Any, channels: int) -> tuple[Any, Any
     return np.broadcast_to(sky, (channels, *sky.shape[-2:])), index
 
 
+def _checked_polarisation(polarised: Any, shape: tuple[int, ...]) -> Any:
+    """Q, U and V, each of the `shape` that the sky has with a plane for each channel."""
+    planes = np.asarray(polarised)
+    if planes.shape[:1] not in ((2,), (3,)) or planes.shape[1:] not in (shape, shape[1:]):
+        raise AiriError(f"polarised needs Q, U and perhaps V like the sky, not {planes.shape}")
+    if not np.isfinite(planes).all():
+        raise AiriError("the sky's Q, U and V must be finite")
+    return [np.broadcast_to(plane, shape) for plane in (*planes, 0.0)[:3]]
+
+
 def _complex_noise(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:
     return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] / math.sqrt(2)
 
@@ -127,7 +138,10 @@ def _sampled(image: Any, uvw: Any, grid: ImageGrid, w_term: bool) -> NDArray[np.
 
 @dataclass(frozen=True)
 class _Samples:
-    """`values` is (times, baselines, channels). Each chunk holds whole rows of channels."""
+    """`values` is (times, baselines, channels), and `polarised` has three columns of that shape.
+
+    Each chunk holds whole rows of channels.
+    """
 
     tracks: NDArray[np.float64]
     values: NDArray[np.complex128]
@@ -137,6 +151,7 @@ class _Samples:
     ratios: NDArray[np.float64]
     antennas: int
     pointings: int
+    polarised: NDArray[np.complex64] | None
 
     def __call__(self) -> Iterator[Visibilities]:
         _, baselines, channels = self.values.shape
@@ -144,6 +159,7 @@ class _Samples:
         first, second = np.array(np.triu_indices(self.antennas, 1), np.int16)
         for start in range(0, len(rows), size := max(1, CHUNK // channels)):
             block = rows[start : start + size]
+            own = slice(start * channels, start * channels + block.size)
             step, baseline = np.divmod(start + np.arange(len(block)), baselines)
             yield Visibilities(
                 (uvw[start : start + size] * self.ratios[:, None]).reshape(-1, 3),
@@ -154,6 +170,7 @@ class _Samples:
                 time_s=self.times_s[step].repeat(channels),
                 antenna1=first[baseline].repeat(channels),
                 antenna2=second[baseline].repeat(channels),
+                polarised_jy=None if self.polarised is None else self.polarised.reshape(-1, 3)[own],
             )
 
 
@@ -181,6 +198,9 @@ def simulate(
     gain_phase_deg: float = 0.0,
     spikes: float = 0.0,
     weak_antenna: float = 1.0,
+    polarised: NDArray[np.floating] | None = None,
+    feeds: str = "linear",
+    rotation_measure: float = 0.0,
 ) -> Observation:
     """Observe `sky` (Jy/pixel, FITS order), with noise τ = ‖Φx‖/√m · 10^(−iSNR/20).
 
@@ -194,6 +214,9 @@ def simulate(
     Flaws leave the seed's noise as it is. `gain_amplitude` and `gain_phase_deg` are the rms of each
     antenna's log amplitude and phase, which wander smoothly over 5 to 120 minutes. `spikes` is the
     share of samples that gain 300 τ, and `weak_antenna` is the gain of one antenna.
+
+    `polarised` stacks the sky's Q, U and perhaps V, and gives all four correlations of "linear" or
+    "circular" `feeds`. A `rotation_measure` in rad/m² turns the angle away from `frequency_hz`.
     """
     flaws = Flaws(
         gain_amplitude=gain_amplitude,
@@ -218,11 +241,15 @@ def simulate(
     if not w_term:
         tracks[..., 2] = 0
 
-    values = np.empty((*tracks.shape[:2], len(band)), complex)
-    for k, turn in np.ndindex(len(band), len(aims)):
-        seen = planes[k] * ratios[k] ** index * response(aims[turn], centre, grid, frequencies[k])
-        steps = slice(turn, None, len(aims))
-        values[steps, :, k] = _sampled(seen, tracks[steps] * ratios[k], grid, w_term)
+    def observed(sky: Any) -> NDArray[np.complex128]:
+        values = np.empty((*tracks.shape[:2], len(band)), complex)
+        for k, turn in np.ndindex(len(band), len(aims)):
+            seen = sky[k] * ratios[k] ** index * response(aims[turn], centre, grid, frequencies[k])
+            steps = slice(turn, None, len(aims))
+            values[steps, :, k] = _sampled(seen, tracks[steps] * ratios[k], grid, w_term)
+        return values
+
+    values = observed(planes)
     tau = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-isnr_db / 20)
     rng = np.random.default_rng(seed)
     noise = tau * _complex_noise(rng, *values.shape)
@@ -230,11 +257,24 @@ def simulate(
     gains = flaws.gains(seed, times, len(antennas_m))
     gains *= 1 + gain_error * _complex_noise(rng, *gains.shape)
     first, second = np.triu_indices(len(antennas_m), 1)
-    values *= (gains[:, first] * gains[:, second].conj())[..., None]
+    products = (gains[:, first] * gains[:, second].conj())[..., None]
+    values *= products
     values += noise
     flaws.add_spikes(seed, values, tau)
 
-    chunks = _Samples(tracks, values, tau, times, frequencies, ratios, len(antennas_m), len(aims))
+    correlations, columns = FEEDS[choice(tuple(FEEDS))("feeds", feeds)], None
+    faraday = number(-1e9, 1e9)("rotation_measure", rotation_measure) * (ratios**-2 - 1)
+    if polarised is not None:
+        q, u, v = map(observed, _checked_polarisation(polarised, planes.shape))
+        norths = np.resize([north_of(aim.centre, centre) for aim in aims], len(tracks))
+        angles = faraday * (SPEED_OF_LIGHT / frequency_hz) ** 2 - norths[:, None, None]
+        named = dict(zip("QUV", (*turned(q, u, angles), v), strict=True))
+        columns = np.stack([named[name] * products for name in COLUMNS[correlations]], -1)
+        columns += tau * _complex_noise(np.random.default_rng((seed, 3)), *columns.shape)
+        columns = columns.astype(np.complex64)
+
+    counts = len(antennas_m), len(aims)
+    chunks = _Samples(tracks, values, tau, times, frequencies, ratios, *counts, columns)
     edges = frequency_hz - bandwidth_hz / 2, frequency_hz + bandwidth_hz / 2
     known = Provenance(band_hz=edges, channels=band) if bandwidth_hz else Provenance()
     return Observation(
@@ -245,4 +285,5 @@ def simulate(
         provenance=replace(known, start_mjd=NOMINAL_START_S / DAY_SECONDS),
         pointings=aims if dish_m else (),
         antennas=nominal_names(len(antennas_m)),
+        correlations=() if polarised is None else correlations,
     )

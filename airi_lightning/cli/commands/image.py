@@ -33,6 +33,7 @@ from airi_lightning.methods import (
 from airi_lightning.methods.wsclean import PRESETS, WSClean
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.samples.records import Observation
+from airi_lightning.samples.stokes import STOKES
 from airi_lightning.samples.weighting import SCHEMES
 from airi_lightning.validation import integer
 
@@ -83,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RA,DEC",
         help="as 12h29m07s,-2d03m09s or 187.278,-2.0525; default: the phase centre",
     )
+    add("--stokes", type=str.upper, choices=STOKES, default="I")
     add("--weighting", choices=SCHEMES, help="default: natural")
     add("--robust", type=float, help="for briggs; default 0")
     add("--taper", type=quantities.beam, help="widen the PSF by a Gaussian, such as 5asec")
@@ -234,6 +236,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         f"({summary['status']}); flux {summary['flux_jy']:.4g} Jy, "
         f"residual rms {summary['residual_rms_jy']:.3g} Jy/beam"
     )
+    for stokes, own in summary.get("polarisation", {}).items():
+        print(f"{stokes}: flux {own['flux_jy']:.4g} Jy, residual rms {own['residual_rms_jy']:.3g}")
     if outliers := summary.get("outliers"):
         brightest = outliers[0].get("pointing")  # Each of a mosaic's pointings lists its own.
         outliers = [outlier for outlier in outliers if outlier.get("pointing") == brightest]
@@ -271,7 +275,9 @@ def run(arguments: argparse.Namespace) -> int:
         self_cal=arguments.self_cal,
         total_flux_jy=arguments.total_flux,
         outliers=_SWITCH[arguments.outliers],
+        stokes=arguments.stokes,
     )
+    arguments.cross_hands = arguments.stokes != "I"
     method, folder = _method(arguments), arguments.output.expanduser()
     draws = integer(0, _MOST_DRAWS)("--uncertainty", arguments.uncertainty)
     recorded = {**settings_of(options.selection_of(arguments)), "truth": arguments.truth}

@@ -18,6 +18,7 @@ from airi_lightning.io.images.fits_planes import open_planes
 from airi_lightning.io.images.pictures import read_sky
 from airi_lightning.io.ms.writing import write_simulation
 from airi_lightning.io.output.writing import require_replaceable
+from airi_lightning.samples.stokes import FEEDS, STOKES
 from airi_lightning.simulation.observing import MAX_CHANNELS, PAPER_FREQUENCY_HZ, simulate
 from airi_lightning.validation import integer, positive
 
@@ -58,16 +59,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dish", type=float, metavar="METRES", help="see the sky through its primary beam")
     add("--pointings", type=int, default=1, help="on a hexagonal lattice, such as 7 or 19")
     add("--spacing", type=quantities.angle, help="of the pointings; default: λ/(D√3)")
+    add = parser.add_argument_group("polarisation").add_argument
+    add("--stokes", type=str.upper, choices=STOKES, help="default: those that the FITS sky has")
+    add("--feeds", choices=FEEDS, default="linear")
+    add("--rotation-measure", type=float, default=0.0, metavar="RAD/M2", help="across the band")
 
 
-def _sky(path: str, channels: int) -> NDArray[np.floating]:
-    """A cube's negative pixels stay, since they are absorption."""
-    if is_fits(existing(path)):
-        with open_planes(existing(path)) as planes:
-            require_room_for_sky(planes, len(planes) if channels > 1 else 1)
-            if channels > 1 and len(planes) > 1:
-                return np.stack([planes.pixels(k) for k in planes.by_rising_frequency()])
-    return read_sky(path)
+def _skies(path: str, channels: int) -> dict[str, NDArray[np.floating]]:
+    """By Stokes parameter. A cube's negative pixels stay, since they are absorption."""
+    if not is_fits(existing(path)):
+        return {"I": read_sky(path)}
+    with open_planes(existing(path)) as planes:
+        is_cube = channels > 1 and len(planes) > 1
+        order = planes.by_rising_frequency() if is_cube else [0]
+        require_room_for_sky(planes, len(order) * len(planes.stokes))
+        skies = {
+            "IQUV"[code - 1]: np.stack([planes.pixels(k, place) for k in order])
+            for place, code in enumerate(planes.stokes)
+            if 1 <= code <= 4
+        }
+    if is_cube and "I" in skies:
+        return skies
+    return {name: sky[0] for name, sky in skies.items()} | {"I": read_sky(path)}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -77,12 +90,14 @@ def run(arguments: argparse.Namespace) -> None:
     if suffix in (".fits", ".uvfits", ".mat"):
         raise AiriError(f"{arguments.output}: cannot write {suffix}; name it .h5 or .ms")
     channels = integer(1, MAX_CHANNELS)("channels", arguments.channels)
-    sky, antennas = _sky(arguments.sky, channels), read_antennas(arguments.array)
+    skies, antennas = _skies(arguments.sky, channels), read_antennas(arguments.array)
+    sky, names = skies["I"], arguments.stokes or ("IQUV" if len(skies) > 1 else "I")
+    polarised = [skies.get(name, 0 * sky) for name in names[1:]]
     hours = positive()("hours", arguments.hours)
     times = hours * positive()("samples_per_hour", arguments.samples_per_hour)
     count = len(antennas) ** 2 / 2 * times * channels
     what = f"simulating {count:.2g} visibilities (see --hours, --samples-per-hour and --channels)"
-    require_bytes(count * _BYTES_PER_SAMPLE, what)
+    require_bytes(count * _BYTES_PER_SAMPLE * (3 if polarised else 1), what)
     observation = simulate(
         sky,
         antennas,
@@ -106,6 +121,9 @@ def run(arguments: argparse.Namespace) -> None:
         gain_phase_deg=arguments.gain_phase_deg,
         spikes=arguments.spikes,
         weak_antenna=arguments.weak_antenna,
+        polarised=np.stack(polarised) if polarised else None,
+        feeds=arguments.feeds,
+        rotation_measure=arguments.rotation_measure,
     )
     if suffix == ".ms":
         interval_s = 3600 * hours / max(1, round(times))

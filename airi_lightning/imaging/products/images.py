@@ -16,6 +16,7 @@ from airi_lightning.instrument.primary_beams import ImagedBeam
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.response import Planes
+from airi_lightning.sky.model import Sky
 
 _LARGEST_INDEX_ERROR = 0.2
 _BORROWED = 0.02  # The weight of the beam's mean index, beside that of a pixel's own.
@@ -48,6 +49,27 @@ def _measured_index(
     return as_array(torch.where(smooth > least_jy, blended, torch.nan))
 
 
+def _seen(measured: Measurement) -> Tensor | float:
+    return measured.response.coverage / peak_coverage(measured) if measured.is_mosaic else 1.0
+
+
+def sky_images(
+    measured: Measurement, sky: Sky, left: Planes, beam: Beam, shaping: Shaping, mask: Tensor | None
+) -> dict[str, Any]:
+    """Those that every Stokes parameter has, from its sky and the planes that it leaves."""
+    grid, allowed = measured.grid, None if mask is None else mask.cpu().numpy()
+    shaped = shaping(residual := as_image(measured, left))
+    sharp = torch.from_numpy(sky.pixels + sky.points.ringing_image(grid.shape)).to(residual)
+    return {
+        "sky": sky,
+        "model": (sky.pixels + sky.points.image(grid.shape, allowed)).astype(np.float32),
+        "residual": as_array(residual),
+        "shaped_residual": as_array(shaped),
+        "dirty": as_array(as_image(measured, measured.whole.planes)),
+        "restored": as_array(convolve(sharp * _seen(measured), beam, grid) + shaped),
+    }
+
+
 def products(
     problem: Problem, image: Tensor, left: Planes, beam: Beam, shaping: Shaping
 ) -> dict[str, Any]:
@@ -57,27 +79,17 @@ def products(
     """
     measured, grid, peak = problem.measurement, problem.grid, peak_coverage(problem.measurement)
     sky = replace(measured.sky(image, measured.points), outliers=measured.outliers)
-    allowed = None if problem.mask is None else problem.mask.cpu().numpy()
-    model = (sky.pixels + sky.points.image(grid.shape, allowed)).astype(np.float32)
-    seen = measured.response.coverage / peak if measured.is_mosaic else 1.0
-    residual = as_image(measured, left)
+    images, index = sky_images(measured, sky, left, beam, shaping, problem.mask), None
     power = None if measured.beam_power is None else as_array(measured.beam_power)
-    sharp = torch.from_numpy(sky.pixels + sky.points.ringing_image(grid.shape)).to(residual) * seen
-    shaped, index = shaping(residual), None
     if sky.spectrum is not None:
-        flux = torch.from_numpy(model).to(sharp).clamp_min(0) * seen
+        flux = torch.from_numpy(images["model"]).to(left[0]).clamp_min(0) * _seen(measured)
         least = problem.dirty_noise / peak / (measured.band.spread * _LARGEST_INDEX_ERROR)
         index = _measured_index(measured.response.spectrum[0], flux, beam, grid, least)
         index = index if power is None else np.where(power >= LEAST_POWER, index, np.nan)
     pattern = measured.illumination.pattern
     return {
-        "sky": sky,
-        "model": model,
-        "estimate": model,
-        "residual": as_array(residual),
-        "shaped_residual": as_array(shaped),
-        "dirty": as_array(as_image(measured, measured.whole.planes)),
-        "restored": as_array(convolve(sharp, beam, grid) + shaped),
+        **images,
+        "estimate": images["model"],
         "psf": as_array(problem.psf),
         "beam": beam,
         "spectrum": sky.spectrum,

@@ -16,13 +16,16 @@ from airi_lightning.geometry.directions import PhaseCentre, direction_entry
 from airi_lightning.geometry.grids import ARCSEC, Beam
 from airi_lightning.imaging.calibration.account import account_of
 from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
+from airi_lightning.imaging.products.polarised import StokesImages
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import (
     BEAM_FILE,
     NEEDS_KEY,
     ROLE_KEY,
     SPECTRUM_FILES,
+    checksum,
     needs,
+    parts_listed,
 )
 from airi_lightning.io.files import write_json
 from airi_lightning.io.images.beam_images import write_beam_image
@@ -45,7 +48,14 @@ _EXTRAS = {
     "primary_beam.fits": ("primary_beam", ""),
     "restored_corrected.fits": ("corrected", "JY/BEAM"),
 }
-NOT_MODELS = {*(f"{name}.fits" for name in _UNITS if name != "model"), *_EXTRAS, *SPECTRUM_FILES}
+# With the fields of `LinearPolarisation`, in its order.
+LINEAR_FILES = {
+    "polarised_intensity.fits": "JY/BEAM",
+    "polarised_fraction.fits": "",
+    "polarisation_angle.fits": "deg",
+}
+_OPTIONAL = [*_EXTRAS, *SPECTRUM_FILES, *LINEAR_FILES]
+NOT_MODELS = {*(f"{name}.fits" for name in _UNITS if name != "model"), *_OPTIONAL}
 
 
 def versions() -> dict[str, str]:
@@ -102,6 +112,10 @@ def preview(
     if result.status == "interrupted":
         panels = [p._replace(title="model (interrupted)") if p is model else p for p in panels]
     observation = observation and as_imaged(observation, result)
+    if linear := result.linear:
+        title, noise = "polarised intensity and electric vectors", 2 * linear.rms_jy
+        angles = np.radians(linear.angle_deg)
+        panels += [Panel(title, linear.intensity, "Jy/beam", None, result.beam, noise, angles)]
     return sky_sheet([*panels, residual], result.grid, result.beam, observation)
 
 
@@ -122,11 +136,25 @@ def _images(result: Reconstruction) -> Iterator[tuple[str, NDArray[np.floating],
     """Each file's name, pixels and unit."""
     files = {f"{name}.fits": (name, unit) for name, unit in _UNITS.items()} | _EXTRAS
     for file, (name, unit) in files.items():
-        if (pixels := getattr(result, name)) is not None:
+        if (pixels := result.with_stokes_axis(name)) is not None:
             yield file, pixels, unit
     if result.spectrum is not None:
         for file, pixels in zip(SPECTRUM_FILES, result.spectrum, strict=False):
             yield file, pixels, ""
+    if linear := result.linear:
+        yield from zip(LINEAR_FILES, linear[:3], LINEAR_FILES.values(), strict=True)
+
+
+def _figures(images: Reconstruction | StokesImages) -> dict[str, float]:
+    return {
+        "flux_jy": float(images.model.sum(dtype=np.float64)),
+        "residual_rms_jy": float(np.sqrt(np.mean(np.square(images.residual, dtype=np.float64)))),
+    }
+
+
+def _polarised_entry(images: StokesImages) -> dict[str, Any]:
+    own = {"restored_rms_jy": images.rms_jy, "checksum": checksum(images.model)}
+    return _figures(images) | own | parts_listed(images.sky)
 
 
 def write_images(
@@ -160,8 +188,7 @@ def write_images(
         "iterations": result.iterations,
         "status": result.status,
         "seconds": result.seconds,
-        "flux_jy": float(result.model.sum(dtype=np.float64)),
-        "residual_rms_jy": float(np.sqrt(np.mean(np.square(result.residual, dtype=np.float64)))),
+        **_figures(result),
         **result.details,
         **({} if truth is None else scores(result, truth)),
     }
@@ -169,10 +196,12 @@ def write_images(
         summary["pointings"] = [direction_entry(each.centre) for each in observation.pointings]
     if result.calibration:
         summary["self_calibration"] = account_of(result.calibration)
+    if result.polarised:
+        summary["polarisation"] = {k: _polarised_entry(v) for k, v in result.polarised.items()}
     where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
     # An earlier run's error bars, spectra, beams and gains do not belong to this model.
-    stale = ["uncertainty.fits", *_EXTRAS, *SPECTRUM_FILES, BEAM_FILE, *GAIN_FILES]
+    stale = ["uncertainty.fits", *_OPTIONAL, BEAM_FILE, *GAIN_FILES]
     with filling(folder, [*origin.paths, *inputs], stale) as staging:
         for name, pixels, unit in _images(result):
             per_beam = beam if unit == "JY/BEAM" else None

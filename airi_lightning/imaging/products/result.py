@@ -1,7 +1,7 @@
 """A finished image, in memory."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 
 from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.imaging.products.polarised import (
+    LinearPolarisation,
+    StokesImages,
+    linear_polarisation,
+)
 from airi_lightning.instrument.pointings import LEAST_POWER, BeamImage
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Provenance
@@ -31,6 +36,8 @@ class Reconstruction:
     `spectral_index` is α where the data measure it, and NaN elsewhere.
 
     `calibration` is what self-calibration applied, if anything. It corrects a chunk of samples.
+
+    `polarised` has the images of "Q", "U" and "V" that were asked for.
     """
 
     model: NDArray[np.float32]
@@ -56,11 +63,31 @@ class Reconstruction:
     frequency_hz: float | None = None
     provenance: Provenance | None = None
     calibration: Calibration | None = None
+    polarised: Mapping[str, StokesImages] = field(default_factory=dict)
+
+    @property
+    def linear(self) -> LinearPolarisation | None:
+        """Polarised intensity, fraction and angle, from the restored images."""
+        if not self.polarised:
+            return None
+        rms = self.details.get("restored_rms_jy", self.details["thermal_rms_jy"])
+        return linear_polarisation(self.restored, rms, self.polarised["Q"], self.polarised["U"])
+
+    def with_stokes_axis(self, name: str) -> NDArray[np.float32] | None:
+        """The image of that name, on top of those of Q, U and V if they have one."""
+        if name == "corrected":
+            return self._unbeamed(self.with_stokes_axis("restored"))
+        own = getattr(self, name)
+        others = [getattr(each, name) for each in self.polarised.values() if hasattr(each, name)]
+        return np.stack([own, *others]) if others else own
+
+    def _unbeamed(self, restored: Any) -> NDArray[np.float32] | None:
+        if self.primary_beam is None:
+            return None
+        power = np.where(self.primary_beam >= LEAST_POWER, self.primary_beam, np.nan)
+        return (restored / power).astype(np.float32)
 
     @property
     def corrected(self) -> NDArray[np.float32] | None:
         """The restored image without the primary beam, and NaN where that is under a tenth."""
-        if self.primary_beam is None:
-            return None
-        power = np.where(self.primary_beam >= LEAST_POWER, self.primary_beam, np.nan)
-        return (self.restored / power).astype(np.float32)
+        return self._unbeamed(self.restored)

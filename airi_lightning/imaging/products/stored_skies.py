@@ -4,6 +4,7 @@ The pixels decide what is there. A summary only moves their flux to its exact pl
 spectrum and beam, so that an edited model is predicted as it now stands.
 """
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -118,6 +119,15 @@ def _still_held(points: Points, model: NDArray[np.floating]) -> Points:
     return replace(points, fluxes_jy=points.fluxes_jy * shares.min(1).clip(0, 1) * own.any(1))
 
 
+def checksum(model: NDArray[np.floating]) -> int:
+    return zlib.crc32(model.astype("<f4").tobytes())
+
+
+def by_stokes(summary: Summary) -> list[Summary]:
+    """What it says of I, and then of each other Stokes parameter, in the same terms."""
+    return [summary, *({**summary, **own} for own in summary.get("polarisation", {}).values())]
+
+
 def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> Sky:
     """Of a `model` on the summary's grid, with the other files of its folder."""
     with reading(folder / "summary.json", "a summary of `airi image`"):
@@ -127,10 +137,10 @@ def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> S
         )
         pointings = _pointings(summary)
         outliers = tuple(map(Component.from_summary, summary.get("outliers") or ()))
-    points, terms = (
-        _still_held(Points(table[:, :2], table[:, 2]), model),
-        summary.get("spectral_terms"),
-    )
+        points, terms = Points(table[:, :2], table[:, 2]), summary.get("spectral_terms")
+    # Signed pixels can cancel a point's, so only a checksum shows that it is all still there.
+    if summary.get("checksum") != checksum(model):
+        points = _still_held(points, model)
     spectrum = _spectrum(folder, terms, grid) if terms else None
     return Sky(
         model - points.image(grid.shape, model != 0),

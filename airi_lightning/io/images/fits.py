@@ -140,11 +140,17 @@ def write_fits_image(
     history: Iterable[str] = (),
     texts: Mapping[str, str] | None = None,
 ) -> None:
-    """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known."""
-    plane = pixels.astype(np.float32)
-    image = fits.PrimaryHDU(plane[None, None] if frequency_hz > 0 else plane)
+    """Four axes, as WSClean writes, or the sky's two alone if the frequency is not known.
+
+    A stack of `pixels` is of I, Q, U and perhaps V.
+    """
+    planes = pixels.astype(np.float32)
+    image = fits.PrimaryHDU(
+        planes.reshape(-1, 1, *planes.shape[-2:]) if frequency_hz > 0 else planes
+    )
     cards: dict[str, Any] = {"BUNIT": unit, "BTYPE": "Intensity", "ORIGIN": CREATOR}
     cards |= sky_cards(grid, centre) | _observation_cards(frequency_hz, provenance or Provenance())
+    cards |= {"POLCCONV": "IAU"} if planes.ndim > 2 else {}
     if provenance and provenance.pointing and "OBSRA" in cards:
         aimed = sky_cards(grid, provenance.pointing)
         cards.update(OBSRA=aimed["OBSRA"], OBSDEC=aimed["OBSDEC"])

@@ -20,7 +20,7 @@ from airi_lightning.samples.records import Observation
 
 SIDE = 512
 LEFT, TOP, GAP, BOTTOM = 70, 56, 36, 104
-_TICK, _BAR_DROP, _BAR_HEIGHT = 5, 48, 12
+_TICK, _BAR_DROP, _BAR_HEIGHT, _LEAST_STICK = 5, 48, 12, 8
 _UNITS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "uas": 1e-6}
 
 
@@ -28,6 +28,7 @@ class Panel(NamedTuple):
     """The scale is linear about zero, or with a `peak` the paper's logarithmic one.
 
     With a `noise` it is linear within that and logarithmic beyond, on both sides of zero.
+    `angles` are drawn as sticks where they are not NaN, in radians from north through east.
     """
 
     title: str
@@ -36,6 +37,7 @@ class Panel(NamedTuple):
     peak: float | None = None
     beam: Beam | None = None
     noise: float | None = None
+    angles: NDArray[np.floating] | None = None
 
 
 def noise_of(residual: NDArray[np.floating]) -> float:
@@ -115,10 +117,22 @@ def _beam(draw: Any, box: Box, grid: ImageGrid, beam: Beam) -> None:
     draw.polygon(list(zip(x.tolist(), y.tolist(), strict=True)), "white", "black")
 
 
+def _sticks(draw: Any, box: Box, angles: NDArray[np.floating], beam_pixels: float) -> None:
+    """About a beam apart, if that leaves room to see them."""
+    scale = (box[2] - box[0]) / angles.shape[1]
+    step = math.ceil(max(_LEAST_STICK / scale, 0.7 * beam_pixels))
+    first = [n // 2 % step for n in angles.shape]
+    places = first + step * np.argwhere(np.isfinite(angles[first[0] :: step, first[1] :: step]))
+    for row, column in places.tolist():
+        x, y = box[0] + (column + 0.5) * scale, box[3] - (row + 0.5) * scale
+        up, left = (0.45 * step * scale * f(angles[row, column]) for f in (math.cos, math.sin))
+        draw.line((x - left, y - up, x + left, y + up), "cyan")
+
+
 def _stretched(pixels: NDArray[np.floating], noise: float) -> tuple[Any, dict[float, float]]:
     """From the deepest trough to the peak, with marks at powers of ten."""
     scaled = np.arcsinh(np.nan_to_num(pixels) / noise)
-    low, high = min(float(scaled.min()), -2.0), max(float(scaled.max()), 2.0)
+    low, high = min(float(scaled.min()), -2.0 * (scaled.min() < 0)), max(float(scaled.max()), 2.0)
     powers = 10.0 ** (
         math.ceil(math.log10(2 * noise)) + np.arange(0, 20, 1 + int((high - low) / 20))
     )
@@ -158,6 +172,8 @@ def sky_sheet(
         sheet.paste(picture.resize((width, height), Image.Resampling.BOX), box)
         write(draw, left, TOP - 6, panel.title, "ls", 16)
         _axes(draw, box, grid, ("l", "b") if galactic else ("RA", "Dec"), k == 0)
+        if panel.angles is not None:
+            _sticks(draw, box, panel.angles, beam.minor_rad / grid.cell_rad)
         if panel.beam:
             _beam(draw, box, grid, panel.beam)
         ramp = np.broadcast_to(np.linspace(0, 1, slot), (_BAR_HEIGHT, slot))

@@ -27,10 +27,12 @@ from airi_lightning.samples.records import (
     Visibilities,
 )
 from airi_lightning.samples.rephasing import shifted
+from airi_lightning.samples.stokes import COLUMNS, hands_of
 
 FORMAT = "airi-visibilities"
-_FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_CHANNEL = 900_000, 140, 20  # All with a margin.
+_FIXED_BYTES, _BYTES_PER_ROW, _BYTES_PER_VALUE = 900_000, 160, 10  # All with a margin.
 _NOMINAL_DISH_M = 13.5
+_CODES = {"RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
 
 
 def _nominal_antennas(count: int = 64) -> NDArray[np.float64]:
@@ -43,7 +45,7 @@ class Layout:
 
     `frequencies_hz` is (channels,) or (windows, channels), and `centres` has one for each field.
     `dish_m` is given if the values were seen through that dish's primary beam. By default a channel
-    reaches to its neighbours.
+    reaches to its neighbours. With four `correlations`, the rows have `polarised_jy`.
     """
 
     frequencies_hz: NDArray[np.float64]
@@ -54,6 +56,13 @@ class Layout:
     dish_m: float | None = None
     width_hz: float | None = None
     grid: ImageGrid | None = None
+    correlations: tuple[str, ...] = ()
+
+    @property
+    def products(self) -> list[str]:
+        """The correlations that are written, in the usual order."""
+        named = self.correlations if self.correlations in COLUMNS else ("XX", "YY")
+        return sorted(named, key=_CODES.__getitem__)
 
     @property
     def windows_hz(self) -> NDArray[np.float64]:
@@ -73,12 +82,14 @@ class Rows(NamedTuple):
     window: int = 0
     antennas: tuple[NDArray[np.integer], NDArray[np.integer]] | None = None
     time_s: NDArray[np.float64] | None = None
+    polarised_jy: NDArray[np.complexfloating] | None = None  # As in `Visibilities`.
 
 
 def _rows(samples: Visibilities, channels: int, first_hz: float, field: int = 0) -> Rows:
     """From samples that hold every channel of a baseline before the next."""
     each, values = samples[::channels], samples.values_jy.reshape(-1, channels)
     rows = Rows(each.uvw_wavelengths * SPEED_OF_LIGHT / first_hz, values, each.noise_jy, field)
+    rows = rows._replace(polarised_jy=samples.polarised_jy)
     first, second = each.antenna1, each.antenna2
     if first is None or second is None or (np.minimum(first, second) < 0).any():
         return rows._replace(time_s=each.time_s)
@@ -92,8 +103,12 @@ def _fill(path: Path, subtable: str, **columns: Any) -> None:
             table.putcol(name, values if isinstance(values[0], str) else np.asarray(values))
 
 
-def _describe_feeds(path: Path, count: int, span: tuple[float, float]) -> None:
-    """One ideal linear feed on each antenna, for every window and time."""
+def _describe_feeds(path: Path, count: int, products: list[str], span: tuple[float, float]) -> None:
+    """One ideal feed on each antenna, for every window and time."""
+    hands = [products[0][0], products[-1][0]]
+    pairs = [[hands.index(hand) for hand in name] for name in products]
+    codes = [_CODES[name] for name in products]
+    _fill(path, "POLARIZATION", NUM_CORR=[len(codes)], CORR_TYPE=[codes], CORR_PRODUCT=[pairs])
     each = {
         "SPECTRAL_WINDOW_ID": -1,
         "BEAM_ID": -1,
@@ -101,10 +116,10 @@ def _describe_feeds(path: Path, count: int, span: tuple[float, float]) -> None:
         "INTERVAL": 1e30,
         "NUM_RECEPTORS": 2,
         "BEAM_OFFSET": np.zeros((2, 2)),
-        "POLARIZATION_TYPE": ["X", "Y"],
+        "POLARIZATION_TYPE": hands,
         "POL_RESPONSE": np.eye(2, dtype=np.complex64),
         "POSITION": np.zeros(3),
-        "RECEPTOR_ANGLE": [0, np.pi / 2],
+        "RECEPTOR_ANGLE": [0, np.pi / 2 * ("X" in hands)],
     }
     columns = {name: [value] * count for name, value in each.items()}
     _fill(path, "FEED", ANTENNA_ID=np.arange(count), **columns)
@@ -127,7 +142,6 @@ def _describe_windows(path: Path, windows_hz: NDArray[np.float64], width_hz: flo
         CHAN_WIDTH=widths,
         **dict.fromkeys(("EFFECTIVE_BW", "RESOLUTION"), np.abs(widths)),
     )
-    _fill(path, "POLARIZATION", NUM_CORR=[2], CORR_TYPE=[[9, 12]], CORR_PRODUCT=[[[0, 0], [1, 1]]])
     _fill(path, "DATA_DESCRIPTION", SPECTRAL_WINDOW_ID=range(count), POLARIZATION_ID=[0] * count)
 
 
@@ -144,7 +158,7 @@ def _describe_fields(path: Path, centres: Sequence[PhaseCentre], time: float) ->
 
 def _describe(path: Path, layout: Layout, span: tuple[float, float]) -> None:
     count = len(layout.antennas_m)
-    _describe_feeds(path, count, span)
+    _describe_feeds(path, count, layout.products, span)
     names = [*layout.antenna_names, *nominal_names(count)[len(layout.antenna_names) :]]
     _fill(
         path,
@@ -162,12 +176,12 @@ def _describe(path: Path, layout: Layout, span: tuple[float, float]) -> None:
     _describe_fields(path, layout.centres, span[0])
 
 
-def _new_table(path: Path, channels: int) -> Any:
+def _new_table(path: Path, channels: int, products: int) -> Any:
     tables = casacore_tables()
     cubes = {"DATA": "complex", "FLAG": "boolean"}
-    stored = [tiled(name, kind, (channels, 2)) for name, kind in cubes.items()]
+    stored = [tiled(name, kind, (channels, products)) for name, kind in cubes.items()]
     weights = [
-        tables.makearrcoldesc(name, 0.0, shape=[2], valuetype="float", options=1)
+        tables.makearrcoldesc(name, 0.0, shape=[products], valuetype="float", options=1)
         for name in ("WEIGHT", "SIGMA")
     ]
     columns = tables.maketabdesc([*(column for column, _ in stored), *weights])
@@ -183,11 +197,16 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
     ends = rows.antennas or (first[baseline], second[baseline])
     times = NOMINAL_START_S + layout.interval_s * step if rows.time_s is None else rows.time_s
     # A hand's real part has the variance of the mean's complex value.
-    sigma = np.repeat(np.broadcast_to(rows.noise_jy, count)[:, None], 2, 1)
+    sigma = np.repeat(np.broadcast_to(rows.noise_jy, count)[:, None], len(layout.products), 1)
+    hands = dict.fromkeys(layout.products, rows.values_jy)
+    if len(hands) == 4:
+        named = hands_of(rows.values_jy.ravel(), rows.polarised_jy)
+        hands = dict(zip(layout.correlations, named, strict=True))
+    data = np.stack([hands[name] for name in layout.products], -1).reshape(count, channels, -1)
     return {
         "UVW": rows.uvw_m,
-        "DATA": np.repeat(rows.values_jy.astype(np.complex64)[..., None], 2, 2),
-        "FLAG": np.zeros((count, channels, 2), bool),
+        "DATA": np.nan_to_num(data).astype(np.complex64),
+        "FLAG": np.isnan(data),
         "WEIGHT": sigma**-2.0,
         "SIGMA": sigma,
         "ANTENNA1": ends[0].astype(np.int32),
@@ -202,17 +221,17 @@ def _columns(rows: Rows, layout: Layout, earlier: int) -> dict[str, NDArray[Any]
 
 
 def write_rows(path: PathLike, layout: Layout, blocks: Iterable[Rows]) -> None:
-    """Stokes I goes into XX and YY. With nominal antennas, only the UVW describes the array."""
+    """Stokes I alone goes into XX and YY. With nominal antennas, only UVW describes the array."""
     require_plain_name(Path(path).resolve())
     channels, written = layout.windows_hz.shape[1], Counter[int]()
-    extremes: list[float] = []
+    products, extremes = len(layout.products), list[float]()
     with writing(path, FORMAT) as partial:
         # casacore aborts the process on a full disk, so the space is asked for before each write.
         require_space(partial.parent, _FIXED_BYTES)
-        with _new_table(partial, channels) as table:
+        with _new_table(partial, channels, products) as table:
             for rows in blocks:
                 start, count = table.nrows(), len(rows.uvw_m)
-                size = count * (_BYTES_PER_ROW + _BYTES_PER_CHANNEL * channels)
+                size = count * (_BYTES_PER_ROW + _BYTES_PER_VALUE * channels * products)
                 require_space(partial.parent, _FIXED_BYTES + size)
                 table.addrows(count)
                 columns = _columns(rows, layout, written[rows.window])
@@ -254,6 +273,7 @@ def write_ms(
         antenna_names=names,
         interval_s=interval_s,
         grid=observation.grid,
+        correlations=observation.correlations,
     )
     write_rows(path, layout, (_rows(chunk, 1, frequency) for chunk in observation.chunks()))
 
@@ -271,6 +291,7 @@ def write_simulation(
         dish_m=pointings[0].dish_m if pointings else None,
         width_hz=band[0].width_hz if band else None,
         grid=observation.grid,
+        correlations=observation.correlations,
     )
 
     def runs(chunk: Visibilities) -> Iterator[Rows]:

@@ -1,0 +1,1 @@
+"""Q, U and V, as fractions of the Stokes I model."""
