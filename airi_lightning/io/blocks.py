@@ -20,12 +20,15 @@ class Field(NamedTuple):
     centre: PhaseCentre
     pointings: tuple[Pointing, ...]
     spectral_frame: str
+    site_m: tuple[float, ...] | None = None  # Where topocentric frequencies hold.
+    time_scale: str = "UTC"
 
 
 class Block(NamedTuple):
     """Rows of one field, pointing and shape. `correlations` has the Measurement Set's codes.
 
-    `used` finds the channels that hold a sample which calibration would use.
+    `used` finds the channels that hold a sample which calibration would use. `times_s` has each
+    row's MJD in seconds, or 0 if the file records none.
     """
 
     rows: NDArray[np.intp]
@@ -34,6 +37,7 @@ class Block(NamedTuple):
     frequencies_hz: NDArray[np.float64]
     correlations: list[int]
     used: Callable[[], NDArray[np.bool_]]
+    times_s: NDArray[np.float64]
 
     @property
     def shape(self) -> tuple[int, int, int]:

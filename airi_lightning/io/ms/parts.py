@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.geometry.doppler import correlator_site
 from airi_lightning.io.blocks import Block, Field, alike, pieces
 from airi_lightning.io.files import reading
 from airi_lightning.io.ms.metadata import (
@@ -111,14 +112,15 @@ def _blocks(path: Path, table: Any, shown: NDArray[np.bool_]) -> Iterator[Block]
         dishes = dishes_of(path, table, own, known.telescope)
         centre = phase_centre(path, path, number, known)
         aims = dishes.pointings(pointing_centre(path, number, known, centre), known.telescope)
-        field = Field(number, names[number], centre, aims, known.spectral_frame)
+        frame = known.spectral_frame, correlator_site(known.stations_m, known.telescope)
+        field = Field(number, names[number], centre, aims, *frame, known.time_scale)
         pairs = dishes.numbers(first[own], second[own])
         pairs = np.zeros(len(own), np.int16) if pairs is None else pairs
         for group in alike(descriptions[own], pairs, shown[own]):
             _, hertz, codes = bands[descriptions[own[group[0]]]]
             for rows in pieces(own[group], len(hertz)):
                 used = partial(_used, path, rows)
-                yield Block(rows, field, aims[pairs[group[0]]], hertz, codes, used)
+                yield Block(rows, field, aims[pairs[group[0]]], hertz, codes, used, seconds[rows])
 
 
 def _part(path: Path, rows: Rows) -> Part:

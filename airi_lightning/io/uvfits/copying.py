@@ -13,6 +13,7 @@ from astropy.io import fits
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
+from airi_lightning.geometry.doppler import correlator_site
 from airi_lightning.io.blocks import Block, Field, Values, alike
 from airi_lightning.io.images.fits import open_bytes, open_fits
 from airi_lightning.io.output.writing import Inputs, writing
@@ -42,11 +43,13 @@ def _blocks(units: Any, groups: Groups) -> Iterator[list[Block]]:
     codes = correlation_codes(groups)
     texts = (str(groups.header.get(key, "")).strip() for key in ("OBJECT", "TELESCOP", "SPECSYS"))
     (target, telescope, frame), fields = texts, {}
+    site = correlator_site(stations.positions_m.items(), telescope)
+    scale = uvfits.provenance_of(units).time_scale
     for number in numbers:
         centre = uvfits.phase_centre(groups, source := sources.get(number))
         aims = stations.dishes.pointings(uvfits.pointing_centre(units, source, centre), telescope)
         name = target if source is None else source["SOURCE"].strip()
-        fields[number] = Field(number, name, centre, aims, frame or "TOPOCENT")
+        fields[number] = Field(number, name, centre, aims, frame or "TOPOCENT", site, scale)
     for records in groups.blocks():
         if any(groups.parameter(records, name) is None for name in _UVW):
             raise AiriError(f"{path}: lacks one of the parameters UU, VV and WW")
@@ -57,13 +60,15 @@ def _blocks(units: Any, groups: Groups) -> Iterator[list[Block]]:
         ids, chosen = groups.index(records, "SOURCE"), groups.index(records, "FREQSEL")
         pairs = stations.labels(groups, records).get("pointing")
         pairs, blocks = np.zeros(len(records), int) if pairs is None else pairs, []
+        seconds = np.zeros(len(records)) if (own := groups.seconds(records)) is None else own
         for rows in alike(ids, chosen, pairs):
             field = fields[ids[rows[0]]]
             setup = setups[chosen[rows[0]]] if len(setups) > 1 else next(iter(setups.values()))
             hertz = uvfits.channel_grid(groups, setup, sources.get(field.number))[0].ravel()
             require_frequencies(path, hertz)
             used = usable[rows].any((0, 3)).ravel().copy
-            blocks.append(Block(rows, field, field.pointings[pairs[rows[0]]], hertz, codes, used))
+            aim = field.pointings[pairs[rows[0]]]
+            blocks.append(Block(rows, field, aim, hertz, codes, used, seconds[rows]))
         yield blocks
 
 

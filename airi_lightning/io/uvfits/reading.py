@@ -190,7 +190,7 @@ def _rest_frequency(header: Any, source: Any, window: int) -> float | None:
     return float(hertz) if isinstance(hertz, Real) and float(hertz) > 0 else None
 
 
-def _provenance(units: Any, **known: Any) -> Provenance:
+def provenance_of(units: Any, **known: Any) -> Provenance:
     header, array = units[0].header, next((u for u in units if u.name == "AIPS AN"), None)
     scale = array and array.header.get("TIMSYS", array.header.get("TIMESYS"))
     return Provenance(
@@ -275,7 +275,7 @@ class _Reader:
             band = self.windows[k], self.channels, centres[setup, k], widths[setup, k]
             rest = _rest_frequency(groups.header, source, self.windows[k])
             channels += listed_channels(*band, frame=frame, rest_frequency_hz=rest)
-        provenance = _provenance(
+        provenance = provenance_of(
             units,
             target=name,
             start_mjd=self.start(number),
