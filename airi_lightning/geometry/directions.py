@@ -23,7 +23,6 @@ FRAMES: dict[str, dict[str, str]] = {
     "B1950": {"frame": "fk4", "obstime": "J2000"},
     "B1950_VLA": {"frame": "fk4", "obstime": "B1979.9"},
 }
-_EPHEMERIS_MJD = 15_021, 88_069  # From 1900 to 2100.
 
 
 @dataclass(frozen=True)
@@ -92,20 +91,6 @@ def direction_entry(centre: PhaseCentre) -> dict[str, Any]:
 def stored_direction(entry: Mapping[str, Any]) -> PhaseCentre:
     own = entry.get("in_data", entry)
     return PhaseCentre(math.radians(own["ra_deg"]), math.radians(own["dec_deg"]), own["frame"])
-
-
-def orbital_drift(centre: PhaseCentre, mjd: NDArray[np.float64]) -> float:
-    """How much the Earth's speed towards `centre` differs between these dates, over light's."""
-    from astropy.coordinates import get_body_barycentric_posvel
-    from astropy.time import Time
-
-    dates = mjd[(mjd > _EPHEMERIS_MJD[0]) & (mjd < _EPHEMERIS_MJD[1])]
-    if len(dates) < 2 or centre.frame not in FRAMES:
-        return 0.0
-    moments = Time(dates, format="mjd", scale="tdb")
-    _, velocity = get_body_barycentric_posvel("earth", moments, "builtin")
-    speeds = velocity.dot(sky_coordinate(centre).icrs.cartesian).to_value("m/s")
-    return float(np.ptp(speeds)) / SPEED_OF_LIGHT
 
 
 def offset(centre: PhaseCentre, origin: PhaseCentre) -> tuple[float, float, float]:

@@ -27,6 +27,10 @@ _VLBI_M = 1e6
 _NEXT_SESSION_S = 3 * 3600
 
 
+class UnknownMotion(AiriError):
+    """The data say too little for a change of frame."""
+
+
 def correlator_site(stations_m: Iterable[tuple[str, Position]], telescope: str) -> Position | None:
     """Where topocentric frequencies hold: an array's middle, or for VLBI the Earth's centre."""
     placed = np.array([xyz for _, xyz in stations_m if 6e6 < math.hypot(*xyz) < 7e6])
@@ -53,16 +57,18 @@ class Doppler:
             sun = {"LSRK": _SUN_IN_LSRK @ towards, "LSRD": lsrd}.get(frame, 0.0)
             return np.full(len(seconds), -sun)
         if frame not in (*COMMON_FRAMES, TOPOCENTRIC):
-            raise AiriError(f"frequencies in the frame {frame} cannot be converted")
+            raise UnknownMotion(f"frequencies in the frame {frame} cannot be converted")
         if not ((seconds > DATED_S[0]) & (seconds < DATED_S[1])).all():
-            raise AiriError("the data record no dates, so the Earth's motion is not known")
+            raise UnknownMotion("the data record no dates, so the Earth's motion is not known")
         ut = (seconds - _TAI_LESS_UT_S * (self.time_scale == "TAI")) / erfa.DAYSEC
         tt = ut + _TT_LESS_UT_S / erfa.DAYSEC
         from_sun, earth = (pv["v"] * erfa.DAU / erfa.DAYSEC for pv in erfa.epv00(erfa.DJM0, tt))
         if frame != TOPOCENTRIC:
             return (earth - from_sun if frame == "HELIOCEN" else earth) @ towards
         if self.site_m is None:
-            raise AiriError("the data record no antenna positions, so their motion is not known")
+            raise UnknownMotion(
+                "the data record no antenna positions, so their motion is not known"
+            )
         to_itrf = erfa.c2t00b(erfa.DJM0, tt, erfa.DJM0, ut, 0, 0)
         return (earth + np.cross(_SPIN, self.site_m) @ to_itrf) @ towards
 

@@ -1,11 +1,10 @@
 """A model's visibilities for every row, channel and correlation of the fields that it is of."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +14,11 @@ from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.io.blocks import Block, Field, Values
 from airi_lightning.prediction.imaged_fields import apart, imaged_fields
-from airi_lightning.prediction.stored_models import Layer, Model
+from airi_lightning.prediction.spectral_matching import AsTheyStand, matching
+from airi_lightning.prediction.stored_models import Model
 from airi_lightning.samples.selection import Selection
 from airi_lightning.samples.stokes import north_of, turned
+from airi_lightning.sky.model import Sky
 
 # By the Measurement Set's code, a correlation's share of I, Q, U and V. As in WSClean, the feeds
 # are taken to be aligned with the sky: calibration applies the parallactic angle.
@@ -37,68 +38,58 @@ class Predicted(NamedTuple):
     skipped: dict[int, str]
 
 
-def _layers_of(layers: list[Layer], frequencies_hz: NDArray[np.float64]) -> NDArray[np.intp]:
-    """For each channel, the nearest layer whose band holds it, or −1."""
-    centres, widths = np.array([(layer.frequency_hz, layer.width_hz) for layer in layers]).T
-    chosen = []
-    for hertz in frequencies_hz:
-        distances = np.abs(centres - hertz)
-        inside = np.flatnonzero(distances <= widths * (0.5 + 1e-3))
-        chosen.append(inside[distances[inside].argmin()] if len(inside) else -1)
-    return np.array(chosen)
-
-
 class _Predictor:
-    def __init__(self, model: Model, fields: set[Field]) -> None:
-        self.model, self.fields = model, fields
+    def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
+        self.model, self.fields = model, {block.field for block in blocks}
         self.longest = 0.0  # The largest |u| or |v| met, in wavelengths.
-        self._is_blank = cache(lambda number: number < 0 or not model.layers[number].load())
-        self._owners: dict[bytes, NDArray[np.intp]] = {}
+        self.matching = matching(model, blocks)
         # ICRS positions go by either name, so equal numbers are one position, as in reading.
         self._relabels = any(
             {field.centre.frame, model.centre.frame} == _ICRS_NAMES
             and apart(field.centre, model.centre) < 1e-3 * ARCSEC
-            for field in fields
+            for field in self.fields
         )
 
     def _in_models_frame(self, centre: PhaseCentre) -> PhaseCentre:
         same = self._relabels and centre.frame in _ICRS_NAMES
         return replace(centre, frame=self.model.centre.frame) if same else centre
 
-    def owners(self, block: Block) -> NDArray[np.intp]:
-        """Each channel's layer, or −1 where the model says nothing."""
-        if (key := block.frequencies_hz.tobytes()) not in self._owners:
-            numbers = _layers_of(self.model.layers, block.frequencies_hz).tolist()
-            self._owners[key] = np.array([-1 if self._is_blank(n) else n for n in numbers])
-        return self._owners[key]
-
     def channels(self, block: Block) -> NDArray[np.bool_]:
         if block.field not in self.fields:
             return np.zeros(len(block.frequencies_hz), bool)
-        return self.owners(block) >= 0
+        return self.matching.covered(block)
 
-    def __call__(self, block: Block, uvw_m: NDArray[np.float64]) -> NDArray[np.complex64]:
+    def _visibilities(
+        self, skies: Mapping[int, Sky], block: Block, uvw_m: NDArray[np.float64], channels: Any
+    ) -> Iterator[NDArray[np.complex64]]:
+        """(rows, channels, correlations), for each Stokes parameter."""
         centre = self._in_models_frame(block.field.centre)
         pointing = replace(block.pointing, centre=self._in_models_frame(block.pointing.centre))
-        owners, values = self.owners(block), np.zeros(block.shape, np.complex64)
+        shares = np.array([_SHARES[code] for code in block.correlations], np.complex64).T
+        hertz = block.frequencies_hz[channels]
+        uvw = (uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
+        self.longest = max(self.longest, np.abs(uvw[:, :2]).max())
+        for stokes, sky in skies.items():
+            seen = sky.predict(uvw, np.tile(hertz, len(uvw_m)), centre, pointing)
+            north = north_of(pointing.centre, sky.illumination.centre)
+            own = shares[0], *turned(shares[1], shares[2], north), shares[3]
+            yield seen.astype(np.complex64).reshape(len(uvw_m), -1, 1) * own[stokes - 1]
+
+    def __call__(self, block: Block, uvw_m: NDArray[np.float64]) -> NDArray[np.complex64]:
+        covered, values = self.matching.covered(block), np.zeros(block.shape, np.complex64)
         placed = np.isfinite(uvw_m.sum(1))
         uvw_m = np.where(placed[:, None], uvw_m, 0)
-        shares = np.array([_SHARES[code] for code in block.correlations], np.complex64).T
-        for owner in np.unique(owners[owners >= 0]).tolist():
-            channels = np.flatnonzero(owners == owner)
-            hertz = block.frequencies_hz[channels]
-            uvw = (uvw_m[:, None] * (hertz / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
-            self.longest = max(self.longest, np.abs(uvw[:, :2]).max())
-            for stokes, sky in self.model.layers[owner].load().items():
-                seen = sky.predict(uvw, np.tile(hertz, len(uvw_m)), centre, pointing)
-                seen = seen.astype(np.complex64).reshape(len(uvw_m), -1, 1)
-                north = north_of(pointing.centre, sky.illumination.centre)
-                own = shares[0], *turned(shares[1], shares[2], north), shares[3]
-                values[:, channels] += seen * own[stokes - 1]
+        for layer, channels, weights in self.matching.shares(block):
+            for seen in self._visibilities(self.model.layers[layer].load(), block, uvw_m, channels):
+                values[:, channels] += seen * np.asarray(weights, np.float32)[..., None]
+        if self.model.continuum:
+            values[:, covered] += sum(
+                self._visibilities(self.model.continuum, block, uvw_m, covered)
+            )
         values[~placed] = 0
         if not np.isfinite(values).all():
             raise AiriError("the model's visibilities are not all finite, so none was written")
-        return values[:, owners >= 0]
+        return values[:, covered]
 
 
 def _warn(message: str) -> None:
@@ -125,7 +116,8 @@ def _check(path: Path, predictor: _Predictor, blocks: Sequence[Block]) -> None:
     if not any(predictor.channels(block).any() for block in blocks):
         raise AiriError(f"{path}: the model is blank, or has no plane, in all of its channels")
     frames, own = {field.spectral_frame for field in predictor.fields}, predictor.model
-    if own.spectral_frame and frames != {own.spectral_frame}:
+    shifted = not isinstance(predictor.matching, AsTheyStand)
+    if own.spectral_frame and frames != {own.spectral_frame} and not shifted:
         _warn(
             f"the cube's frequencies are {own.spectral_frame} and the data's {min(frames)}; "
             "they are matched as they stand, with no Doppler shift"
@@ -154,7 +146,7 @@ def predict(
     else:
         numbers = Selection(field=field).choose_fields(path, _names(fields))
         chosen = {each for each in fields if each.number in numbers}
-    predictor, own = _Predictor(model, chosen), [b for b in blocks if b.field in chosen]
+    predictor = _Predictor(model, own := [block for block in blocks if block.field in chosen])
     _check(path, predictor, own)
     if not keep_missing:
         _require_covered(path, predictor, own)

@@ -48,7 +48,8 @@ class Layer(NamedTuple):
 class Model(NamedTuple):
     """It reaches `radius_rad` from `centre`. `spectral_frame` is that of a cube.
 
-    `pointings` are those of the data that were imaged, where they are known.
+    `pointings` are those of the data that were imaged, where they are known. `continuum` is what
+    was subtracted before a cube was imaged, and adds to every layer.
     """
 
     layers: list[Layer]
@@ -57,6 +58,7 @@ class Model(NamedTuple):
     cell_rad: float
     spectral_frame: str | None = None
     pointings: tuple[PhaseCentre, ...] = ()
+    continuum: Mapping[int, Sky] | None = None
 
 
 def _require_a_model(planes: Planes) -> None:
@@ -185,6 +187,16 @@ def _require_enough(planes: Planes, sources: list[_Source | None], through_beam:
             )
 
 
+def _continuum(folder: Path) -> Mapping[int, Sky] | None:
+    """Of the cube in this folder."""
+    if not (own := cube_format.stored_continuum(folder)):
+        return None
+    if not (source := _source_in(own)):
+        raise AiriError(f"{folder}: cannot be predicted without its continuum, which was in {own}")
+    with open_planes(existing(own / "model.fits")) as planes:
+        return _own_skies(planes, 0, source, True)
+
+
 def _file_model(planes: Planes, whole: bool, through_beam: bool) -> Model:
     _require_a_model(planes)
     require_room_for_sky(planes)
@@ -206,14 +218,16 @@ def _file_model(planes: Planes, whole: bool, through_beam: bool) -> Model:
         for k, source in enumerate(sources)
     ]
     layers, frame = [Layer(cache(loads[0]))], None
-    if len(planes) > 1 or (first and first.folder != planes.path.parent):
+    is_our_cube = first and first.folder != planes.path.parent
+    if len(planes) > 1 or is_our_cube:
         hertz = planes.frequencies_hz() if len(planes) > 1 else np.array([header["CRVAL3"]])
         widths = np.abs(np.gradient(hertz) if len(planes) > 1 else [header["CDELT3"]])
         layers = list(map(Layer, loads, hertz.tolist(), widths.tolist()))
         frame = str(header.get("SPECSYS", "")).strip() or None
     pointings = stored_skies.imaged_pointings(first.summary) if first else ()
     radius = math.asin(min(patch.reach, 1))
-    return Model(layers, centre, radius, float(patch.cells_rad.max()), frame, pointings)
+    continuum = _continuum(planes.path.parent) if is_our_cube else None
+    return Model(layers, centre, radius, float(patch.cells_rad.max()), frame, pointings, continuum)
 
 
 def _model_files(folder: Path) -> list[Path]:

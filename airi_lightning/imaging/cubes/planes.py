@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from numpy.linalg import LinAlgError
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, DiskFull
+from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.products.outputs import FORMAT, VERSION, file_names, write_images
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.reconstruct import reconstruct
@@ -21,10 +22,14 @@ from airi_lightning.samples.records import Observation
 
 
 class Plane(NamedTuple):
-    """The name of its `folder` holds a hash of all that determines its images."""
+    """The name of its `folder` holds a hash of all that determines its images.
+
+    A `beam` takes the place of the one in the settings.
+    """
 
     observation: Observation
     folder: Path
+    beam: Beam | None = None
 
     def summary(self) -> dict[str, Any] | None:
         """None unless it is finished, and its images are whole."""
@@ -52,11 +57,12 @@ class PlaneImager:
     recorded: Mapping[str, Any]
     draws: int = 0
 
-    def _image(self, observation: Observation, remarks: list[str]) -> Reconstruction:
+    def _image(self, plane: Plane, remarks: list[str]) -> Reconstruction:
+        settings = replace(self.settings, beam=plane.beam or self.settings.beam)
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", UserWarning)
             result = reconstruct(
-                observation, self.method, self.settings, uncertainty_draws=self.draws
+                plane.observation, self.method, settings, uncertainty_draws=self.draws
             )
         progress.current().has_result = False  # Only a finished plane is worth keeping.
         if result.status == "interrupted":
@@ -70,7 +76,7 @@ class PlaneImager:
     def __call__(self, plane: Plane) -> Report:
         remarks: list[str] = []
         try:
-            result = self._image(plane.observation, remarks)
+            result = self._image(plane, remarks)
         except DiskFull:
             raise
         except (AiriError, ArithmeticError, LinAlgError) as error:  # The other planes go on.

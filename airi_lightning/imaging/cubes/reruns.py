@@ -7,13 +7,20 @@ from typing import Any
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import PhaseCentre, direction_entry, stored_direction
-from airi_lightning.imaging.cubes.splitting import Cube
-from airi_lightning.imaging.cubes.stored import FORMAT, KEY_LENGTH, PLANES, VERSION, stored_planes
+from airi_lightning.imaging.cubes.stored import (
+    FORMAT,
+    KEY_LENGTH,
+    PLANES,
+    VERSION,
+    stored_continuum,
+    stored_planes,
+)
 from airi_lightning.io.files import read_json
 from airi_lightning.io.output.ownership import manifest_of, stamp_of
 from airi_lightning.io.output.writing import Inputs, require_replaceable
 
 _FREE_TO_CHANGE = {"device", "channels", "windows"}  # The planes show what the last two chose.
+_ONCE_ABSENT = "scans", "continuum", "frame"  # Earlier releases made cubes without them.
 _SAME_PLACE_DEG = 1 / 3600
 
 
@@ -35,21 +42,19 @@ def _summary(folder: Path) -> dict[str, Any]:
 
 
 def require_no_loss(
-    folder: Path, cubes: Sequence[Cube], settings: Mapping[str, Any], centre: PhaseCentre
+    folder: Path, coming_hz: Sequence[float], settings: Mapping[str, Any], centre: PhaseCentre
 ) -> None:
     """A finished cube gives way only to the same one, from newer data or with more channels."""
     if not (earlier := _summary(folder)):
         return
     old, new = earlier["settings"], json.loads(json.dumps(settings))
+    old = dict.fromkeys(_ONCE_ABSENT) | old
     changed = sorted(k for k in (old.keys() & new) - _FREE_TO_CHANGE if old[k] != new[k])
-    coming = [
-        cube.axis.frequency_hz(k) for cube in cubes for k, plane in enumerate(cube.planes) if plane
-    ]
     finished = [plane for plane in stored_planes(folder) if plane.folder]
     lost = [
         plane
         for plane in finished
-        if not any(abs(hertz - plane.frequency_hz) <= 0.1 * plane.width_hz for hertz in coming)
+        if not any(abs(hertz - plane.frequency_hz) <= 0.1 * plane.width_hz for hertz in coming_hz)
     ]
     there, here = _summary(folder / earlier.get("cubes", ["."])[0]), direction_entry(centre)
     there = there and direction_entry(stored_direction(there["centre"]))
@@ -71,5 +76,7 @@ def superseded(folder: Path, every_plane: bool) -> set[Path]:
     found = {folder / name for name in earlier.get("cubes", ())}
     if every_plane:
         return found | {*folder.glob(f"{PLANES}/*MHz-{'[0-9a-f]' * KEY_LENGTH}")}
-    planes = stored_planes(folder) if earlier else ()
-    return found | {folder / PLANES / plane.folder.name for plane in planes if plane.folder}
+    if not earlier:
+        return found
+    used = [stored_continuum(folder), *(plane.folder for plane in stored_planes(folder))]
+    return found | {folder / PLANES / path.name for path in used if path}

@@ -11,8 +11,8 @@ from airi_lightning.geometry.grids import Array
 from airi_lightning.samples.records import NOMINAL_BANDWIDTH_HZ, Channel
 
 ON_THE_AXIS = 0.1  # Of a step. A channel nearer than this to its plane is at its frequency.
-_SAME_WIDTH = 1.02
-_SPARE_PLANES = 16  # Blank ones that any cube may have. Beyond that they may be half of it.
+SAME_WIDTH = 1.02
+SPARE_PLANES = 16  # Blank ones that any cube may have. Beyond that they may be half of it.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def _even_step(frequencies: Array, width: float) -> float | None:
         step = offsets[-1] / slots[-1] if slots[-1] else width
         filled = len(np.unique(slots))
         meets = np.abs(offsets - slots * step).max() <= ON_THE_AXIS * min(step, width)
-        if meets and slots[-1] + 1 - filled <= max(filled, _SPARE_PLANES):
+        if meets and slots[-1] + 1 - filled <= max(filled, SPARE_PLANES):
             return float(step)
     return None
 
@@ -67,7 +67,7 @@ def _runs(channels: list[Channel], width: float) -> Iterator[tuple[list[Channel]
         yield channels, span / max(round(span / width), 1)
 
 
-def _width(window: list[Channel]) -> float:
+def width_of(window: list[Channel]) -> float:
     """Some files record no widths."""
     gaps = np.diff(np.unique([channel.frequency_hz for channel in window]))
     recorded = float(np.median([abs(channel.width_hz) for channel in window]))
@@ -76,7 +76,7 @@ def _width(window: list[Channel]) -> float:
     return float(gaps.min()) if len(gaps) else NOMINAL_BANDWIDTH_HZ
 
 
-def _windows(channels: Sequence[Channel]) -> list[list[Channel]]:
+def windows_of(channels: Sequence[Channel]) -> list[list[Channel]]:
     """Several files, or fields, may each list a window of one number."""
     windows: list[list[Channel]] = []
     for last, channel in zip([None, *channels], channels, strict=False):
@@ -89,9 +89,9 @@ def _windows(channels: Sequence[Channel]) -> list[list[Channel]]:
 def _by_width(channels: Sequence[Channel]) -> Iterator[tuple[list[Channel], float]]:
     """A coarse window often covers a fine one, and they must not be mixed."""
     kinds: dict[float, list[Channel]] = {}
-    for window in sorted(_windows(channels), key=_width):
-        width = _width(window)
-        like = next((known for known in kinds if width < known * _SAME_WIDTH), width)
+    for window in sorted(windows_of(channels), key=width_of):
+        width = width_of(window)
+        like = next((known for known in kinds if width < known * SAME_WIDTH), width)
         kinds.setdefault(like, []).extend(window)
     for width, members in kinds.items():
         yield sorted(members, key=lambda channel: channel.frequency_hz), width
@@ -120,7 +120,7 @@ def spectral_axes(
     if len(frames := sorted({channel.frame for channel in channels})) > 1:
         raise AiriError(
             f"the channels are in different spectral frames ({', '.join(frames)}), so they make no "
-            "one cube; image them apart, or first regrid them to one, as with CASA's mstransform"
+            "one cube; bring them to one with --frame LSRK, or image them apart"
         )
     runs = [run for members, width in _by_width(channels) for run in _runs(members, width)]
     axes = [_axis(members, step, group, count) for members, step in runs]

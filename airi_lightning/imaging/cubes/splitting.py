@@ -1,7 +1,7 @@
 """From an observation to the planes of its cubes, all on one grid."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ import numpy as np
 
 from airi_lightning import __version__, plugins, progress
 from airi_lightning.errors import AiriError
-from airi_lightning.geometry.directions import orbital_drift
+from airi_lightning.geometry.directions import FRAMES
+from airi_lightning.geometry.doppler import DATED_S, TOPOCENTRIC, Doppler
 from airi_lightning.imaging.cubes.planes import Plane, PlaneImager
 from airi_lightning.imaging.cubes.spectral_axes import SpectralAxis
 from airi_lightning.imaging.cubes.stored import KEY_LENGTH, PLANES
@@ -80,7 +81,7 @@ def _identity(imager: PlaneImager) -> dict[str, Any]:
     }
 
 
-def _narrowed(observation: Observation, channels: tuple[Channel, ...], samples: Bin) -> Observation:
+def _narrowed(observation: Observation, channels: Sequence[Channel], samples: Bin) -> Observation:
     provenance = replace(observation.provenance, **spectral_facts(channels))
     mean = float(np.unique([channel.frequency_hz for channel in channels]).mean())
     return replace(
@@ -88,20 +89,42 @@ def _narrowed(observation: Observation, channels: tuple[Channel, ...], samples: 
     )
 
 
-def _require_one_velocity(observation: Observation, axes: list[SpectralAxis]) -> None:
+def require_one_velocity(observation: Observation, axes: list[SpectralAxis]) -> None:
     """In the Earth's frames a line moves from day to day. A simulation's does not."""
-    if observation.grid or observation.provenance.spectral_frame not in ("TOPOCENT", "GEOCENTR"):
+    centre, frame = observation.phase_centre, axes[0].planes[0][0].frame
+    if observation.grid or frame not in (TOPOCENTRIC, "GEOCENTR") or centre.frame not in FRAMES:
         return
     times = (chunk.time_s for chunk in observation.chunks() if chunk.time_s is not None)
     hours = np.unique([hour for each in times for hour in np.unique(np.rint(each / 3600))])
-    drift = orbital_drift(observation.phase_centre, hours / 24)
+    dated = 3600 * hours[(3600 * hours > DATED_S[0]) & (3600 * hours < DATED_S[1])]
+    drift = np.ptp(Doppler(centre).factors("GEOCENTR", "BARYCENT", dated)) if len(dated) > 1 else 0
     planes = max(drift * axis.frequency_hz(len(axis.planes) - 1) / axis.step_hz for axis in axes)
     if planes > 1:
         raise AiriError(
             f"the Earth's motion moves a line by {planes:.3g} planes between these samples' dates; "
-            "image each date apart, widen the planes with --cube-width, "
-            "or first regrid the data to LSRK, as with CASA's mstransform"
+            "regrid them with --frame LSRK, or widen the planes with --cube-width"
         )
+
+
+def _plane(
+    observation: Observation, channels: Sequence[Channel], samples: Bin, identity: Any, folder: Path
+) -> Plane:
+    own = _narrowed(observation, channels, samples)
+    identity = identity | {"pointings": repr(observation.pointings)}
+    key = fingerprint([identity, samples.sha256, own.frequency_hz])[:KEY_LENGTH]
+    return Plane(own, folder / PLANES / f"{own.frequency_hz / 1e6:.6f}MHz-{key}")
+
+
+def as_one_plane(
+    observation: Observation,
+    channels: Sequence[Channel],
+    imager: PlaneImager,
+    folder: Path,
+    temporary: Path,
+) -> Plane | None:
+    """Of all its samples, which lie in these `channels`."""
+    bins = sort_into_bins(observation, {observation.frequency_hz: -1}, temporary)
+    return _plane(observation, channels, bins[-1], _identity(imager), folder) if bins else None
 
 
 def split(
@@ -112,25 +135,21 @@ def split(
     temporary: Path,
 ) -> list[Cube]:
     """Each plane's samples go to a file in `temporary`, so that the data are read only once."""
-    identity = _identity(imager) | {"pointings": repr(observation.pointings)}
+    identity = _identity(imager)
     held = [channels for axis in axes for channels in axis.planes]
     numbers = {c.frequency_hz: number for number, channels in enumerate(held) for c in channels}
     if any(numbers[c.frequency_hz] != k for k, channels in enumerate(held) for c in channels):
         raise AiriError(
             "windows of unlike widths share a frequency; choose among them with --windows"
         )
-    _require_one_velocity(observation, axes)
     progress.begin("sorting channels")
     bins = sort_into_bins(observation, numbers, temporary)
-
-    def plane(number: int) -> Plane | None:
-        if number not in bins:
-            return None
-        own = _narrowed(observation, held[number], bins[number])
-        key = fingerprint([identity, bins[number].sha256, own.frequency_hz])[:KEY_LENGTH]
-        return Plane(own, folder / PLANES / f"{own.frequency_hz / 1e6:.6f}MHz-{key}")
-
-    planes = map(plane, range(len(held)))
+    if not bins:
+        raise AiriError("the channels to image have no samples left; choose others")
+    planes = (
+        _plane(observation, channels, bins[k], identity, folder) if k in bins else None
+        for k, channels in enumerate(held)
+    )
     return [
         Cube(axis, [next(planes) for _ in axis.planes], axis.rest_frequency_hz) for axis in axes
     ]

@@ -1,8 +1,10 @@
 """The folder that `airi image --cube` leaves: its planes' images, stacked."""
 
 import math
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,12 @@ from PIL import Image
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
 from airi_lightning.imaging.calibration.account import account_of
 from airi_lightning.imaging.calibration.self_calibration import Solved
+from airi_lightning.imaging.cubes.moments import MOMENT_FILES, write_moments
 from airi_lightning.imaging.cubes.splitting import Cube
 from airi_lightning.imaging.cubes.stored import FORMAT, PLANES, VERSION
 from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
-from airi_lightning.imaging.products.outputs import versions
-from airi_lightning.imaging.products.stored_skies import BEAM_FILE, SPECTRUM_FILES
+from airi_lightning.imaging.products.outputs import LINEAR_FILES, versions
+from airi_lightning.imaging.products.stored_skies import BEAM_FILE, NEEDS_KEY, SPECTRUM_FILES
 from airi_lightning.io.files import write_json
 from airi_lightning.io.images.fits import STATUS_KEY
 from airi_lightning.io.images.fits_cube import write_fits_cube
@@ -32,8 +35,14 @@ Summary = dict[str, Any]
 _STACKED = (
     *("model", "restored", "residual", "dirty", "psf"),
     *("uncertainty", "primary_beam", "restored_corrected"),
+    *(name.removesuffix(".fits") for name in LINEAR_FILES),
 )
+_OF_THE_CONTINUUM = {
+    "continuum.fits": "restored.fits",
+    "continuum_corrected.fits": "restored_corrected.fits",
+}
 _OF_ANY_RUN = [
+    *(*_OF_THE_CONTINUUM, *MOMENT_FILES),
     *(f"{name}.fits" for name in (*_STACKED, "spectral_index")),
     *(*SPECTRUM_FILES, BEAM_FILE, *GAIN_FILES, "preview.png", "summary.json"),
 ]
@@ -57,8 +66,9 @@ def _beams(summaries: Sequence[Summary | None]) -> list[Beam]:
     return [known[numbers[np.abs(numbers - k).argmin()]] for k in range(len(summaries))]
 
 
-def _pixels(path: Path) -> NDArray[np.float32]:
-    return fits.getdata(path, memmap=False)[0, 0].astype(np.float32)
+def _pixels(path: Path, stokes: int = 0) -> NDArray[np.float32]:
+    with fits.open(path) as units:
+        return np.array(units[0].data[stokes, 0], np.float32)
 
 
 def _preview(
@@ -90,6 +100,9 @@ def _entries(cube: Cube, summaries: Sequence[Summary | None], root: str) -> Iter
         if plane and summary:
             entry["folder"] = f"{root}{PLANES}/{plane.folder.name}"
             entry |= {key: summary[key] for key in _OF_A_PLANE if key in summary}
+            for name, own in summary.get("polarisation", {}).items():
+                figures = {key: own[key] for key in _OF_A_PLANE if key in own}
+                entry.setdefault("polarisation", {})[name] = figures
         yield {"status": "failed" if plane else "no data"} | entry
 
 
@@ -99,6 +112,7 @@ def _write_cube(
     summaries: Sequence[Summary | None],
     observation: Observation,
     root: str,
+    continuum: Path | None,
 ) -> Summary:
     """`root` leads from its folder to the one that holds the planes."""
     axis, beams = cube.axis, _beams(summaries)
@@ -113,14 +127,22 @@ def _write_cube(
     blank = np.full(grid.shape, np.nan, np.float32)
     for name in (f"{name}.fits" for name in _STACKED):
         if all((folder / name).exists() for folder in imaged):
-            planes = (_pixels(folder / name) if folder else blank for folder in folders)
-            write_fits_cube(staging / name, fits.getheader(imaged[0] / name), cards, planes, beams)
+            header = fits.getheader(imaged[0] / name)
+            order = product(range(header["NAXIS4"]), folders)
+            planes = (
+                _pixels(folder / name, stokes) if folder else blank for stokes, folder in order
+            )
+            if continuum and name == "model.fits":
+                header[NEEDS_KEY] = " and ".join(filter(None, ["continuum", header.get(NEEDS_KEY)]))
+            write_fits_cube(staging / name, header, cards, planes, beams)
+    if len(set(beams)) == 1 and len(imaged) > 1 and first["settings"].get("beam"):
+        write_moments(staging, summaries)
     shown = replace(observation, frequency_hz=middle_hz)
     write_png(staging / "preview.png", _preview(imaged, grid, beams[len(beams) // 2], shown))
     return {
         **{key: first[key] for key in _OF_THE_GRID},
         "status": status,
-        "spectral_frame": observation.provenance.spectral_frame,
+        "spectral_frame": axis.planes[0][0].frame,
         "rest_frequency_hz": cube.rest_frequency_hz,
         "step_hz": axis.step_hz,
         "planes": entries,
@@ -135,20 +157,29 @@ def write_cubes(
     settings: Mapping[str, Any],
     inputs: Sequence[object] = (),
     solved: Solved | None = None,
+    continuum: Path | None = None,
 ) -> dict[Path, Summary]:
     """One cube goes into the folder itself, and several into subfolders that its summary lists.
 
     `summaries` are those of the finished planes, by folder. A cube with none is left out.
+    `continuum` is the folder of the image that was subtracted.
     """
-    common = {"format": FORMAT, "version": VERSION, "settings": dict(settings)}
+    # The first version's readers would predict the lines alone.
+    common = {"format": FORMAT, "version": VERSION if continuum else 1, "settings": dict(settings)}
     common |= {"versions": versions(), "read": list(observation.notes)}
     common |= {"dropped": dict(observation.dropped)}
     common |= {"self_calibration": account_of(solved.calibration)} if solved else {}
     written: dict[Path, Summary] = {}
 
-    def add_gains(staging: Path) -> None:
+    def subtracted(root: str) -> Summary:
+        return {"continuum": {"folder": f"{root}{PLANES}/{continuum.name}"}} if continuum else {}
+
+    def add_shared(staging: Path) -> None:
         if solved:
             write_gains(staging, solved.calibration, observation, solved.sky)
+        for name, source in _OF_THE_CONTINUUM.items():
+            if continuum and (continuum / source).exists():
+                shutil.copyfile(continuum / source, staging / name)
 
     for number, cube in enumerate(cubes):
         own = [summaries.get(plane.folder) if plane else None for plane in cube.planes]
@@ -156,12 +187,14 @@ def write_cubes(
             continue
         target, root = (folder, "") if len(cubes) == 1 else (folder / f"cube-{number}", "../")
         with filling(target, inputs, stale=_OF_ANY_RUN) as staging:
-            written[target] = common | _write_cube(staging, cube, own, observation, root)
+            entries = _write_cube(staging, cube, own, observation, root, continuum)
+            written[target] = common | subtracted(root) | entries
             write_json(staging / "summary.json", written[target])
             if len(cubes) == 1:
-                add_gains(staging)
+                add_shared(staging)
     if len(cubes) > 1:
         with filling(folder, inputs, stale=_OF_ANY_RUN) as staging:
-            write_json(staging / "summary.json", common | {"cubes": [p.name for p in written]})
-            add_gains(staging)
+            listing = subtracted("") | {"cubes": [path.name for path in written]}
+            write_json(staging / "summary.json", common | listing)
+            add_shared(staging)
     return written

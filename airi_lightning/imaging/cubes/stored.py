@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from airi_lightning.io.files import existing, read_json, reading
 
-FORMAT, VERSION = "airi-cube", 1
+FORMAT, VERSION = "airi-cube", 2
 PLANES = "planes"  # The subfolder that holds each plane's own output.
 KEY_LENGTH = 12  # Of the hash in a plane's name.
 
@@ -17,6 +17,13 @@ class StoredPlane(NamedTuple):
     frequency_hz: float
     width_hz: float
     folder: Path | None
+
+
+def stored_continuum(folder: Path) -> Path | None:
+    """The folder of the image that was subtracted from the data of the cube in this one."""
+    summary = read_json(path := existing(folder / "summary.json"), FORMAT, VERSION)
+    with reading(path, FORMAT):
+        return folder / summary["continuum"]["folder"] if "continuum" in summary else None
 
 
 def stored_planes(folder: Path) -> Iterator[StoredPlane]:

@@ -16,18 +16,21 @@ _BEAM_KEYS = "BMAJ", "BMIN", "BPA"
 _UNITS = {"JY/BEAM": "Jy/beam", "JY/PIXEL": "Jy/pixel"}  # As astropy's parser spells them.
 
 
-def _beam_table(beams: Sequence[Beam]) -> bytes:
+def _beam_table(beams: Sequence[Beam], stokes: int) -> bytes:
     """CASA's convention, which spectral-cube and CARTA follow."""
-    major, minor, angle = np.array([(b.major_rad, b.minor_rad, b.angle_rad) for b in beams]).T
+    major, minor, angle = np.array(
+        [(b.major_rad, b.minor_rad, b.angle_rad) for b in beams] * stokes
+    ).T
+    parameters, channels = np.indices((stokes, len(beams))).reshape(2, -1)
     columns = [
         fits.Column("BMAJ", "E", "arcsec", array=major / ARCSEC),
         fits.Column("BMIN", "E", "arcsec", array=minor / ARCSEC),
         fits.Column("BPA", "E", "deg", array=np.degrees(angle)),
-        fits.Column("CHAN", "J", array=np.arange(len(beams))),
-        fits.Column("POL", "J", array=np.zeros(len(beams))),
+        fits.Column("CHAN", "J", array=channels),
+        fits.Column("POL", "J", array=parameters),
     ]
     table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
-    table.header.update(EXTVER=1, NCHAN=len(beams), NPOL=1)
+    table.header.update(EXTVER=1, NCHAN=len(beams), NPOL=stokes)
     content = io.BytesIO()
     fits.HDUList([fits.PrimaryHDU(), table]).writeto(content)
     return content.getvalue()[_BLOCK_BYTES:]
@@ -42,7 +45,8 @@ def write_fits_cube(
 ) -> None:
     """`header` is that of one plane, and `cards` has what differs. There is a beam for each plane.
 
-    They are written only if the planes have one, and as a table only if they differ.
+    They are written only if the planes have one, and as a table only if they differ. `planes`
+    has every frequency of one Stokes parameter before the next.
     """
     header = header.copy()
     header.update(cards, NAXIS3=len(beams), BUNIT=_UNITS.get(header["BUNIT"], header["BUNIT"]))
@@ -61,7 +65,7 @@ def write_fits_cube(
             file.write(stored.data)
         file.write(bytes(-file.tell() % _BLOCK_BYTES))
         if tabulated:
-            file.write(_beam_table(beams))
+            file.write(_beam_table(beams, header["NAXIS4"]))
         # FITS adds the words in ones' complement.
         header["DATASUM"] = str(total and (total - 1) % 0xFFFFFFFF + 1)
         file.seek(0)
