@@ -92,9 +92,11 @@ def _beyond(part: Reconstruction, other: Reconstruction) -> Reconstruction:
 def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> Reconstruction:
     """The `last` sign's image has the residual of both."""
     final, sky = emission if last > 0 else absorbed, emission.sky - absorbed.sky
-    model, index, errors = emission.model - absorbed.model, emission.spectral_index, None
-    if index is not None and absorbed.spectral_index is not None:
-        index = np.where(np.isnan(index), absorbed.spectral_index, index)
+    model, errors, spectral = emission.model - absorbed.model, None, dict[str, Any]()
+    for name in ("spectral_index", "spectral_index_error") if sky.spectrum is not None else ():
+        own, other = getattr(emission, name), getattr(absorbed, name)
+        spectral[name] = np.where(np.isnan(own), other, own)
+    bands = tuple(band._replace(residual=last * band.residual) for band in final.sub_bands)
     if emission.uncertainty is not None and absorbed.uncertainty is not None:
         errors = np.hypot(emission.uncertainty, absorbed.uncertainty)
     smooth: Any = [part.restored - part.shaped_residual for part in (emission, absorbed)]
@@ -109,8 +111,9 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
         shaped_residual=last * final.shaped_residual,
         uncertainty=errors,
         spectrum=sky.spectrum,
-        spectral_index=index,
+        sub_bands=bands,
         details={**final.details, **parts_listed(sky), "absorbed_jy": absorbed_jy},
+        **spectral,
     )
 
 

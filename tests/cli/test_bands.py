@@ -44,6 +44,16 @@ def test_points_between_pixels_get_their_own_spectra_through_a_beam(airi):
         assert around("out/spectral_index.fits", source) == pytest.approx(source.index, abs=0.02)
         corrected = around("out/restored_corrected.fits", source, 1).max()
         assert corrected == pytest.approx(source.flux_jy, rel=0.06)
+        # A lone point's index is known to 1/(SNR·spread), by linear regression.
+        least = summary["thermal_rms_jy"] / apparent / np.log(BAND).std()
+        assert least < around("out/spectral_index_error.fits", source) < 2 * least
+        for number, band in enumerate(summary["sub_bands"]):
+            assert fits.getval(f"out/restored_band{number}.fits", "CRVAL3") == band["frequency_hz"]
+            own = around(f"out/restored_band{number}_corrected.fits", source, 1).max()
+            assert own / corrected == pytest.approx(
+                (band["frequency_hz"] / 1e10) ** source.index, 0.02
+            )
+    assert len(summary["sub_bands"]) == summary["bands"] > 2
     assert np.isnan(around("out/spectral_index.fits", Source(0.5, 0.5, 0))).all()
     assert_predicts(airi, PAIR, [(0, 0)], BAND, 0.001)
 
@@ -80,6 +90,10 @@ def test_a_mosaic_returns_true_fluxes_out_to_half_power(airi, ratios):
     assert summary["residual_rms_jy"] < 1.5 * summary["thermal_rms_jy"]
     for source in sources:
         assert around("out/model.fits", source, 2).sum() == pytest.approx(source.flux_jy, rel=0.02)
+        for number, band in enumerate(summary.get("sub_bands", ())):
+            names = "restored_corrected", f"restored_band{number}_corrected"
+            whole, own = (around(f"out/{name}.fits", source).item() for name in names)
+            assert own / whole == pytest.approx((band["frequency_hz"] / 1e10) ** source.index, 0.03)
     assert_predicts(airi, sources, HEXAGON, ratios, 0.002)
 
 

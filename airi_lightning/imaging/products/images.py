@@ -9,17 +9,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.geometry.beams import convolve
-from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.products.restoring import Shaping
+from airi_lightning.imaging.products.spectral_index import index_and_error
+from airi_lightning.imaging.products.sub_bands import sub_bands
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.instrument.primary_beams import ImagedBeam
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.response import Planes
 from airi_lightning.sky.model import Sky
-
-_LARGEST_INDEX_ERROR = 0.2
-_BORROWED = 0.02  # The weight of the beam's mean index, beside that of a pixel's own.
 
 
 def as_array(image: Tensor) -> NDArray[np.float32]:
@@ -37,16 +36,6 @@ def as_image(measured: Measurement, planes: Planes) -> Tensor:
         return planes[0].sum(0)
     beams = replace(measured.response, spectrum=measured.response.spectrum[:0])
     return beams.gather(planes) / peak_coverage(measured)
-
-
-def _measured_index(
-    index: Tensor, flux: Tensor, beam: Beam, grid: ImageGrid, least_jy: float
-) -> NDArray[np.float32]:
-    """Blank under `least_jy` a beam. Where only a source's beam reaches, it is that source's."""
-    smooth, weighted = (convolve(image, beam, grid) for image in (flux, flux * index))
-    own = flux * beam.area_pixels(grid) / _BORROWED
-    blended = (own * index + weighted) / (own + smooth)
-    return as_array(torch.where(smooth > least_jy, blended, torch.nan))
 
 
 def _seen(measured: Measurement) -> Tensor | float:
@@ -77,15 +66,15 @@ def products(
 
     Those lack the measurement's points, which are put back here.
     """
-    measured, grid, peak = problem.measurement, problem.grid, peak_coverage(problem.measurement)
+    measured = problem.measurement
     sky = replace(measured.sky(image, measured.points), outliers=measured.outliers)
-    images, index = sky_images(measured, sky, left, beam, shaping, problem.mask), None
+    images = sky_images(measured, sky, left, beam, shaping, problem.mask)
     power = None if measured.beam_power is None else as_array(measured.beam_power)
     if sky.spectrum is not None:
-        flux = torch.from_numpy(images["model"]).to(left[0]).clamp_min(0) * _seen(measured)
-        least = problem.dirty_noise / peak / (measured.band.spread * _LARGEST_INDEX_ERROR)
-        index = _measured_index(measured.response.spectrum[0], flux, beam, grid, least)
-        index = index if power is None else np.where(power >= LEAST_POWER, index, np.nan)
+        maps = index_and_error(problem, image, left, beam)
+        index, error = maps if power is None else np.where(power >= LEAST_POWER, maps, np.nan)
+        images |= {"spectral_index": index, "spectral_index_error": error}
+        images["sub_bands"] = tuple(sub_bands(measured, left, beam))
     pattern = measured.illumination.pattern
     return {
         **images,
@@ -93,7 +82,6 @@ def products(
         "psf": as_array(problem.psf),
         "beam": beam,
         "spectrum": sky.spectrum,
-        "spectral_index": index,
         "primary_beam": power,
         "beam_image": pattern.image if isinstance(pattern, ImagedBeam) else None,
     }

@@ -5,6 +5,7 @@ import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields, is_dataclass, replace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from airi_lightning.imaging.products.stored_skies import (
     needs,
     parts_listed,
 )
+from airi_lightning.imaging.products.sub_bands import SUB_BAND_STEM
 from airi_lightning.io.files import write_json
 from airi_lightning.io.images.beam_images import write_beam_image
 from airi_lightning.io.images.fits import STATUS_KEY, write_fits_image
@@ -45,6 +47,7 @@ _UNITS = {
 # Files that only some runs have, with the fields that they hold and their units.
 _EXTRAS = {
     "spectral_index.fits": ("spectral_index", ""),
+    "spectral_index_error.fits": ("spectral_index_error", ""),
     "primary_beam.fits": ("primary_beam", ""),
     "restored_corrected.fits": ("corrected", "JY/BEAM"),
 }
@@ -157,6 +160,23 @@ def _polarised_entry(images: StokesImages) -> dict[str, Any]:
     return _figures(images) | own | parts_listed(images.sky)
 
 
+def _write_sub_bands(
+    folder: Path, result: Reconstruction, observation: Observation, history: list[str]
+) -> list[dict[str, Any]]:
+    """Returns the summary's entries. Each has the share of the band that it has of the weight."""
+    known, entries = observation.provenance, []
+    for number, band in enumerate(result.sub_bands):
+        stem, hertz = f"{SUB_BAND_STEM}{number}", band.frequency_hz
+        half = band.share * np.ptp(known.band_hz or 0) / 2
+        own = replace(known, band_hz=(hertz - half, hertz + half))
+        where = result.grid, observation.phase_centre, hertz, result.beam, own
+        for ending, pixels in band.images(result.sky, result.beam, result.grid):
+            cards = {STATUS_KEY: result.status, ROLE_KEY: (path := folder / (stem + ending)).stem}
+            write_fits_image(path, pixels, "JY/BEAM", *where, history, cards)
+        entries += [{"frequency_hz": hertz, "share": band.share, "rms_jy": noise_of(band.residual)}]
+    return entries
+
+
 def write_images(
     folder: PathLike,
     result: Reconstruction,
@@ -201,13 +221,15 @@ def write_images(
     where = result.grid, centre, observation.frequency_hz
     origin, history = observation.provenance, _history(summary, observation)
     # An earlier run's error bars, spectra, beams and gains do not belong to this model.
-    stale = ["uncertainty.fits", *_OPTIONAL, BEAM_FILE, *GAIN_FILES]
+    stale = ["uncertainty.fits", *_OPTIONAL, BEAM_FILE, *GAIN_FILES, f"{SUB_BAND_STEM}*.fits"]
     with filling(folder, [*origin.paths, *inputs], stale) as staging:
         for name, pixels, unit in _images(result):
             per_beam = beam if unit == "JY/BEAM" else None
             cards = {STATUS_KEY: result.status, ROLE_KEY: name.removesuffix(".fits")}
             cards |= {NEEDS_KEY: needs(summary)} if name == "model.fits" and needs(summary) else {}
             write_fits_image(staging / name, pixels, unit, *where, per_beam, origin, history, cards)
+        if result.sub_bands:
+            summary["sub_bands"] = _write_sub_bands(staging, result, observation, history)
         if result.beam_image:
             write_beam_image(staging / BEAM_FILE, result.beam_image)
         if result.calibration:

@@ -14,6 +14,7 @@ from airi_lightning.imaging.products.polarised import (
     StokesImages,
     linear_polarisation,
 )
+from airi_lightning.imaging.products.sub_bands import SubBand
 from airi_lightning.instrument.pointings import LEAST_POWER, BeamImage
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Provenance
@@ -33,7 +34,8 @@ class Reconstruction:
 
     The images show the sky times `primary_beam`, but a mosaic's model is the true sky. Over a
     wide band, `spectrum` has the model's maps of α and perhaps β, in (f/f₀)^(α + β·ln(f/f₀)), and
-    `spectral_index` is α where the data measure it, and NaN elsewhere.
+    `spectral_index` is α where the data measure it, and NaN elsewhere. `spectral_index_error` is
+    its 1σ. Each of `sub_bands` gives the restored image at its own frequency.
 
     `calibration` is what self-calibration applied, if anything. It corrects a chunk of samples.
 
@@ -64,6 +66,8 @@ class Reconstruction:
     provenance: Provenance | None = None
     calibration: Calibration | None = None
     polarised: Mapping[str, StokesImages] = field(default_factory=dict)
+    spectral_index_error: NDArray[np.float32] | None = None
+    sub_bands: tuple[SubBand, ...] = ()
 
     @property
     def linear(self) -> LinearPolarisation | None:

@@ -17,9 +17,9 @@ from airi_lightning.solvers.metric_admm import blur
 
 # χ² for a unit step in the index: between neighbours within a source and on empty sky, and from
 # the mean at one pixel.
-_SMOOTH, _LOOSE, _PULL = 100.0, 0.3, 0.02
+SMOOTH, _LOOSE, _PULL = 100.0, 0.3, 0.02
 _STIFFER = 10.0  # Of the curvature.
-_FAINT = 0.1  # In units of the noise: the brightness at which a source begins.
+FAINT = 0.1  # In units of the noise: the brightness at which a source begins.
 # Within a beam, a rough index can stand in for the errors of an unfinished image, and would then
 # hold them in place. So a step's roughness is resisted, in proportion to the data's own weight.
 _DAMPING = 2.0
@@ -75,24 +75,35 @@ class SpectrumRefinement:
         inverse = torch.from_numpy(np.linalg.inv(self._basis.T)).to(response.spectrum)
         self._maps = list(torch.tensordot(inverse, response.spectrum, 1))
 
+    @property
+    def spectrum(self) -> Tensor:
+        basis = torch.from_numpy(self._basis.T).to(self._maps[0])
+        return torch.tensordot(basis, torch.stack(self._maps), 1)
+
     def improve(self, fit: ModelFit, noise: float) -> bool:
-        measured, image, points = fit.measurement, fit.image, fit.points
-        # In units of the noise, in which single precision suffices.
-        left = [(planes / noise).float() for planes in fit.residual_planes()[0]]
-        flux = _Brightness(image / noise, Points(points.positions, points.fluxes_jy / noise))
-        total = flux(torch.ones_like(image))
-        near = blur(blur(total))
-        coupling = _LOOSE + _SMOOTH * near / (near + _FAINT)
-        # The Hessian's row sums, which suit the smooth changes that are wanted.
-        lumped = total * torch.maximum(measured.flat.mean(total), total)
-        for term in range(len(self._maps)):
-            left = self._step(measured, term, flux, coupling, lumped, left)
-        basis = torch.from_numpy(self._basis.T).to(image)
-        fit.recolour(torch.tensordot(basis, torch.stack(self._maps), 1))
+        self.step(fit.measurement, fit.image, fit.points, fit.residual_planes()[0], noise)
+        fit.recolour(self.spectrum.to(fit.image))
         return False
 
     def finish(self, fit: ModelFit, noise: float) -> None:
         """Its last step stands."""
+
+    def step(
+        self, measured: Measurement, image: Tensor, points: Points, left: Planes, noise: float
+    ) -> tuple[Planes, float]:
+        """Returns the planes that are then left, and how many σ any source's index has moved."""
+        # In units of the noise, in which single precision suffices.
+        left, before = [(planes / noise).float() for planes in left], self._maps[0]
+        flux = _Brightness(image / noise, Points(points.positions, points.fluxes_jy / noise))
+        total = flux(torch.ones_like(image))
+        near = blur(blur(total))
+        coupling = _LOOSE + SMOOTH * near / (near + FAINT)
+        # The Hessian's row sums, which suit the smooth changes that are wanted.
+        lumped = total * torch.maximum(measured.flat.mean(total), total)
+        for term in range(len(self._maps)):
+            left = self._step(measured, term, flux, coupling, lumped, left)
+        moved = measured.flat.mean(flux(self._maps[0] - before)).abs().max()
+        return [planes * noise for planes in left], float(moved) * measured.band.spread
 
     def _step(
         self,
