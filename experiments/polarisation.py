@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from contextlib import chdir
 from itertools import product
 from pathlib import Path
@@ -25,6 +26,7 @@ from airi_lightning.evaluation.arrays import array_positions
 from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import ARCSEC, Beam
 from airi_lightning.io.hdf5 import write_hdf5
+from airi_lightning.io.images.preview import noise_of
 from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.methods.wsclean import PRESETS
 from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
@@ -66,9 +68,9 @@ def smoothed(images: Images, result: Any) -> Images:
     return np.stack([convolve(torch.tensor(x), result.beam, result.grid).numpy() for x in images])
 
 
-def wsclean_scores(result: Any, truth: Images) -> dict[str, float]:
-    """Of its model and of its restored image, at our beam, under each setting."""
-    beam, side, scores = result.beam, str(result.grid.shape[0]), {}
+def by_wsclean(result: Any) -> Iterator[tuple[str, Images]]:
+    """Its model and its restored image of vis.ms, at our beam, under each setting."""
+    beam, side = result.beam, result.grid.shape[0]
     shape = f"{beam.major_rad / ARCSEC} {beam.minor_rad / ARCSEC} {np.degrees(beam.angle_rad)}"
     common = f"-size {side} {side} -scale {result.grid.cell_rad / ARCSEC}asec -beam-shape {shape}"
     for stokes, weighting in product(("IQUV", "QU"), ("natural", "briggs 0")):
@@ -79,9 +81,8 @@ def wsclean_scores(result: Any, truth: Images) -> dict[str, float]:
             np.array([fits.getdata(f"wsclean-{s}-{name}.fits")[0, 0] for s in "QU"], float)
             for name in ("model", "image")
         )
-        for name, images in (("model", smoothed(model, result)), ("restored", restored)):
-            scores[f"{stokes}, {weighting}, {name}"] = airi.snr(images, smoothed(truth, result))
-    return scores
+        yield f"WSClean, {stokes}, {weighting}, model", smoothed(model, result)
+        yield f"WSClean, {stokes}, {weighting}, restored", restored
 
 
 def peers(arguments: argparse.Namespace) -> None:
@@ -89,10 +90,11 @@ def peers(arguments: argparse.Namespace) -> None:
     print(heading("SNR of Q and U", "Sky", *columns))
     for kind in CASES:
         observation, truth = observed(kind, arguments.seed)
-        (result, model), _ = imaged(observation), write_ms("vis.ms", observation)
+        result, model = imaged(observation)
+        write_ms("vis.ms", observation)
         restored = np.stack([each.restored for each in result.polarised.values()])
         ours = (airi.snr(x, smoothed(truth, result)) for x in (smoothed(model, result), restored))
-        which, best = max(wsclean_scores(result, truth).items(), key=lambda item: item[1])
+        best, which = max((airi.snr(x, smoothed(truth, result)), k) for k, x in by_wsclean(result))
         print(row(kind, airi.snr(model, truth), *ours, best, which), flush=True)
 
 
@@ -124,30 +126,31 @@ def cost(arguments: argparse.Namespace) -> None:
 
 
 def real(arguments: argparse.Namespace) -> None:
-    """On the reference images' cell and beam, wherever their P is above 10σ."""
-    units = [fits.open(arguments.data / f"vlba_3c111_reference_{s}.fits")[0] for s in "qu"]
-    header, half = units[0].header, 128
-    theirs = units[0].data.squeeze() + 1j * units[1].data.squeeze()
-    noise = 1.4826 * np.median(np.abs(theirs.real))
-    theirs = theirs[
-        *(slice(at := round(header[f"CRPIX{n}"]) - 1 - half, at + 2 * half) for n in "21")
-    ]
-    beam = Beam(*np.radians([header["BMAJ"], header["BMIN"], header["BPA"]]))
+    """On every other pixel of the reference images, at their beam, where their P is above 10σ."""
+    q, u = (fits.open(arguments.data / f"vlba_3c111_reference_{s}.fits")[0] for s in "qu")
+    theirs = np.roll(q.data.squeeze() + 1j * u.data.squeeze(), 1, 1)[::2, ::2]
+    strong = np.abs(theirs) > 10 * noise_of(theirs.real)
+    beam = Beam(*np.radians([q.header[key] for key in ("BMAJ", "BMIN", "BPA")]))
     selection = airi.Selection(cross_hands=True)
     observation = airi.read_visibilities(arguments.data / "vlba_3c111.uvfits", selection)
-    columns = "Pixels", "Angle, rms", "Worst", "P, rms", "Worst"
-    print(heading("3C 111 less its reference", "--self-cal", *columns))
-    for mode in ("auto", "off"):
-        where = {"size": 2 * half, "cell_rad": np.radians(header["CDELT2"]), "beam": beam}
-        q, u = imaged(observation, self_cal=mode, **where)[0].polarised.values()
-        ratios = ((q.restored + 1j * u.restored) / theirs)[np.abs(theirs) > 10 * noise]
+    result = imaged(observation, size=256, cell_rad=2 * np.radians(q.header["CDELT2"]), beam=beam)[
+        0
+    ]
+    found = {"airi image": np.array([each.restored for each in result.polarised.values()])}
+    write_ms("vis.ms", observation)
+    found |= {name: images for name, images in by_wsclean(result) if name.endswith("restored")}
+    columns = "Angle: median", "rms", "P: median", "rms", "summed"
+    print(heading("3C 111 less its reference", "Imager", *columns))
+    for name, (own_q, own_u) in found.items():
+        ratios = (ours := own_q + 1j * own_u)[strong] / theirs[strong]
         errors = np.angle(ratios, deg=True) / 2, 100 * (np.abs(ratios) - 1)
-        cells = (
+        cells = [
             f"{size:.1f}{unit}"
             for error, unit in zip(errors, "°%", strict=True)
-            for size in (np.sqrt(np.mean(error**2)), np.abs(error).max())
-        )
-        print(row(mode, len(ratios), *cells), flush=True)
+            for size in (np.median(np.abs(error)), np.sqrt(np.mean(error**2)))
+        ]
+        summed = np.abs(ours[strong]).sum() / np.abs(theirs[strong]).sum() - 1
+        print(row(name, *cells, f"{summed:+.1%}"), flush=True)
 
 
 if __name__ == "__main__":

@@ -62,19 +62,33 @@ def direct_sum(sources, field, uvw_m, ratios, beam=airy):
 
 
 def observed(
-    sources, fields=((0, 0),), ratios=(1.0,), noise_jy=0.01, beam=airy, name="data.ms", uvw_m=None
+    sources,
+    fields=((0, 0),),
+    ratios=(1.0,),
+    noise_jy=0.01,
+    beam=airy,
+    name="data.ms",
+    uvw_m=None,
+    polarised=(),
 ):
-    """A Measurement Set, which records its dish only if the beam is that dish's."""
+    """A Measurement Set, which records its dish only if the beam is that dish's.
+
+    `polarised` has the sources of Q, U and V.
+    """
     rng, ratios = np.random.default_rng(0), np.array(ratios)
     uvw_m, blocks = baselines_m() if uvw_m is None else uvw_m, []
     for number, field in enumerate(fields):
-        values = direct_sum(sources, field, uvw_m, ratios, beam)
+        values = np.array(
+            [direct_sum(s, field, uvw_m, ratios, beam) for s in (sources, *polarised)]
+        )
         values += noise_jy / math.sqrt(2) * (rng.normal(size=(*values.shape, 2)) @ [1, 1j])
-        blocks.append(Rows(uvw_m, values, noise_jy, number))
+        others = values[1:].reshape(3, -1).T if polarised else None
+        blocks.append(Rows(uvw_m, values[0], noise_jy, number, polarised_jy=others))
     layout = Layout(
         frequencies_hz=ratios * REFERENCE_HZ,
         centres=[direction(*field) for field in fields],
         dish_m=DISH_M if beam is airy else None,
+        correlations=("XX", "YY", "XY", "YX") if polarised else (),
     )
     write_rows(name, layout, blocks)
     return name

@@ -17,7 +17,7 @@ tables = pytest.importorskip("casacore.tables")
 
 CELL, NOISE_JY = 0.05, 0.01  # Places are in units of WIDTH.
 BANDS = {"narrow": [1.0], "wide": np.linspace(0.8, 1.2, 3), "cube": [0.95, 1.05]}
-FEATURES = ["mosaic", "mask", "outlier", "w", "negative", "errors"]
+FEATURES = ["mosaic", "mask", "outlier", "w", "negative", "errors", "stokes"]
 POINT, NEGATIVE, OUTLIER = (
     Source(0.21, -0.23, 1, -1),
     Source(-0.22, -0.26, -0.5),
@@ -30,33 +30,34 @@ CLOUD = [
     for i, j in product(STEPS, STEPS)
 ]
 REACH = 0.22  # Of the mask and the apertures.
+FRACTIONS = [(0.2, -0.05), (-0.1, 0.08), (0.0, 0.03)]
 ITERATIONS = {"airi-fb": 30, "usara": 60, "usara-fb": 100, "sara": 60}
 
 # A negative source costs up to nine images, so it is beside few other features that cost much.
 MATRIX = [
-    "airi narrow mosaic mask outlier w errors",
+    "airi narrow mosaic mask outlier w errors stokes",
     "airi narrow outlier negative",
-    "airi wide mosaic mask outlier w errors",
+    "airi wide mosaic mask outlier w errors stokes",
     "airi cube mosaic mask outlier w negative errors",
-    "airi-fb narrow mask negative",
+    "airi-fb narrow mask negative stokes",
     "airi-fb wide outlier errors",
     "airi-fb cube mosaic w",
     "cairi narrow mosaic errors",
     "cairi wide w negative",
-    "cairi cube mask outlier",
-    "usara narrow mask w errors",
+    "cairi cube mask outlier stokes",
+    "usara narrow mask w errors stokes",
     "usara wide mosaic outlier",
     "usara cube negative",
     "usara-fb narrow mask negative",
     "usara-fb wide mosaic w errors",
-    "usara-fb cube outlier",
+    "usara-fb cube outlier stokes",
     "sara narrow mosaic negative",
     "sara wide outlier errors",
-    "sara cube mask w",
-    "unet narrow mosaic outlier",
+    "sara cube mask w stokes",
+    "unet narrow mosaic outlier stokes",
     "unet wide mask negative",
     "unet cube w errors",
-    "wsclean narrow mask outlier",
+    "wsclean narrow mask outlier stokes",
     "wsclean wide w",
     "wsclean cube negative",
 ]
@@ -89,17 +90,26 @@ class Trial:
         return np.hypot(self.east - east, self.north - north) < REACH
 
     def planes(self, name):
-        return fits.getdata(f"out/{name}.fits").reshape(-1, self.size, self.size)
+        return fits.getdata(f"out/{name}.fits")[0]
+
+    def polarised(self):
+        """The sources of Q, U and V. The cloud is polarised unlike the rest."""
+        return [
+            [s._replace(flux_jy=s.flux_jy * (cloud if s in CLOUD else rest)) for s in self.sources]
+            for cloud, rest in FRACTIONS * self.has("stokes")
+        ]
 
     def has(self, feature):
         return feature in self.features
 
     def image(self, airi, *options, beam=airy):
-        data = observed(self.sources, self.fields, self.ratios, NOISE_JY, beam, uvw_m=self.uvw_m)
+        sampling = {"uvw_m": self.uvw_m, "polarised": self.polarised()}
+        data = observed(self.sources, self.fields, self.ratios, NOISE_JY, beam, **sampling)
         fits.writeto("mask.fits", self.mask.astype(np.uint8))
         options += ("--size", self.size, "--cell", f"{math.degrees(CELL * WIDTH)}deg")
         options += ("--cube",) * (self.band == "cube")
         options += ("--mask", "mask.fits") * self.has("mask")
+        options += ("--stokes", "IQUV") * self.has("stokes")
         options += ("--uncertainty", 1) * self.has("errors")
         options += ("--iterations", ITERATIONS.get(self.method)) * (self.method in ITERATIONS)
         return airi("image", data, "-o", "out", "--field", "all", "--method", self.method, *options)
@@ -125,10 +135,12 @@ class Trial:
 
 
 def predicted(airi):
+    """Stokes I, and then Q, U and V if the data have four correlations."""
     done = airi("predict", "out", "data.ms")
     assert done.status == 0, done.err
     with tables.table("data.ms", ack=False) as table:
-        return table.getcol("MODEL_DATA")[..., 0]
+        xx, *cross, yy = np.moveaxis(table.getcol("MODEL_DATA"), -1, 0) / 2
+    return [xx + yy, *([xx - yy, sum(cross), (cross[0] - cross[1]) / 1j] if cross else [])]
 
 
 def rms(values):
@@ -174,10 +186,14 @@ def test_fluxes_positions_and_predictions_are_right(airi, row):
         assert "do not trust its image" in done.err
     else:
         assert_right_sources(trial, 0.1 if trial.method == "wsclean" else 0.02)
+    total, *others = predicted(airi)
+    if trial.method != "unet":
+        for found, sources in zip(others, trial.polarised(), strict=True):
+            assert rms(found - trial.summed(sources)) < NOISE_JY
     if trial.method in ("unet", "wsclean"):  # Their models have no spectrum, and fit less well.
-        assert rms(predicted(airi) - trial.summed_model()) < NOISE_JY
+        assert rms(total - trial.summed_model()) < NOISE_JY
     else:
-        assert rms(predicted(airi) - trial.summed(trial.sources)) < NOISE_JY
+        assert rms(total - trial.summed(trial.sources)) < NOISE_JY
         assert "the weights imply" not in done.err
         assert "does not fit" not in done.err
         assert "reaches the edge" not in done.err
@@ -187,7 +203,7 @@ def test_a_cube_of_fields_without_a_beam_is_predicted_into_them_all(airi):
     trial = Trial("airi cube mosaic")
     done = trial.image(airi, "--primary-beam", "off", beam=None)
     assert done.status == 0, done.err
-    assert rms(predicted(airi) - trial.summed(trial.sources, None)) < NOISE_JY
+    assert rms(predicted(airi)[0] - trial.summed(trial.sources, None)) < NOISE_JY
 
 
 @pytest.mark.parametrize("row", REFUSED)

@@ -130,7 +130,7 @@ class GainModel:
 class GainFit:
     """A model's terms at some samples. `gains` are their baselines', as (hands, samples).
 
-    `sky` is what the samples would be with no gains, and `weights` are 1/τ² of Stokes I.
+    `sky` is what the samples, or each hand, would be with no gains. `weights` are Stokes I's 1/τ².
     """
 
     def __init__(self, model: GainModel, data: Visibilities) -> None:
@@ -167,6 +167,11 @@ class GainFit:
         """Stokes I without the gains, and the factor that those put on its weight."""
         inverse = 1 / self.gains
         return (self._hands * inverse).mean(0), 1 / squares(inverse).mean(0)
+
+    def difference(self) -> Complex:
+        """Half that of the two hands, without the gains."""
+        one, other = self._hands / self.gains
+        return (one - other) / 2
 
     def linearised(self, term: Term, sky: Complex, weights: Array) -> tuple[Array, Array]:
         """Each sample's pull on the term, and its weight."""

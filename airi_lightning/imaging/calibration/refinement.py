@@ -60,12 +60,18 @@ class GainRefinement:
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
         accuracy = COARSE if is_shallow and len(samples) > _FEW_SAMPLES else _EXACT
         curved = replace(measured.gridder, w_term=measured.has_major_cycles)
-        self._exact = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
+        self.fourier = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
         self._near: HeldSamples | None = None
 
     @property
-    def _weights(self) -> Array:
+    def weights(self) -> Array:
         return self._claimed * self._trust / self.misfits.level
+
+    @property
+    def sound_weights(self) -> Array:
+        """The operator's, but lower for a bad sample or a weak antenna."""
+        gain = self.gains.calibrated()[1].clip(max=1)
+        return self._claimed / self._claimed.sum() * self._sound * gain
 
     def _reweigh(self) -> None:
         """Where the model lacks some sky, as on the shortest baselines, that counts as noise."""
@@ -83,7 +89,7 @@ class GainRefinement:
             self._shown = self._sound * gain.clip(max=1) / excess
 
     def _step(self, choosing: bool) -> None:
-        weights, model, choosing = self._weights, self.gains.model, choosing and self.solving
+        weights, model, choosing = self.weights, self.gains.model, choosing and self.solving
         for term in model.terms if self.solving else model.active:
             term.credence = min(
                 self.misfits.level / (self._doubt * _DOUBT[term.part] * self.level) ** 2, 1
@@ -94,7 +100,7 @@ class GainRefinement:
     def _refit_outliers(self, measured: Measurement) -> None:
         values, gain = self.gains.calibrated()
         within = self.expected.amounts[:2] @ self.expected.parts[:2]
-        noise = (self._weights * gain) ** -0.5
+        noise = (self.weights * gain) ** -0.5
         left = replace(self._samples, values_jy=values - within, noise_jy=noise)
         self.outliers = refitted(self.outliers, measured.observation.holding(left), measured.grid)
         self._beyond = outlying(self.outliers, measured.observation.phase_centre, self._samples)
@@ -104,18 +110,18 @@ class GainRefinement:
         left, operator = values - sky, None
         if marginal and self._near:
             unit = self.misfits.level / self._claimed.sum()
-            operator = Marginal(fit.measurement, self._near, self.gains, sky, self._weights, unit)
+            operator = Marginal(fit.measurement, self._near, self.gains, sky, self.weights, unit)
             left = operator.left
         weighted = left * (self._trust * gain if self._near else self._shown)
         weighted *= self._claimed / self._claimed.sum()
         energy = float(np.vdot(left, weighted).real)
-        fit.anchor(*self.expected.model, self._exact.adjoint(weighted), energy, operator)
+        fit.anchor(*self.expected.model, self.fourier.adjoint(weighted), energy, operator)
 
     def _follow(self, fit: ModelFit) -> None:
-        self.expected = Expected.of(fit, self._samples, self._exact, self._beyond)
+        self.expected = Expected.of(fit, self._samples, self.fourier, self._beyond)
         if self.solving:
             values, gain = self.gains.calibrated()
-            self.expected = self.expected.fitted(values, self._weights * gain, self._shapes)
+            self.expected = self.expected.fitted(values, self.weights * gain, self._shapes)
         if self._near:  # The last step has counted on the gains to follow it.
             self._step(False)
 
@@ -149,7 +155,7 @@ class GainRefinement:
         spiked = squares(left) * weights > SPIKE * self.misfits.usual(self._groups)
 
         def peak_of(weighted: Complex) -> float:
-            return float(measured.response.gather(self._exact.adjoint(weighted)).abs().max())
+            return float(measured.response.gather(self.fourier.adjoint(weighted)).abs().max())
 
         return lines_and_flares(self._samples, spiked, left * weights, peak_of)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from airi_lightning.imaging.calibration.chains import Equations
 from airi_lightning.imaging.calibration.gain_fit import GainFit, Term, squares
+from airi_lightning.imaging.calibration.hands import fit_hands
 from airi_lightning.imaging.calibration.misfits import SPIKE, Groups
 from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.refinements.outliers import outlying
@@ -13,6 +14,7 @@ from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import natural
+from airi_lightning.sky.points import NO_POINTS
 
 _SAMPLES_PER_PIXEL = 0.2  # In a batch, each of which costs a set of FFTs.
 
@@ -34,7 +36,7 @@ def calibration_of(
     """Flags the spikes. Gains take one more step, unless the joint fit `is_whole`."""
     model, flagged, sums = found.gains.model, [], dict[Term, Equations]()
     (image, points), centre = found.expected.model, observation.phase_centre
-    spared = found.spared(measured)
+    between, spared = fit_hands(found, measured), found.spared(measured)
     for batch in _batches(observation, _SAMPLES_PER_PIXEL * image.numel()):
         sky = measured.predict(batch, image, points)
         sky += found.expected.amounts[2] * outlying(found.outliers, centre, batch)
@@ -43,6 +45,8 @@ def calibration_of(
         left = squares(values - sky) * gain * natural(batch)
         flagged.append(batch[(left > SPIKE * found.misfits.usual(groups)) & ~spared(batch)])
         weights = natural(batch) * found.misfits.trust(groups, left) / found.misfits.usual(groups)
+        if between is not None and not is_whole:
+            sky = sky + np.outer([1, -1], measured.predict(batch, between, NO_POINTS))
         for term in () if is_whole else model.active:
             own = gains.equations(term, sky, weights)
             sums[term] = sums[term].plus(own) if term in sums else own

@@ -10,6 +10,7 @@ from support import blob, fourier_matrix, needs_wsclean, relative_error
 
 from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
+from airi_lightning.io.h5parm import read_calibration
 
 tables = pytest.importorskip("casacore.tables")
 
@@ -183,3 +184,12 @@ def test_the_predicted_model_leaves_noise_in_every_correlation(run, observed, im
         assert fluxes == pytest.approx([-0.9, 0.6, 0.3], rel=0.05)
     else:
         assert planes("polarisation_angle")[EAST] == pytest.approx(-60, abs=1)
+
+
+def test_the_gains_of_the_two_hands_do_not_take_the_skys_q(run):
+    write_sky(sky := polarised_sky())
+    flawed = "--array", "vla-a", "--dec", 40, "--cell", "0.4asec", "--gain-phase-deg", 5
+    run("simulate", "sky.fits", "-o", "vis.h5", *OBSERVE, *flawed, "--isnr", 40)
+    run("image", "vis.h5", "-o", "out", "--stokes", "IQU")
+    assert read_calibration("out/gains.h5").gains.logarithms.shape[2] == 1
+    assert planes("model")[1].sum() == pytest.approx(sky[1].sum(), rel=0.02)

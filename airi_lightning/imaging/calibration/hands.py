@@ -1,0 +1,37 @@
+"""The hands' gains, beside a model of what the sky itself puts between the hands.
+
+That is Q for linear feeds and V for circular. Gains alone would take it for their own error.
+"""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from airi_lightning.imaging.calibration.refinement import GainRefinement
+from airi_lightning.imaging.polarisation.fractions import FractionFit, Fractions
+from airi_lightning.inversion.measurement import Measurement
+
+_ROUNDS = 5
+
+
+def fit_hands(found: GainRefinement, measured: Measurement) -> Tensor | None:
+    """Refits the terms in which the hands differ. Returns the sky's image, if any term did."""
+    gains, fourier, response = found.gains, found.fourier, measured.response
+    terms = [term for term in gains.model.active if term.pattern.shape[1] == 2]
+    if not terms:
+        return None
+    image, points = found.expected.model
+    fractions = Fractions(image, points, measured.flat)
+    fit, own = FractionFit(fractions, 1), np.zeros_like(found.expected.values)
+    noise = math.sqrt(found.misfits.level * measured.sums.dirty_variance)
+    for _ in range(_ROUNDS):
+        left = fourier.adjoint(found.sound_weights * (gains.difference() - own))
+        fit.advance([response.gather(left)], noise)
+        fit.learn()
+        image = fractions.image(*fractions.of(fit.coefficients[0]))
+        own = fourier.forward(response.spread(image))
+        for term in terms:
+            sky = found.expected.values + np.array([own, -own])
+            gains.improve(term, sky, found.weights, True, np.zeros((0, len(own))))
+    return image
