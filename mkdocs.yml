@@ -41,6 +41,7 @@ nav:
   - Making images:
       - docs/imaging.md
       - docs/calibration.md
+      - docs/polarisation.md
       - docs/bands.md
       - docs/cubes.md
       - Predicting: docs/predict.md
