@@ -7,6 +7,7 @@ from .geometry.directions import PhaseCentre as PhaseCentre
 from .geometry.grids import ARCSEC as ARCSEC
 from .geometry.grids import Beam as Beam
 from .geometry.grids import ImageGrid as ImageGrid
+from .imaging.photometry.region_fluxes import measure_regions as measure_regions
 from .imaging.products.outputs import write_images as write_images
 from .imaging.products.result import Reconstruction as Reconstruction
 from .imaging.reconstruct import reconstruct as reconstruct

@@ -17,6 +17,7 @@ COMMANDS = {
     "simulate": "observe a FITS sky with an array",
     "inspect": "summarise visibilities and suggest a size and cell",
     "image": "make an image from visibilities",
+    "measure": "give the flux in regions of an image or cube, with its error",
     "predict": "write a model's visibilities into a Measurement Set or a copy of UVFITS",
     "apply": "write a copy of the data with an image's gains, weights and flags applied",
     "data": "fetch the test skies, or build the shipped networks' training database",

@@ -30,6 +30,7 @@ _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not mod
 _CALIBRATION = 0.01
 _STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
+_NEGATED = np.reshape([-1, 1, 1], (3, 1, 1))  # Of the slopes, only the first is of the data.
 _MOST_IMAGES = 8
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
@@ -109,6 +110,7 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
         restored=smooth[0] - smooth[1] + last * final.shaped_residual,
         residual=last * final.residual,
         shaped_residual=last * final.shaped_residual,
+        slopes=final.slopes if last > 0 or final.slopes is None else final.slopes * _NEGATED,
         uncertainty=errors,
         spectrum=sky.spectrum,
         sub_bands=bands,

@@ -16,6 +16,8 @@ from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.absorption import shows_absorption, with_absorption
 from airi_lightning.imaging.checks.doubts import NEGATIVE_SKY, Doubt, doubts, weights_doubt
+from airi_lightning.imaging.photometry.indices import slope_images
+from airi_lightning.imaging.photometry.stored import kernels_of
 from airi_lightning.imaging.polarisation.images import with_polarisation
 from airi_lightning.imaging.products.images import as_array, peak_coverage, products
 from airi_lightning.imaging.products.restoring import Shaping
@@ -45,6 +47,7 @@ def _details(problem: Problem) -> dict[str, Any]:
         "w_phase_rad": measured.w_phase_rad,
         "w_term": measured.has_major_cycles,
         "bands": len(measured.response.nodes),
+        "band_spread": measured.band.spread,
         "noise_jy": claimed * noise.thermal,
         "noise_from_weights_jy": claimed,
         "noise_from_data_jy": claimed * noise.measured,
@@ -94,6 +97,8 @@ def _solved(
         frequency_hz=observation.frequency_hz,
         provenance=observation.provenance,
         calibration=measured.calibration,
+        kernels=None if "weighting" in solution.details else kernels_of(measured),
+        slopes=slope_images(measured, left),
     )
     if draws and finished:
         with progress.dispensable() as outcome:

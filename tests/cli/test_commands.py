@@ -11,6 +11,7 @@ from support import needs_wsclean, shared, two_blobs
 from airi_lightning.methods import METHODS
 
 FILES = {f"{name}.fits" for name in ("model", "residual", "dirty", "restored", "psf")}
+FILES |= {"sources.ecsv", "sources.reg", "kernels.npz"}
 FILES |= {"preview.png", "summary.json", ".airi-manifest.json"}
 
 

@@ -102,6 +102,8 @@ def edit(path):
     elif path.suffix == ".png":
         with Image.open(path) as picture:
             write_png(path, picture.rotate(180))
+    elif path.suffix != ".json":
+        path.write_bytes(path.read_bytes() + b"\n")
     else:
         path.write_text(json.dumps(json.loads(path.read_text()) | {"note": "mine"}))
 

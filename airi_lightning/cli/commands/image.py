@@ -93,7 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text if text == cube.COMMON else quantities.beam(text),
         help="to restore with, as 0.5mas,0.3mas,-26, or common for a cube; default: fitted",
     )
-    add("--mask", type=Path, help="a FITS image or cube, not zero where emission may be")
+    add("--mask", type=Path, help="where emission may be: FITS, or DS9 or CASA regions")
     add(
         "--bands",
         type=int,

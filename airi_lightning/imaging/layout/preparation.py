@@ -149,7 +149,7 @@ def lay_out(given: Observation, settings: ImagingSettings, merge: bool = True) -
 
 def prepare(observation: Observation, settings: ImagingSettings, merge: bool = True) -> Prepared:
     mask = None if settings.mask is None else Mask.of(settings.mask, observation)
-    if mask and not mask.wcs and not settings.size:
+    if mask and mask.sets_the_size and not settings.size:
         settings = replace(settings, size=mask.pixels.shape)
     observation, extent, illumination, grid = lay_out(observation, settings, merge)
     whole = observation

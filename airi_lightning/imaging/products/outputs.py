@@ -16,6 +16,7 @@ from airi_lightning import __version__
 from airi_lightning.geometry.directions import PhaseCentre, direction_entry
 from airi_lightning.geometry.grids import ARCSEC, Beam
 from airi_lightning.imaging.calibration.account import account_of
+from airi_lightning.imaging.photometry.writing import KERNELS_FILE, write_photometry
 from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
 from airi_lightning.imaging.products.polarised import StokesImages
 from airi_lightning.imaging.products.result import Reconstruction
@@ -35,6 +36,7 @@ from airi_lightning.io.images.fits import STATUS_KEY, write_fits_image
 from airi_lightning.io.images.pictures import write_png
 from airi_lightning.io.images.preview import Panel, noise_of, sky_sheet
 from airi_lightning.io.output.writing import Inputs, PathLike, filling
+from airi_lightning.io.source_lists import SOURCE_FILES
 from airi_lightning.metrics import log_snr, snr
 from airi_lightning.samples.records import Observation
 
@@ -132,7 +134,7 @@ def _history(summary: Mapping[str, Any], observation: Observation) -> list[str]:
 
 def file_names(uncertainty: bool) -> list[str]:
     images = [f"{name}.fits" for name in _UNITS if uncertainty or name != "uncertainty"]
-    return [*images, "preview.png", "summary.json"]
+    return [*images, *SOURCE_FILES, KERNELS_FILE, "preview.png", "summary.json"]
 
 
 def _images(result: Reconstruction) -> Iterator[tuple[str, NDArray[np.floating], str]]:
@@ -185,7 +187,7 @@ def write_images(
     settings: Mapping[str, Any] | None = None,
     inputs: Inputs = (),
 ) -> dict[str, Any]:
-    """Write the FITS images, `preview.png` and `summary.json`, and return that summary.
+    """Write the FITS images, catalogue, preview and `summary.json`, and return that summary.
 
     Only airi's own earlier output is replaced, and never one of the files in `inputs`.
     """
@@ -234,6 +236,7 @@ def write_images(
             write_beam_image(staging / BEAM_FILE, result.beam_image)
         if result.calibration:
             write_gains(staging, result.calibration, given, result.sky)
+        write_photometry(staging, result, centre, observation.frequency_hz)
         write_png(staging / "preview.png", preview(result, truth, observation))
         write_json(staging / "summary.json", summary)
     return summary

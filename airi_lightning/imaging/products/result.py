@@ -40,6 +40,8 @@ class Reconstruction:
     `calibration` is what self-calibration applied, if anything. It corrects a chunk of samples.
 
     `polarised` has the images of "Q", "U" and "V" that were asked for.
+    `kernels` and `slopes` are what the catalogue needs: the PSF with the noise's correlation, and
+    how the residual varies over the band.
     """
 
     model: NDArray[np.float32]
@@ -68,6 +70,8 @@ class Reconstruction:
     polarised: Mapping[str, StokesImages] = field(default_factory=dict)
     spectral_index_error: NDArray[np.float32] | None = None
     sub_bands: tuple[SubBand, ...] = ()
+    kernels: NDArray[np.floating] | None = None
+    slopes: NDArray[np.floating] | None = None
 
     @property
     def linear(self) -> LinearPolarisation | None:

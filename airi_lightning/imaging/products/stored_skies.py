@@ -128,19 +128,21 @@ def by_stokes(summary: Summary) -> list[Summary]:
     return [summary, *({**summary, **own} for own in summary.get("polarisation", {}).values())]
 
 
+def stored_points(summary: Summary, model: NDArray[np.floating]) -> Points:
+    rows = [[p["row"], p["column"], p["flux_jy"]] for p in summary.get("points", ())]
+    table = np.reshape(rows, (-1, 3))
+    points = Points(table[:, :2], table[:, 2])
+    # Signed pixels can cancel a point's, so only a checksum shows that it is all still there.
+    return points if summary.get("checksum") == checksum(model) else _still_held(points, model)
+
+
 def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> Sky:
     """Of a `model` on the summary's grid, with the other files of its folder."""
     with reading(folder / "summary.json", "a summary of `airi image`"):
         grid, illumination = grid_of(summary)[0], _illumination(folder, summary)
-        table = np.reshape(
-            [[p["row"], p["column"], p["flux_jy"]] for p in summary["points"]], (-1, 3)
-        )
-        pointings = _pointings(summary)
+        points, pointings = stored_points(summary, model), _pointings(summary)
         outliers = tuple(map(Component.from_summary, summary.get("outliers") or ()))
-        points, terms = Points(table[:, :2], table[:, 2]), summary.get("spectral_terms")
-    # Signed pixels can cancel a point's, so only a checksum shows that it is all still there.
-    if summary.get("checksum") != checksum(model):
-        points = _still_held(points, model)
+    terms = summary.get("spectral_terms")
     spectrum = _spectrum(folder, terms, grid) if terms else None
     return Sky(
         model - points.image(grid.shape, model != 0),

@@ -1,6 +1,5 @@
 """Masks of where emission may be, brought onto an image's grid."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
@@ -16,23 +14,16 @@ from airi_lightning.geometry.directions import PhaseCentre
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.files import existing, reading
 from airi_lightning.io.images.fits import is_fits, read_fits_image, sky_cards
-from airi_lightning.io.images.fits_planes import Planes, open_planes, with_standard_units
+from airi_lightning.io.images.fits_planes import Planes, open_planes
 from airi_lightning.io.images.pictures import read_picture
+from airi_lightning.io.images.region_files import SUFFIXES, RegionFile
+from airi_lightning.io.images.sky_wcs import sky_wcs
 from airi_lightning.io.output.writing import PathLike
 from airi_lightning.samples.records import CHUNK, Observation
 
 Pixels = NDArray[np.bool_]
 
 _SLIVER = 0.1  # Of a channel. A plane that overlaps it by less is its neighbour's.
-
-
-def _sky_wcs(header: Any) -> Any:
-    if not str(header.get("CTYPE1", "")).startswith(("RA--", "DEC-", "GLON", "GLAT", "ELON")):
-        return None
-    from astropy.wcs import WCS  # Slow to load, and seldom needed.
-
-    with warnings.catch_warnings(action="ignore"):
-        return WCS(with_standard_units(fits.Header(header)), naxis=2)
 
 
 def _landing(indices: Any, source: Any, target: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -75,11 +66,25 @@ def require_planes(source: Any, observations: Iterable[Observation]) -> None:
                 _planes_for(planes, observation)
 
 
+def _drawn(regions: RegionFile, grid: ImageGrid, centre: PhaseCentre) -> Pixels:
+    allowed = np.zeros(grid.shape, bool)
+    for outline in regions.on(sky_wcs(sky_cards(grid, centre)), grid.shape):
+        allowed[outline.box] |= outline.inside
+    return allowed
+
+
 @dataclass(frozen=True)
 class Mask:
+    """Its `pixels` are placed by their `wcs`, if any. With `regions` there are none."""
+
     name: str
     pixels: Pixels
     wcs: Any = None
+    regions: RegionFile | None = None
+
+    @property
+    def sets_the_size(self) -> bool:
+        return self.wcs is None and self.regions is None
 
     @staticmethod
     def of(source: PathLike | NDArray[Any], observation: Observation) -> "Mask":
@@ -92,13 +97,15 @@ class Mask:
             with open_planes(path) as planes, reading(path, "a mask with sky coordinates"):
                 numbers = _planes_for(planes, observation)
                 pixels = reduce(np.logical_or, (planes.pixels(k) != 0 for k in numbers))
-                mask = Mask(str(path), pixels, _sky_wcs(planes.header))
+                mask = Mask(str(path), pixels, sky_wcs(planes.header))
                 if len(numbers) < len(planes):
                     return mask  # It may be empty, as where a line is absent.
         elif is_fits(path):
             pixels, header = read_fits_image(path)
             with reading(path, "a mask with sky coordinates"):
-                mask = Mask(str(path), pixels != 0, _sky_wcs(header))
+                mask = Mask(str(path), pixels != 0, sky_wcs(header))
+        elif path.suffix.lower() in SUFFIXES:
+            return Mask(str(path), np.zeros((0, 0), bool), regions=RegionFile.read(path))
         else:
             mask = Mask(str(path), read_picture(path) != 0)
         if not mask.pixels.any():
@@ -109,7 +116,7 @@ class Mask:
         """By the nearest pixel. A finer mask also claims each pixel that one of its own is in."""
         from astropy.wcs.utils import proj_plane_pixel_scales
 
-        image, allowed = _sky_wcs(sky_cards(grid, centre)), np.zeros(grid.shape, bool)
+        image, allowed = sky_wcs(sky_cards(grid, centre)), np.zeros(grid.shape, bool)
         for start in range(0, allowed.size, CHUNK):
             flat = np.arange(start, min(start + CHUNK, allowed.size))
             indices = np.unravel_index(flat, grid.shape)
@@ -120,7 +127,7 @@ class Mask:
         return allowed
 
     def on(self, grid: ImageGrid, centre: PhaseCentre) -> Pixels:
-        if self.wcs is None:
+        if self.sets_the_size:
             if self.pixels.shape != grid.shape:
                 sizes = [f"{columns}x{rows}" for rows, columns in (self.pixels.shape, grid.shape)]
                 raise AiriError(
@@ -128,7 +135,8 @@ class Mask:
                     f"where the image is {sizes[1]}"
                 )
             return self.pixels
-        allowed = self._resampled(grid, centre)
-        if self.pixels.any() and not allowed.any():
+        regions = self.regions
+        allowed = _drawn(regions, grid, centre) if regions else self._resampled(grid, centre)
+        if (regions or self.pixels.any()) and not allowed.any():
             raise AiriError(f"{self.name}: no part of the mask lies on the image")
         return allowed

@@ -22,7 +22,7 @@ _REPORT = re.compile(rb"<!doctype html>.*<p>\d+ of \d+ cases finished", re.DOTAL
 _SHELF = re.compile(rb"([\d.e+-]+,sigma-[\d.e+-]+\.onnx\n)+")
 # Files without a stamp of their own, known by the stamped one that was written with them.
 _COMPANIONS = {
-    r"preview\.png": "summary.json",
+    r"preview\.png|kernels\.npz": "summary.json",
     r"check\.png": "check.json",
     r"(results|summary|paired)\.csv": "report.html",
     r"sigma-[\d.e+-]+\.onnx|shelf-absolute\.csv": "shelf.csv",
@@ -81,6 +81,8 @@ def _stamp(path: Path) -> str | None:
         return "airi-picture" if f"Software\0{CREATOR}".encode() in start else None
     if start[8:9] == b"{" and path.suffix == ".safetensors":
         return "airi-weights" if b"airi-weights" in start else None
+    if start.startswith((b"# %ECSV", b"# Region file")) and b"format: airi-sources" in start:
+        return "airi-sources"
     if start.lstrip().startswith(b"{"):
         return str(json.loads(path.read_bytes())["format"])
     return "airi-report" if _REPORT.match(start) else "airi-export" * bool(_SHELF.fullmatch(start))

@@ -1,0 +1,1 @@
+"""Fluxes with their errors: of the sources in an image, and of regions."""

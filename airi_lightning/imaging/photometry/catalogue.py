@@ -1,0 +1,182 @@
+"""The sources of an image, as the columns of a table."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dataclasses import replace
+import numpy as np
+from numpy.typing import NDArray
+from airi_lightning.sky.points import NO_POINTS, Points
+from airi_lightning.imaging.photometry.indices import Indices, indices
+
+from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, direction_at, offset
+from airi_lightning.geometry.grids import ARCSEC, Array, Patch
+from airi_lightning.imaging.photometry.apertures import Aperture, aperture
+from airi_lightning.imaging.photometry.gaussians import Fits, Windows, clipped
+from airi_lightning.imaging.photometry.maps import Image, Maps
+from airi_lightning.imaging.photometry.segments import Numbers, Segments, segments
+from airi_lightning.imaging.photometry.stokes import polarisation
+from airi_lightning.io.source_lists import Columns
+
+_MOST_SOURCES = 20_000
+_LEAST_SNR, _LEAST_BROAD_SNR = 5.0, 5.5  # Noise has more ways to look like some broad source.
+# A flux is summed if the model beats the Gaussian by this χ², or if that covers so many beams.
+_IRREGULAR, _BROAD = 5.0, 6.0
+_MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
+_LEAST_SUMS = 16
+_MOST_ABSORBED = 0.3
+_BATCH_PIXELS = 1 << 20
+_FWHM = math.sqrt(8 * math.log(2))
+
+
+def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
+    """A window is at least twice as wide as its segment, so that its convolutions do not wrap."""
+    ends = np.array([[(side.start, side.stop) for side in box] for box in found.boxes])
+    widths = np.maximum(np.diff(ends).max((1, 2)), 2.5 * maps.beam.major_rad / maps.grid.cell_rad)
+    sides = 2 ** np.ceil(np.log2(2 * widths.clip(16))).astype(int)
+    for side in np.unique(sides).tolist():
+        alike = np.flatnonzero(sides == side)
+        size = max(_BATCH_PIXELS // side**2, 1)
+        for chosen in np.split(alike, range(size, len(alike), size)):
+            yield chosen, Windows(maps, found, chosen, ends[chosen].sum(2) // 2, side)
+
+
+def _fitted(maps: Maps, found: Segments, others: Sequence[Maps]) -> Fits:
+    if not found.boxes:
+        none, each = np.zeros(0), np.zeros((0, 1 + len(others)))
+        return Fits(none, np.zeros((0, 5)), np.zeros((0, 6, 6)), none > 0, each, each, none, none)
+    numbers, fits = zip(*((k, w.fit(others)) for k, w in _batches(maps, found)), strict=True)
+    order = np.argsort(np.concatenate(numbers))
+    return Fits(*(np.concatenate(column)[order] for column in zip(*fits, strict=True)))
+
+
+def _crowded(maps: Maps, fits: Fits) -> Fits:
+    """What the other sources' models absorbed of the noise comes back through their sidelobes."""
+    absorbed = 1 - np.mean(np.square(maps.residual / maps.rms)[maps.lit])
+    factor = 1 / (1 - np.clip(absorbed, 0, _MOST_ABSORBED))
+    return fits._replace(covariance=factor * fits.covariance, errors=factor**0.5 * fits.errors)
+
+
+def _spread(gradients: Array, covariances: Array) -> Array:
+    return np.sqrt(np.abs(np.einsum("ni,nij,nj->n", gradients, covariances, gradients)))
+
+
+def equatorial(centre: PhaseCentre) -> tuple[PhaseCentre, float]:
+    """The centre in the catalogue's frame, and the position angle there of the image's up."""
+    return converted(centre, "J2000" if centre.frame in {*FRAMES} - {"ICRS"} else centre.frame)
+
+
+def _geometry(maps: Maps, fits: Fits, centre: PhaseCentre) -> Columns:
+    """Places, and full widths without the beam."""
+    (centre, turn), arcsec = equatorial(centre), maps.grid.cell_rad / ARCSEC
+    cosine, sine = math.cos(turn), math.sin(turn)
+    cosines = Patch.of(maps.grid).directions(fits.shape[:, :2])[:, :2]
+    places, ups = np.zeros((len(cosines), 2)), np.zeros(len(cosines))
+    for k, (east, north) in enumerate((cosines @ [[cosine, -sine], [sine, cosine]]).tolist()):
+        here = direction_at(centre, east, north)
+        above = direction_at(centre, east + 1e-8 * sine, north + 1e-8 * cosine)
+        places[k], ups[k] = (
+            (here.ra_rad % math.tau, here.dec_rad),
+            math.atan2(*offset(above, here)[:2]),
+        )
+    eastward, northward = np.c_[np.sin(ups), -np.cos(ups)], np.c_[np.cos(ups), np.sin(ups)]
+    columns = {"ra_deg": np.degrees(places[:, 0]), "dec_deg": np.degrees(places[:, 1])}
+    for name, towards in (("ra", eastward), ("dec", northward)):
+        columns[f"{name}_error_arcsec"] = arcsec * _spread(towards, fits.covariance[:, 1:3, 1:3])
+    variances, axes = np.linalg.eigh(fits.shape[:, [[2, 3], [3, 4]]])
+
+    def error_between(first: Array, second: Array) -> Array:
+        (a, b), (c, d) = first.T, second.T
+        return _spread(np.c_[a * c, a * d + b * c, b * d], fits.covariance[:, 3:, 3:])
+
+    for name, k in (("major", 1), ("minor", 0)):
+        variance = variances[:, k].clip(0) * fits.resolved
+        width, error = np.sqrt(variance), error_between(axes[..., k], axes[..., k])
+        columns[f"{name}_arcsec"] = _FWHM * arcsec * width
+        span = np.sqrt(variance + error) - np.sqrt((variance - error).clip(0))
+        columns[f"{name}_error_arcsec"] = _FWHM * arcsec * np.where(width > 0, span / 2, span)
+    angle = np.degrees(np.arctan2(-axes[:, 1, 1], axes[:, 0, 1]) + ups)
+    error = np.degrees(error_between(axes[..., 0], axes[..., 1]) / np.diff(variances)[:, 0])
+    columns["angle_deg"] = np.where(fits.resolved, angle % 180, np.nan)
+    return columns | {"angle_error_deg": np.where(fits.resolved, error.clip(0, 90), np.nan)}
+
+
+def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
+    """Of each Gaussian under the restoring beam."""
+    beam, turn = maps.beam, maps.beam.angle_rad
+    axes = np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
+    axes *= np.array([beam.major_rad, beam.minor_rad]) / (_FWHM * maps.grid.cell_rad)
+    both = axes @ axes.T + clipped(fits.shape, math.inf)[:, [[2, 3], [3, 4]]]
+    dilution = abs(np.linalg.det(axes)) / np.sqrt(np.linalg.det(both))
+    slopes = -0.5 * np.linalg.inv(both).reshape(-1, 4)[:, [0, 1, 3]] * [1, 2, 1]
+    gradients = np.c_[np.ones(len(both)), np.zeros((len(both), 2)), fits.flux[:, None] * slopes]
+    as_broad = dilution * np.array([fits.flux, _spread(gradients, fits.covariance)])
+    peak, error = np.where(fits.resolved, as_broad, [fits.amplitudes[:, 0], fits.errors[:, 0]])
+    return peak, error
+
+
+def _summed(maps: Maps, found: Segments, number: int) -> Aperture:
+    """Over a segment, and the unclaimed pixels within a beam of it."""
+    box = maps.widened(found.boxes[number], max(math.ceil(2 * maps.beam_pixels), 8))
+    labels = found.labels[box]
+    own = labels == number + 1
+    near = (maps.under_beam(own) > 0.01 * maps.beam_area) & (labels == 0)
+    return aperture(maps, box, (own | near) & maps.lit[box])
+
+
+def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    summed = real & ((fits.misfit > _IRREGULAR) | (fits.flux > _BROAD * _peaks(maps, fits)[0]))
+    allowed = np.clip(maps.residual.size // _PIXELS_A_SUM, _LEAST_SUMS, _MOST_SUMS)
+    summed[np.argsort(np.where(summed, -fits.misfit, np.inf))[allowed:]] = False
+    return summed
+
+
+@np.errstate(all="ignore")  # A fit that fails is not finite, and is left out.
+def catalogue(
+    planes: Sequence[Maps],
+    centre: PhaseCentre,
+    spectrum: Image | None = None,
+    slopes: Image | None = None,
+) -> Columns:
+    """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
+    maps, *others = planes
+    if slopes is not None:
+        others += [replace(maps, pixels=0 * maps.pixels, points=NO_POINTS, residual=slopes[0])]
+    found = segments(maps, _MOST_SOURCES)
+    fits = _fitted(maps, found, others)
+    snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
+    power = Points(fits.shape[:, :2], fits.flux).sample(maps.divisor)
+    real = ((fits.point_snr > _LEAST_SNR) | (snr > _LEAST_BROAD_SNR)) & maps.lit[*found.peaks.T]
+    fits, spectral = _crowded(maps, fits), Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
+    if spectrum is not None and slopes is not None:
+        tilts = (each[:, -1] / fits.amplitudes[:, 0] for each in (fits.amplitudes, fits.errors))
+        spectral = indices(maps, found, spectrum[0], slopes, *tilts)
+    scale, summed = spectral.factor / power, _to_sum(maps, fits, real)
+    flux, error = scale * fits.flux, scale * np.sqrt(np.abs(fits.covariance[:, 0, 0]))
+    peak, peak_error = scale * np.array(_peaks(maps, fits))
+    stokes, errors = (scale * each.T[: len(planes)] for each in (fits.amplitudes, fits.errors))
+    errors[1:] = np.hypot(errors[1:], stokes[1:] * error / stokes[0])  # That of the shape.
+    error = maps.with_spectrum_error(flux, error, power)
+    for k in np.flatnonzero(summed).tolist():
+        sums = np.transpose(list(map(_summed(maps, found, k).flux, planes)))
+        stokes[:, k], errors[:, k] = spectral.factor[k] * sums
+        flux[k], error[k] = stokes[0, k], errors[0, k]
+    geometry = _geometry(maps, fits, centre)
+    columns = {
+        **{name: geometry.pop(name) for name in ("ra_deg", "dec_deg")},
+        "flux_jy": flux,
+        "flux_error_jy": error,
+        "peak_jy": peak,
+        "peak_error_jy": maps.with_spectrum_error(peak, peak_error, power),
+        **geometry,
+        "spectral_index": spectral.index,
+        "spectral_index_error": spectral.error,
+        **polarisation(stokes, errors),
+        "kind": np.where(summed, "extended", np.where(fits.resolved, "gaussian", "point")),
+        "snr": np.maximum(snr, fits.point_snr),
+        "rms_jy": maps.rms[*found.peaks.T] / power,
+        "primary_beam": power,
+    }
+    order = np.argsort(-flux)
+    order = order[(real & np.isfinite(flux + error))[order]]
+    return {name: column[order] for name, column in columns.items()}

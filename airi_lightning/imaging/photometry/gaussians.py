@@ -1,0 +1,173 @@
+"""Least-squares Gaussians, fitted to the visibilities through each source's window of the image.
+
+A source's own model is put back into the residual, so the fit sees the data less the other sources,
+under the true PSF. The noise's true covariance then gives the errors.
+
+A shape is five numbers in pixels: its row and column from the window's middle, and the covariances
+of row and row, row and column, and column and column.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.geometry.grids import Array
+from airi_lightning.imaging.photometry.maps import Image, Maps, central, cut_out
+from airi_lightning.imaging.photometry.segments import Numbers, Segments
+
+Complex = NDArray[np.complexfloating]
+
+_MOST_MODES = 64  # On each side of zero. A wider window is fitted at a lower resolution.
+_STEPS, _POINT_STEPS = 10, 4
+_OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
+_RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
+
+
+class Fits(NamedTuple):
+    """A row for each source. `covariance` is that of its flux and its shape, and all is apparent.
+
+    `amplitudes` and their `errors` are the flux in each Stokes parameter if the shape were known,
+    which is a point's unless it is `resolved`. `point_snr` is their ratio for a point in I,
+    and `misfit` the χ² by which the model fits better.
+    """
+
+    flux: Array
+    shape: Array
+    covariance: Array
+    resolved: NDArray[np.bool_]
+    amplitudes: Array
+    errors: Array
+    point_snr: Array
+    misfit: Array
+
+
+def clipped(shapes: Array, widest: float) -> Array:
+    """With variances from 0 to `widest` along every direction."""
+    variances, axes = np.linalg.eigh(shapes[:, [[2, 3], [3, 4]]])
+    matrices = axes * variances.clip(0, widest)[:, None] @ axes.mT
+    return np.hstack([shapes[:, :2], matrices.reshape(-1, 4)[:, [0, 1, 3]]])
+
+
+class Windows:
+    """Squares of one `side` about the `middles` of some segments, in Fourier space."""
+
+    def __init__(self, maps: Maps, found: Segments, chosen: Numbers, middles: Numbers, side: int):
+        self._maps, self._found, self._chosen, self._middles = maps, found, chosen, middles
+        self._side, orders = side, np.arange(min(side // 2, _MOST_MODES))
+        self._orders = np.concatenate([-orders[:0:-1], orders])[:, None], orders
+        down, across = (2 * np.pi / side * n.ravel() for n in np.broadcast_arrays(*self._orders))
+        # The derivatives of a Gaussian's logarithm by its log flux and by its shape.
+        self._slopes = np.stack(
+            [
+                1 + 0 * down,
+                -1j * down,
+                -1j * across,
+                -(down**2) / 2,
+                -down * across,
+                -(across**2) / 2,
+            ]
+        )
+        self._products = (self._slopes.conj()[:, None] * self._slopes).real.reshape(36, -1).T
+        self._counts = np.where(across > 0, 2, 1) / side**2
+        lags = np.abs(np.arange(side) - side // 2) / side
+        fading = np.sin(4 * np.pi * np.minimum(0.5 - lags, 0.125)) ** 2
+        self._taper, self._near = fading[:, None] * fading, np.hypot(lags[:, None], lags) < _OWN
+        spectra = self._spectra(central(maps.kernels, [side // 2] * 2) * self._taper).real
+        self._psf, self._noise = spectra[0], spectra[-1]
+
+    def _spectra(self, images: Image) -> Complex:
+        whole = np.fft.rfft2(np.fft.ifftshift(images, (-2, -1)))
+        return whole[:, *self._orders].reshape(len(images), -1)
+
+    def _cut(self, image: NDArray[np.generic]) -> Image:
+        shape = self._side, self._side
+        return np.stack([cut_out(image, at - self._side // 2, shape) for at in self._middles])
+
+    def _seen(self, maps: Maps) -> tuple[Complex, Complex]:
+        """Each segment's model, and the data less all other segments."""
+        labels, pixels = self._cut(self._found.labels), self._cut(maps.pixels)
+        model = self._spectra(pixels * (labels == self._chosen[:, None, None] + 1))
+        last = np.array(maps.grid.shape) - 1
+        places, fluxes = maps.points.positions, maps.points.fluxes_jy
+        owners = self._found.labels[*np.rint(places).astype(int).clip(0, last).T] - 1
+        for point, k in np.argwhere(owners[:, None] == self._chosen):
+            model[k] += fluxes[point] * np.exp(
+                (places[point] - self._middles[k]) @ self._slopes[1:3]
+            )
+        left = self._spectra(self._cut(maps.residual) * self._taper)
+        left += self._psf * self._spectra(pixels * (labels == 0) * self._near)
+        return model, left + self._psf * model
+
+    def _unit(self, shapes: Array) -> Complex:
+        return np.exp(shapes @ self._slopes[1:])
+
+    def _gram(self, unit: Complex, spectrum: Array) -> Array:
+        return (np.abs(unit) ** 2 * (spectrum * self._counts) @ self._products).reshape(-1, 6, 6)
+
+    def _linearised(self, shapes: Array, data: Complex) -> tuple[Array, Array, Array]:
+        """The normal matrix's inverse, the data's projections, and the flux at this very shape."""
+        unit = self._unit(shapes)
+        gram = self._gram(unit, self._psf)
+        projections = ((unit.conj() * data * self._counts) @ self._slopes.conj().T).real
+        scales = np.abs(np.diagonal(gram, 0, 1, 2)).clip(1e-30) ** -0.5
+        scales = scales[:, None] * scales[..., None]
+        inverse = np.linalg.pinv(gram * scales, 1e-9, hermitian=True) * scales
+        return inverse, projections, projections[:, 0] / gram[:, 0, 0].clip(1e-30)
+
+    def _descended(self, shapes: Array, data: Complex, steps: int, sized: bool) -> Array:
+        beam = self._maps.beam_pixels / 2.355
+        for _ in range(steps):
+            inverse, projections, flux = self._linearised(shapes, data)
+            step = (inverse @ projections[..., None])[:, 1:, 0] / np.abs(flux).clip(1e-30)[:, None]
+            variance = beam**2 + (shapes[:, 2] + shapes[:, 4]) / 2
+            length = np.hypot(*step[:, :2].T) / np.sqrt(variance)
+            length = np.maximum(length, sized * np.abs(step[:, 2:]).max(1) / variance)
+            moved = shapes + step / np.maximum(2 * length, 1)[:, None]
+            shapes = clipped(moved, sized * (self._side / 6) ** 2)
+        return shapes
+
+    def _energy(self, values: Complex, spectrum: Array) -> Array:
+        return np.abs(values) ** 2 @ (spectrum * self._counts)
+
+    def _rms(self, maps: Maps) -> Array:
+        return maps.rms[*self._found.peaks[self._chosen].T].astype(float)
+
+    def _amplitudes(self, shapes: Array, data: Complex, rms: Array) -> tuple[Array, Array]:
+        unit = self._unit(shapes)
+        weight = self._energy(unit, self._psf).clip(1e-30)
+        error = rms * np.sqrt(np.abs(self._energy(unit, self._noise))) / weight
+        return (unit.conj() * data).real @ self._counts / weight, error
+
+    def _gain(self, old: Complex, new: Complex, data: Complex) -> Array:
+        """The fall in χ², on the scale of the noise in the modes where the two models differ."""
+        fall = (((new - old).conj() * (2 * data - self._psf * (new + old))).real) @ self._counts
+        signal, noise = (np.abs(self._energy(new - old, s)) for s in (self._psf, self._noise))
+        return fall * signal / noise.clip(1e-300) / self._rms(self._maps) ** 2
+
+    def fit(self, others: Sequence[Maps] = ()) -> Fits:
+        """The `others` are further Stokes parameters."""
+        (model, data), rms = self._seen(self._maps), self._rms(self._maps)
+        start = np.pad(self._found.peaks[self._chosen] - self._middles, [(0, 0), (0, 3)]) * 1.0
+        point = self._descended(start, data, _POINT_STEPS, False)
+        guess = (self._side / 24) ** 2 * np.array([0, 0, 1, 0, 1])
+        broad = self._descended(start + guess, data, _STEPS, True)
+        peak, peak_error = self._amplitudes(point, data, rms)
+        as_point = peak[:, None] * self._unit(point)
+        as_broad = self._amplitudes(broad, data, rms)[0][:, None] * self._unit(broad)
+        resolved = self._gain(as_point, as_broad, data) > _RESOLVED
+        # The last step is linear and lets a size be negative, or else noise could only add flux.
+        shapes = np.where(resolved[:, None], broad, point)
+        inverse, projections, _ = self._linearised(shapes, data)
+        amplitude, error = self._amplitudes(shapes, data, rms)
+        scales = np.where(np.arange(6) > 0, 1 / amplitude.clip(1e-30)[:, None], 1)
+        terms = (inverse @ projections[..., None])[..., 0] * scales
+        inverse = inverse * (rms[:, None] * scales)[..., None]
+        covariance = inverse @ self._gram(self._unit(shapes), self._noise) @ inverse.mT
+        fitted = shapes + terms[:, 1:]
+        fitted[:, :2] = shapes[:, :2] + self._middles
+        snr, misfit = peak / peak_error, self._gain(as_broad, model, data)
+        pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m)) for m in others]
+        amplitudes, errors = np.stack([(amplitude, error), *pairs], -1)
+        return Fits(terms[:, 0], fitted, covariance, resolved, amplitudes, errors, snr, misfit)

@@ -1,0 +1,58 @@
+"""Each source's spectral index: the model's, plus the slope that is left in the residual.
+
+The model's alone is drawn to its neighbours', and is not fitted where the model is empty.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from airi_lightning.geometry.grids import Array
+from airi_lightning.imaging.photometry.maps import Image, Maps
+from airi_lightning.imaging.photometry.segments import Segments
+from airi_lightning.imaging.products.images import as_array, peak_coverage
+from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.operators.response import Planes
+
+_LARGEST_ERROR = 0.5
+
+
+def slope_images(measured: Measurement, left: Planes) -> Image | None:
+    """Three images, from the planes that a model leaves, if it has a spectrum.
+
+    The first is their slope in ln f, scaled to the residual's noise. An index that is higher by 1
+    adds a source's apparent flux times the second to it. The third is the mean ln f that is seen.
+    """
+    response, peak = measured.response, peak_coverage(measured)
+    if not len(response.spectrum):
+        return None
+    gains, nodes = response.gains, response.nodes
+    middle = response.mean_square(gains, nodes) / response.mean_square(gains).clamp_min(1e-12)
+    t = torch.from_numpy(nodes).to(middle)[:, None, None]
+    slopes = [g * (t - middle[view.window]) for g, view in zip(gains, response.views, strict=True)]
+    spread = response.mean_square(slopes).sqrt().clamp_min(1e-6)
+    tilt = response.summed([(s * planes).sum(0) for s, planes in zip(slopes, left, strict=True)])
+    seen = response.coverage.clamp_min(1e-6) if measured.is_mosaic else 1.0
+    return as_array(torch.stack([tilt / spread / peak, spread * response.sensitivity / seen, middle]))
+
+
+class Indices(NamedTuple):
+    """`factor` is what the change of index makes of a flux at the image's frequency."""
+
+    index: Array
+    error: Array
+    factor: Array
+
+
+def indices(
+    maps: Maps, found: Segments, modelled: Image, slopes: Image, tilt: Array, tilt_error: Array
+) -> Indices:
+    """`tilt` is each source's amplitude in the first of the `slopes`, over that in Stokes I."""
+    flux = (maps.pixels + maps.points.image(maps.grid.shape)).clip(0) + 1e-6 * maps.rms
+    total, weighted = (np.bincount(found.labels.ravel(), w.ravel())[1:] for w in (flux, flux * modelled))
+    leverage, middle = slopes[1:, *found.peaks.T]
+    change, error = tilt / leverage, tilt_error / leverage
+    known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)
+    factor = np.exp(-middle * np.nan_to_num(change * known))
+    return Indices((weighted / total + change) * known, error * known, factor)

@@ -1,0 +1,144 @@
+"""What a flux is measured on: a model, the residual that it leaves, and that residual's noise."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.nn import functional
+
+from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.grids import Array, Beam, ImageGrid
+from airi_lightning.instrument.pointings import LEAST_POWER
+from airi_lightning.sky.points import Points
+
+Image = NDArray[np.floating]
+Box = tuple[slice, slice]
+
+_MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
+_NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
+_BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
+_MEASURED_LAGS = 16  # In beams: how far a residual can show its own correlation.
+
+
+def cut_out(image: NDArray[Any], corner: Any, shape: Any) -> NDArray[Any]:
+    """`shape` pixels of the last two axes from `corner` on, with zeros beyond the image."""
+    part: Any = np.zeros((*image.shape[:-2], *shape), image.dtype)
+    low, high = np.maximum(corner, 0), np.minimum(np.add(corner, shape), image.shape[-2:])
+    inside: Any = (..., *map(slice, low, high))
+    part[..., *map(slice, low - corner, high - corner)] = image[inside]
+    return part
+
+
+def central(kernels: Image, reach: Any) -> Image:
+    """Centred kernels at lags from −`reach` to `reach` − 1."""
+    return cut_out(kernels, np.array(kernels.shape[-2:]) // 2 - reach, 2 * np.asarray(reach))
+
+
+def faded(kernels: Image) -> Image:
+    """Under Bohman's window, which ends a correlation without making any variance negative."""
+    down, across = (np.abs(np.arange(n) - n // 2) * 2 / n for n in kernels.shape[-2:])
+    down, across = ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi for x in (down, across))
+    return kernels * down[:, None] * across
+
+
+def kernels_from_images(
+    psf: Image, residual: Image, beam: Beam, grid: ImageGrid, natural: bool
+) -> Image:
+    """Where they were not kept. Under natural weights the noise is correlated as the PSF is."""
+    psf = central(psf, np.array(psf.shape) // 2)
+    if natural or not residual.any():
+        return psf[None]
+    power = np.abs(np.fft.rfft2(residual.astype(float))) ** 2
+    found = np.fft.fftshift(np.fft.irfft2(power, residual.shape))
+    reach = np.array(psf.shape) // 2
+    near = faded(
+        central(
+            found, np.minimum(reach, math.ceil(_MEASURED_LAGS * beam.major_rad / grid.cell_rad))
+        )
+    )
+    return np.stack([psf, central(near / near.max(), reach)])
+
+
+@dataclass(frozen=True)
+class Maps:
+    """One Stokes parameter. `pixels` and `points` are in Jy, times the primary beam's `power`.
+
+    `kernels` are centred, and of even sides. The first is the PSF. The last is the correlation of
+    the residual's noise, which natural weights make the same. `band_spread` is the standard
+    deviation of ln f if spectra were fitted, and otherwise 0.
+    """
+
+    pixels: Image
+    points: Points
+    residual: Image
+    kernels: Image
+    beam: Beam
+    grid: ImageGrid
+    thermal_rms_jy: float
+    power: Image | None
+    band_spread: float
+
+    @property
+    def beam_pixels(self) -> float:
+        """The beam's mean width."""
+        return max(math.sqrt(self.beam.major_rad * self.beam.minor_rad) / self.grid.cell_rad, 1)
+
+    @property
+    def beam_area(self) -> float:
+        return self.beam.area_pixels(self.grid)
+
+    @cached_property
+    def divisor(self) -> Image:
+        """The primary beam, held up in its nulls."""
+        least = LEAST_POWER / 2
+        return np.broadcast_to(1.0, self.grid.shape) if self.power is None else self.power.clip(least)
+
+    @cached_property
+    def true_sky(self) -> Image:
+        """The whole model without the primary beam, with its points at their exact places."""
+        points = replace(self.points, fluxes_jy=self.points.fluxes_jy / self.points.sample(self.divisor))
+        return (self.pixels / self.divisor + points.ringing_image(self.grid.shape)).astype(np.float32)
+
+    def under_beam(self, image: Image) -> Image:
+        """Any part of the grid, from Jy/pixel to Jy/beam."""
+        grid = ImageGrid((image.shape[0], image.shape[1]), self.grid.cell_rad)
+        return convolve(torch.from_numpy(image.astype(np.float32)), self.beam, grid).numpy()
+
+    @cached_property
+    def smooth(self) -> Image:
+        return self.under_beam(self.pixels + self.points.ringing_image(self.grid.shape))
+
+    @cached_property
+    def lit(self) -> NDArray[np.bool_]:
+        """Where the primary beam can be divided out."""
+        return np.ones(self.grid.shape, bool) if self.power is None else self.power >= LEAST_POWER
+
+    def widened(self, box: Box, margins: Any) -> Box:
+        low, high = np.transpose([(side.start, side.stop) for side in box])
+        rows, columns = map(
+            slice, (low - margins).clip(0), np.minimum(high + margins, self.grid.shape)
+        )
+        return rows, columns
+
+    def with_spectrum_error(self, flux: Any, error: Any, power: Any) -> Any:
+        """A beam narrows with frequency, so far out the flux is extrapolated from the band's foot.
+
+        The index that it takes is known to 1/(SNR·spread), and at worst to about 1.
+        """
+        lever = 4 * self.band_spread**2 * np.log(power)  # In ln f, under a Gaussian beam.
+        return np.hypot(error, flux * lever / np.hypot(1, self.band_spread * flux / error))
+
+    @cached_property
+    def rms(self) -> Image:
+        """The residual's noise at each pixel: thermal, unless the residual there shows more."""
+        down, across = (max(round(n / _NOISE_BOX / self.beam_pixels), 1) for n in self.grid.shape)
+        strips = np.array_split(np.abs(self.residual), down)
+        medians = [[np.median(box) for box in np.array_split(each, across, 1)] for each in strips]
+        found, thermal = np.array(medians, np.float32) / _MEDIAN_SIZE, self.thermal_rms_jy
+        coarse = torch.from_numpy(np.where(found > _BY_CHANCE * thermal, found, thermal))
+        fine = functional.interpolate(coarse[None, None], self.grid.shape, mode="bilinear")
+        return fine[0, 0].clamp_min(1e-30).numpy()

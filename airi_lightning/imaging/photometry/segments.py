@@ -1,0 +1,105 @@
+"""Dividing an image among its peaks, by a watershed.
+
+It is written with NumPy, since importing SciPy or photutils would take longer than the work.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airi_lightning.imaging.photometry.maps import Box, Image, Maps
+
+Numbers = NDArray[np.intp]
+
+# In σ: the least peak worth a fit, the level down to which peaks are joined, and a model's edge.
+_CANDIDATE, _SHORE, _FAINTEST = 4.0, 1.5, 0.05
+# A peak stands apart if the way to a higher one dips by this many σ, and by this share.
+_DIP, _DIP_SHARE = 3.5, 0.1
+_NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
+
+
+class Segments(NamedTuple):
+    """Segment k has the label k + 1. `peaks` are rows and columns, the most significant first."""
+
+    labels: NDArray[np.int32]
+    peaks: Numbers
+    boxes: list[Box]
+
+
+def _summits(heights: Image, pixels: Numbers) -> Numbers:
+    """Where the steepest way up from each pixel ends, as an index into `pixels`.
+
+    These are flat indices. The others are lower than any of them, and include the image's rim.
+    """
+    flat, best = heights.ravel(), pixels.copy()
+    for down, across in _NEIGHBOURS:
+        beside = pixels + down * heights.shape[1] + across
+        best = np.where(flat[beside] > flat[best], beside, best)
+    summits = np.searchsorted(pixels, best)
+    while (summits != (further := summits[summits])).any():
+        summits = further
+    return summits
+
+
+def _saddles(heights: Image, basins: NDArray[np.int32], pixels: Numbers) -> list[list[float]]:
+    """For each pair of basins that touch above the shore: both, and the height. Highest first."""
+    flat, owner, found = heights.ravel(), basins.ravel(), []
+    pixels = pixels[flat[pixels] > _SHORE]
+    for down, across in _NEIGHBOURS[:4]:
+        beside = pixels + down * heights.shape[1] + across
+        crossing = (owner[beside] != owner[pixels]) & (flat[beside] > _SHORE)
+        ends = np.stack([pixels[crossing], beside[crossing]])
+        found.append(np.vstack([np.sort(owner[ends], 0), flat[ends].min(0)]).T)
+    table = np.concatenate(found)
+    table = table[np.argsort(-table[:, 2])]
+    _, first = np.unique(table[:, 0] * len(flat) + table[:, 1], return_index=True)
+    return table[np.sort(first)].tolist()
+
+
+def _joined(tops: list[float], saddles: list[list[float]]) -> Numbers:
+    """The basin that each one ends up in. They are numbered from the highest."""
+    parents = list(range(len(tops)))
+
+    def root(basin: int) -> int:
+        while parents[basin] != basin:
+            parents[basin] = parents[parents[basin]]
+            basin = parents[basin]
+        return basin
+
+    for first, second, height in saddles:
+        higher, lower = sorted((root(int(first)), root(int(second))))
+        if tops[lower] - height < max(_DIP, _DIP_SHARE * tops[lower]):
+            parents[lower] = higher
+    return np.array([root(basin) for basin in range(len(tops))], np.intp)
+
+
+def segments(maps: Maps, most: int) -> Segments:
+    """Peaks are sought in the model plus the unfiltered residual, where points stand out most."""
+    found, modelled = (maps.smooth + maps.residual) / maps.rms, maps.smooth / maps.rms
+    # Below the shore the model alone leads uphill, so that a source keeps its faint wings.
+    wings = np.where(modelled > _FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
+    heights = np.pad(np.where(found > _SHORE, found, wings), 1)
+    pixels = np.flatnonzero(heights > 0)
+    summits = _summits(heights, pixels)
+    tops = np.flatnonzero(summits == np.arange(len(pixels)))
+    tops = tops[np.argsort(-heights.flat[pixels[tops]])]
+    numbers, basins = np.zeros(len(pixels), np.int32), np.zeros(heights.shape, np.int32)
+    numbers[tops] = np.arange(len(tops))
+    basins.flat[pixels] = numbers[summits]
+    levels = heights.flat[pixels[tops]]
+    roots = _joined(levels.tolist(), _saddles(heights, basins, pixels))
+    kept = np.flatnonzero((roots == np.arange(len(roots))) & (levels > _CANDIDATE))[:most]
+    renamed, labels = np.zeros(len(roots), np.int32), np.zeros(heights.shape, np.int32)
+    renamed[kept] = 1 + np.arange(len(kept))
+    labels.flat[pixels] = renamed[roots[basins.flat[pixels]]]
+    labels = labels[1:-1, 1:-1]
+    places = np.argwhere(labels)
+    low: Numbers = np.full((len(kept), 2), max(labels.shape))
+    high = np.zeros_like(low)
+    np.minimum.at(low, labels[*places.T] - 1, places)
+    np.maximum.at(high, labels[*places.T] - 1, places + 1)
+    boxes = [(slice(a, c), slice(b, d)) for a, b, c, d in np.hstack([low, high]).tolist()]
+    peaks = np.column_stack(np.unravel_index(pixels[tops[kept]], heights.shape)) - 1
+    return Segments(labels, peaks, boxes)

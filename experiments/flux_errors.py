@@ -1,0 +1,157 @@
+"""How often the catalogue's and the regions' 1σ errors cover the truth, over draws of the noise."""
+
+import argparse
+import math
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from astropy.wcs import WCS
+from scipy.special import j1
+from timing import heading, row
+
+import airi_lightning as airi
+from airi_lightning.evaluation.arrays import array_positions
+from airi_lightning.io.images.fits import sky_cards
+from airi_lightning.simulation.observing import uvw_tracks
+
+SIZE, RMS, SPACING = 160, 1e-4, 36
+# The array, hours, times, declination, pixels a shortest fringe, and weighting.
+OBSERVATIONS = {
+    "MeerKAT": ("meerkat", 4, 10, -50, 2.1, "natural"),
+    "MeerKAT, Briggs": ("meerkat", 4, 10, -50, 3.0, "briggs"),
+    "VLA, 1 h": ("vla-a", 1, 30, 40, 2.8, "natural"),
+    "VLBA-like": ("vlba-like", 8, 100, 40, 3.0, "natural"),
+}
+# The full width in beams, the signal over the noise under a matched filter, and if it is a disc.
+KINDS = {
+    "Point, 7σ": (0, 7, False),
+    "Point, 15σ": (0, 15, False),
+    "Point, 300σ": (0, 300, False),
+    "0.6 beams, 10σ": (0.6, 10, False),
+    "2 beams, 10σ": (2, 10, False),
+    "2 beams, 200σ": (2, 200, False),
+    "Disc of 5 beams, 20σ": (5, 20, True),
+    "Disc of 5 beams, 300σ": (5, 300, True),
+    "Nothing": (0, 0, False),
+}
+BEAM = 3.6  # Pixels: about each observation's.
+
+
+class Source(NamedTuple):
+    kind: str
+    row: float
+    column: float
+    flux_jy: float
+    width: float
+
+
+def visibility(uvw: Any, cell: float, at: Any, width: float, disc: bool = False) -> Any:
+    """Of 1 Jy, `at` rows and columns from the centre, and `width` pixels across."""
+    x = np.pi * width * cell * np.hypot(uvw[:, 0], uvw[:, 1])
+    shape = 2 * j1(x) / x if disc else np.exp(-(x**2) / math.log(16))
+    return shape * np.exp(2j * np.pi * cell * (uvw[:, 1] * at[0] - uvw[:, 0] * at[1]))
+
+
+def flat_tracks(array: str, hours: float, times: int, dec_deg: float) -> Any:
+    uvw = uvw_tracks(array_positions(array), hours, dec_deg, 0, times / hours, 1.4e9)
+    return uvw.reshape(-1, 3) * [1, 1, 0]
+
+
+def observed(uvw: Any, values: Any, rng: np.random.Generator) -> airi.Observation:
+    """With noise that gives the natural image an rms of `RMS`."""
+    noise = RMS * math.sqrt(2 * len(uvw))
+    values = values + noise * rng.standard_normal(2 * len(uvw)).view(complex) / math.sqrt(2)
+    samples = airi.Visibilities(uvw, values, np.full(len(uvw), noise))
+    return airi.Observation.from_visibilities(samples, 1.4e9)
+
+
+def draw(name: str, seed: int) -> tuple[list[Source], airi.Observation, airi.ImagingSettings]:
+    """Sixteen sources on a lattice, in a random order."""
+    *track, fineness, weighting = OBSERVATIONS[name]
+    uvw, rng = flat_tracks(*track), np.random.default_rng(seed)  # type: ignore[arg-type]
+    cell = 1 / (fineness * np.hypot(uvw[:, 0], uvw[:, 1]).max())
+    places = SPACING * (np.indices((4, 4)).reshape(2, -1).T - 1.5) + rng.uniform(-1, 1, (16, 2))
+    sources, values = [], np.zeros(len(uvw), complex)
+    for kind, at in zip(rng.permutation([*KINDS] * 2).tolist(), places, strict=False):
+        beams, snr, disc = KINDS[kind]
+        unit = visibility(uvw, cell, at, beams * BEAM, disc)
+        flux = snr * RMS / math.sqrt(np.mean(np.abs(unit) ** 2))
+        values += flux * unit
+        sources.append(Source(kind, at[0] + SIZE // 2, at[1] + SIZE // 2, flux, beams * BEAM))
+    settings = airi.ImagingSettings(size=SIZE, cell_rad=cell, weighting=weighting, outliers=False)
+    return sources, observed(uvw, values, rng), settings
+
+
+def catalogue_in(folder: Path, grid: airi.ImageGrid) -> tuple[Table, Any]:
+    """With its rows and columns."""
+    table, wcs = Table.read(folder / "sources.ecsv"), WCS(sky_cards(grid, airi.PhaseCentre()))
+    return table, np.array(wcs.world_to_pixel_values(table["ra_deg"], table["dec_deg"]))[::-1].T
+
+
+def misses(sources: list[Source], result: airi.Reconstruction, folder: Path) -> Iterator[Any]:
+    """The kind, what was measured, its miss in stated errors, and that miss over the truth."""
+    beam, arcsec = result.beam.major_rad / result.grid.cell_rad, result.grid.cell_rad / airi.ARCSEC
+    radii = [
+        s.width / 2 + 1.2 * beam if KINDS[s.kind][2] else 1.6 * math.hypot(s.width, beam)
+        for s in sources
+    ]
+    lines = [f"circle({s.column + 1},{s.row + 1},{r})" for s, r in zip(sources, radii, strict=True)]
+    (folder / "own.reg").write_text("\n".join(["image", *lines]))
+    table, places = catalogue_in(folder, result.grid)
+    for source, entry in zip(
+        sources, airi.measure_regions(folder, folder / "own.reg"), strict=True
+    ):
+        found = [("region", entry["flux_jy"], source.flux_jy, entry["flux_error_jy"])]
+        apart = np.hypot(*(places - (source.row, source.column)).T)
+        if source.flux_jy and (near := apart < max(beam, source.width / 2)).any():
+            listed = table[k := near.argmax()]
+            found += [
+                ("catalogue", listed["flux_jy"], source.flux_jy, listed["flux_error_jy"]),
+                ("place", places[k, 0], source.row, listed["dec_error_arcsec"] / arcsec),
+                ("place", places[k, 1], source.column, listed["ra_error_arcsec"] / arcsec),
+            ]
+            if not source.width:
+                found += [("peak", listed["peak_jy"], source.flux_jy, listed["peak_error_jy"])]
+        for what, value, truth, error in found:
+            yield source.kind, what, (value - truth) / error, value / truth - 1 if truth else np.nan
+
+
+def report(title: str, results: dict[str, list[Any]]) -> None:
+    measures = "region", "catalogue", "peak", "place"
+    print(heading(title, "", *measures, "region's bias", "catalogue's bias", "catalogued"))
+    for name, rows in results.items():
+        own = {
+            m: np.reshape([each[1:] for each in rows if each[0] == m], (-1, 2)) for m in measures
+        }
+        covered = [f"{np.mean(abs(v[:, 0]) < 1):.0%}" if len(v) else "" for v in own.values()]
+        biases = [
+            f"{np.nanmean(own[m][:, 1]):+.1%}" if len(own["place"]) else "" for m in measures[:2]
+        ]
+        print(row(name, *covered, *biases, f"{len(own['catalogue'])} of {len(own['region'])}"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100, help="shared among the observations")
+    parser.add_argument("--seed", type=int, default=1000, help="the first; tuning used 0 to 99")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", airi.AiriWarning)
+    by_kind: dict[str, list[Any]] = {kind: [] for kind in KINDS}
+    by_observation = defaultdict(list)
+    for number in range(arguments.draws):
+        name = [*OBSERVATIONS][number % len(OBSERVATIONS)]
+        sources, observation, settings = draw(name, arguments.seed + number)
+        result = airi.reconstruct(observation, None, settings)
+        with tempfile.TemporaryDirectory() as folder:
+            airi.write_images(folder, result, observation)
+            for kind, *miss in misses(sources, result, Path(folder)):
+                by_kind[kind].append(miss)
+                by_observation[name].append(miss)
+    report("By source", by_kind)
+    report("By observation", by_observation)

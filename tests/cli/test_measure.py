@@ -1,0 +1,177 @@
+"""`airi measure`, the catalogue and region masks, on skies made by direct sums."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+from point_skies import WIDTH, Source, baselines_m, direction, observed
+from regions import Regions
+from support import unpack_stored
+
+from airi_lightning import measure_regions
+from airi_lightning.cli.main import main
+
+pytest.importorskip("casacore.tables")
+pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+
+SKY = [Source(0.313, -0.221, 1.0, -0.7), Source(-0.474, 0.268, 0.02, 0.5)]
+GRID = "--size", "56x48", "--cell", f"{math.degrees(WIDTH / 24)}deg", "--outliers", "off"
+RADIUS = 0.28 * math.degrees(WIDTH) * 3600
+
+
+def place(source):
+    centre = direction(source.east, source.north)
+    return math.degrees(centre.ra_rad), math.degrees(centre.dec_rad)
+
+
+def circle(source, radius=RADIUS):
+    return 'circle({},{},{}")'.format(*place(source), radius)
+
+
+def ds9(*lines):
+    Path("own.reg").write_text("\n".join(["# Region file format: DS9", *lines]))
+    return "own.reg"
+
+
+def measured(airi, folder, regions, *more):
+    done = airi("measure", folder, "--region", regions, "--json", *more)
+    assert done.status == 0, done.err
+    return json.loads(done.out)
+
+
+@pytest.fixture(scope="module")
+def mosaic(tmp_path_factory):
+    """Two pointings, over a wide band."""
+    root = tmp_path_factory.mktemp("mosaic")
+    data = observed(SKY, [(0, 0), (0.4, 0.1)], np.linspace(0.7, 1.3, 3), name=root / "data.ms")
+    assert main(["image", str(data), "--field", "all", *GRID, "-o", str(root / "out")]) == 0
+    return root / "out"
+
+
+def test_the_catalogue_has_each_source_without_the_primary_beam(airi, mosaic):
+    table = Table.read(mosaic / "sources.ecsv")
+    assert (table.meta["format"], table.meta["version"], len(table)) == ("airi-sources", 1, 2)
+    for row, source in zip(table, SKY, strict=True):
+        assert abs(row["flux_jy"] - source.flux_jy) < 4 * row["flux_error_jy"] < 4e-3
+        assert abs(row["peak_jy"] - source.flux_jy) < 4 * row["peak_error_jy"] < 4e-3
+        assert abs(row["spectral_index"] - source.index) < 4 * row["spectral_index_error"] < 0.5
+        found = SkyCoord(row["ra_deg"], row["dec_deg"], unit="deg")
+        apart = found.separation(SkyCoord(*place(source), unit="deg")).arcsec
+        assert apart < 3 * math.hypot(row["ra_error_arcsec"], row["dec_error_arcsec"])
+    again = [entry["flux_jy"] for entry in measured(airi, mosaic, mosaic / "sources.reg")]
+    assert again == pytest.approx(table["flux_jy"], rel=0.02, abs=3e-3)
+
+
+def test_regions_have_their_fluxes_and_an_empty_one_a_limit(airi, mosaic):
+    lines = circle(SKY[0]) + " # text={é, 007}", circle(SKY[1]), circle(Source(0.4, 0.5, 0))
+    regions = ds9("fk5", *lines, "point({},{})".format(*place(SKY[0])), "text(1,2) # text={hi}")
+    entries = measured(airi, mosaic, regions)
+    assert [entry["name"] for entry in entries] == ["é, 007", "region 2", "region 3", "region 4"]
+    for entry, truth in zip(entries, (1.0, 0.02, 0.0, 1.0), strict=True):
+        assert abs(entry["flux_jy"] - truth) < 4 * entry["flux_error_jy"] < 0.01
+        assert (entry["upper_limit_jy"] is None) == bool(truth)
+    assert 3 <= entries[2]["upper_limit_jy"] / entries[2]["flux_error_jy"] < 6
+    assert measure_regions(mosaic, regions) == entries
+    assert "at 3 sigma" in airi("measure", mosaic, "--region", regions).out.splitlines()[2]
+
+
+def test_casa_and_pixel_regions_and_exclusions(airi, mosaic):
+    (whole,) = measured(airi, mosaic, ds9("fk5", circle(SKY[0])))
+    casa = "#CRTFv0\ncircle [[{}deg, {}deg], {}arcsec] coord=J2000".format(*place(SKY[0]), RADIUS)
+    Path("own.crtf").write_text(casa + "\nann circle [[3pix, 3pix], 2pix]\n", encoding="utf-16")
+    assert measured(airi, mosaic, "own.crtf") == [whole]
+    wcs = WCS(fits.getheader(mosaic / "model.fits"), naxis=2)
+    column, row = wcs.wcs_world2pix(*place(SKY[0]), 1)
+    assert measured(airi, mosaic, ds9("physical", f"circle({column},{row},{0.28 * 24})")) == [whole]
+    Path("own.crtf").write_text(f"#CRTF\ncircle [[{column - 1}pix, {row - 1}pix], {0.28 * 24}pix]")
+    assert measured(airi, mosaic, "own.crtf") == [whole]
+    both = ds9("image", "box(33,25,36,24,0)", "fk5", "-" + circle(SKY[0]))
+    (rest,) = measured(airi, mosaic, both)
+    assert abs(rest["flux_jy"] - SKY[1].flux_jy) < 4 * rest["flux_error_jy"] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        (["image", "circle(500,20,5)"], "region 1 lies off the image"),
+        (["fk5", "circle(237,40,1)"], "region 1 lies off the image"),
+        (["image", "circle(56,1,1.2)"], "primary beam is under 0.1"),
+        (["image", "circle(20,20,3)", "-circle(20,20,9)"], "is wholly excluded"),
+        (["image", "circle(20,20,3)", "panda(20,20,0,90,1,2,3,1)"], "panda"),
+        (["image", "circle(20,20)"], "cannot be read as DS9 regions"),
+        (["fk5"], "holds no region"),
+    ],
+)
+def test_bad_regions_are_refused(airi, mosaic, lines, cause):
+    airi("measure", mosaic, "--region", ds9(*lines)).assert_refused(cause)
+
+
+def test_what_is_no_image_or_no_cube_is_refused(airi, mosaic):
+    regions = ds9("fk5", circle(SKY[0]))
+    airi("measure", ".", "--region", regions).assert_refused("has no summary.json")
+    airi("measure", mosaic, "--region", regions, "--planes", 0).assert_refused("one image")
+
+
+def test_a_cube_of_masked_planes_has_a_spectrum(airi):
+    ratios = np.array([0.99, 1.01])
+    data = observed([SKY[0]._replace(index=20), SKY[1]], ratios=ratios, uvw_m=baselines_m(200))
+    options = data, "-o", "out", *GRID, "--iterations", 4, "--mask"
+    airi("image", *options, ds9("image", "circle(99,9,3)")).assert_refused("no part of the mask")
+    regions = ds9("fk5", circle(SKY[0]))
+    assert airi("image", *options, regions, "--cube").status == 0
+    rows, columns = np.nonzero(fits.getdata("out/model.fits").any((0, 1)))
+    assert np.hypot(columns - 28 + 24 * SKY[0].east, rows - 24 - 24 * SKY[0].north).max() < 6.8
+    (entry,) = measured(airi, "out", regions)
+    assert [plane["frequency_hz"] for plane in entry["spectrum"]] == pytest.approx(1e10 * ratios)
+    assert [plane["flux_jy"] for plane in entry["spectrum"]] == pytest.approx(ratios**20, abs=0.01)
+    assert entry["line_flux_jy_km_s"] == pytest.approx(sum(ratios**20) * 0.02 * 299792, rel=0.01)
+    (last,) = measured(airi, "out", regions, "--planes", 1)
+    assert last["flux_jy"] == entry["spectrum"][1]["flux_jy"]
+    airi("measure", "out", "--region", regions, "--planes", 2).assert_refused("planes 0 to 1")
+
+
+@pytest.mark.parametrize(
+    ("archive", "folder"),
+    [("version-1-outputs", "image"), ("version-2-summary", "mosaic"), ("version-2-bands", "cube")],
+)
+def test_the_folders_of_earlier_releases_are_measured(airi, archive, folder):
+    unpack_stored(archive)
+    model = fits.getdata(f"{folder}/model.fits")[0].mean(0)
+    (entry,) = measured(airi, folder, ds9("image", "box(10,10,99,99,0)"))
+    assert entry["flux_jy"] == pytest.approx(model.sum(), rel=0.15)
+    assert 0 < entry["flux_error_jy"] < 0.05 * model.sum()
+    assert not entry["whole"]
+
+
+def test_a_gaussian_has_its_size_and_polarisation(airi):
+    north, west = np.indices((48, 56)) - np.reshape([20.3, 31.6], (2, 1, 1))
+    turn = math.radians(30)
+    along = north * math.cos(turn) - west * math.sin(turn)
+    across = north * math.sin(turn) + west * math.cos(turn)
+    sky = np.exp(-math.log(16) * ((along / 6) ** 2 + (across / 3) ** 2))
+    stokes = np.array([1, -0.06, 0.08, 0.02])
+    header = fits.Header({"CTYPE3": "STOKES", "CRVAL3": 1, "CRPIX3": 1, "CDELT3": 1})
+    fits.writeto("sky.fits", stokes[:, None, None] * sky / sky.sum(), header)
+    observing = "--array vla-a --dec 50 --samples-per-hour 3 --cell 0.5asec --isnr 6"
+    assert airi("simulate", "sky.fits", "-o", "a.h5", *observing.split()).status == 0
+    assert airi("image", "a.h5", "-o", "out", "--stokes", "IQUV", "--iterations", 6).status == 0
+    (row,) = Table.read("out/sources.ecsv")
+    regions = ds9("image", "circle(32,21,11)")
+    (entry,) = measured(airi, "out", regions)
+    truths = {"flux_jy": 1, "q_jy": -0.06, "u_jy": 0.08, "v_jy": 0.02, "p_jy": 0.1}
+    truths |= {"polarisation_angle_deg": math.degrees(math.atan2(0.08, -0.06)) / 2}
+    shape = {"major_arcsec": 3, "minor_arcsec": 1.5, "angle_deg": 30}
+    for found, wanted in ((entry, truths), (row, truths | shape)):
+        for name, truth in wanted.items():
+            error = found["_error_".join(name.rsplit("_", 1))]
+            assert abs(found[name] - truth) < 4 * error < max(0.3 * abs(truth), 0.12), name
+        assert abs(found["polarised_fraction"] - 0.1) < 4 * found["polarised_fraction_error"]
+    assert " deg" in airi("measure", "out", "--region", regions).out
+    (drawn,) = Regions.read("out/sources.reg")
+    assert drawn.angle.value == pytest.approx(120, abs=10)
