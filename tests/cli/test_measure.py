@@ -131,6 +131,10 @@ def test_a_cube_of_masked_planes_has_a_spectrum(airi):
     assert [plane["frequency_hz"] for plane in entry["spectrum"]] == pytest.approx(1e10 * ratios)
     assert [plane["flux_jy"] for plane in entry["spectrum"]] == pytest.approx(ratios**20, abs=0.01)
     assert entry["line_flux_jy_km_s"] == pytest.approx(sum(ratios**20) * 0.02 * 299792, rel=0.01)
+    listed = Table.read("out/sources.ecsv")
+    listed = listed[listed["flux_jy"] > 0.5]
+    assert listed["plane"].tolist() == [0, 1]
+    assert listed["flux_jy"].tolist() == pytest.approx(ratios**20, abs=0.01)
     (last,) = measured(airi, "out", regions, "--planes", 1)
     assert last["flux_jy"] == entry["spectrum"][1]["flux_jy"]
     airi("measure", "out", "--region", regions, "--planes", 2).assert_refused("planes 0 to 1")

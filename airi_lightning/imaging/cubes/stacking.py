@@ -19,6 +19,7 @@ from airi_lightning.imaging.calibration.self_calibration import Solved
 from airi_lightning.imaging.cubes.moments import MOMENT_FILES, write_moments
 from airi_lightning.imaging.cubes.splitting import Cube
 from airi_lightning.imaging.cubes.stored import FORMAT, PLANES, VERSION
+from airi_lightning.imaging.photometry.writing import write_cube_sources
 from airi_lightning.imaging.products.gain_files import GAIN_FILES, write_gains
 from airi_lightning.imaging.products.outputs import LINEAR_FILES, versions
 from airi_lightning.imaging.products.stored_skies import BEAM_FILE, NEEDS_KEY, SPECTRUM_FILES
@@ -28,6 +29,7 @@ from airi_lightning.io.images.fits_cube import write_fits_cube
 from airi_lightning.io.images.pictures import write_png
 from airi_lightning.io.images.preview import Panel, noise_of, sky_sheet
 from airi_lightning.io.output.writing import filling
+from airi_lightning.io.source_lists import SOURCE_FILES
 from airi_lightning.samples.records import Observation
 
 Summary = dict[str, Any]
@@ -42,7 +44,7 @@ _OF_THE_CONTINUUM = {
     "continuum_corrected.fits": "restored_corrected.fits",
 }
 _OF_ANY_RUN = [
-    *(*_OF_THE_CONTINUUM, *MOMENT_FILES),
+    *(*_OF_THE_CONTINUUM, *MOMENT_FILES, *SOURCE_FILES),
     *(f"{name}.fits" for name in (*_STACKED, "spectral_index")),
     *(*SPECTRUM_FILES, BEAM_FILE, *GAIN_FILES, "preview.png", "summary.json"),
 ]
@@ -137,6 +139,8 @@ def _write_cube(
             write_fits_cube(staging / name, header, cards, planes, beams)
     if len(set(beams)) == 1 and len(imaged) > 1 and first["settings"].get("beam"):
         write_moments(staging, summaries)
+    listed = ((k, axis.frequency_hz(k), folder) for k, folder in enumerate(folders) if folder)
+    write_cube_sources(staging, listed, beams[len(beams) // 2])
     shown = replace(observation, frequency_hz=middle_hz)
     write_png(staging / "preview.png", _preview(imaged, grid, beams[len(beams) // 2], shown))
     return {

@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
-
 from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
-from airi_lightning.sky.points import NO_POINTS, Points
-from airi_lightning.imaging.photometry.indices import Indices, indices
 
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, direction_at, offset
 from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.apertures import Aperture, aperture
 from airi_lightning.imaging.photometry.gaussians import Fits, Windows, clipped
+from airi_lightning.imaging.photometry.indices import Indices, indices
 from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.photometry.segments import Numbers, Segments, segments
 from airi_lightning.imaging.photometry.stokes import polarisation
 from airi_lightning.io.source_lists import Columns
+from airi_lightning.sky.points import NO_POINTS, Points
 
 _MOST_SOURCES = 20_000
 _LEAST_SNR, _LEAST_BROAD_SNR = 5.0, 5.5  # Noise has more ways to look like some broad source.
@@ -169,7 +169,7 @@ def catalogue(
         "peak_jy": peak,
         "peak_error_jy": maps.with_spectrum_error(peak, peak_error, power),
         **geometry,
-        "spectral_index": spectral.index,
+        "spectral_index": spectral.alpha,
         "spectral_index_error": spectral.error,
         **polarisation(stokes, errors),
         "kind": np.where(summed, "extended", np.where(fits.resolved, "gaussian", "point")),

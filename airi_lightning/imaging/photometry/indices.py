@@ -34,13 +34,15 @@ def slope_images(measured: Measurement, left: Planes) -> Image | None:
     spread = response.mean_square(slopes).sqrt().clamp_min(1e-6)
     tilt = response.summed([(s * planes).sum(0) for s, planes in zip(slopes, left, strict=True)])
     seen = response.coverage.clamp_min(1e-6) if measured.is_mosaic else 1.0
-    return as_array(torch.stack([tilt / spread / peak, spread * response.sensitivity / seen, middle]))
+    return as_array(
+        torch.stack([tilt / spread / peak, spread * response.sensitivity / seen, middle])
+    )
 
 
 class Indices(NamedTuple):
     """`factor` is what the change of index makes of a flux at the image's frequency."""
 
-    index: Array
+    alpha: Array
     error: Array
     factor: Array
 
@@ -50,7 +52,9 @@ def indices(
 ) -> Indices:
     """`tilt` is each source's amplitude in the first of the `slopes`, over that in Stokes I."""
     flux = (maps.pixels + maps.points.image(maps.grid.shape)).clip(0) + 1e-6 * maps.rms
-    total, weighted = (np.bincount(found.labels.ravel(), w.ravel())[1:] for w in (flux, flux * modelled))
+    total, weighted = (
+        np.bincount(found.labels.ravel(), w.ravel())[1:] for w in (flux, flux * modelled)
+    )
     leverage, middle = slopes[1:, *found.peaks.T]
     change, error = tilt / leverage, tilt_error / leverage
     known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)

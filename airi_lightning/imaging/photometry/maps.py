@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch.nn import functional
 
 from airi_lightning.geometry.beams import convolve
-from airi_lightning.geometry.grids import Array, Beam, ImageGrid
+from airi_lightning.geometry.grids import Beam, ImageGrid
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.sky.points import Points
 
@@ -95,13 +95,19 @@ class Maps:
     def divisor(self) -> Image:
         """The primary beam, held up in its nulls."""
         least = LEAST_POWER / 2
-        return np.broadcast_to(1.0, self.grid.shape) if self.power is None else self.power.clip(least)
+        return (
+            np.broadcast_to(1.0, self.grid.shape) if self.power is None else self.power.clip(least)
+        )
 
     @cached_property
     def true_sky(self) -> Image:
         """The whole model without the primary beam, with its points at their exact places."""
-        points = replace(self.points, fluxes_jy=self.points.fluxes_jy / self.points.sample(self.divisor))
-        return (self.pixels / self.divisor + points.ringing_image(self.grid.shape)).astype(np.float32)
+        points = replace(
+            self.points, fluxes_jy=self.points.fluxes_jy / self.points.sample(self.divisor)
+        )
+        return (self.pixels / self.divisor + points.ringing_image(self.grid.shape)).astype(
+            np.float32
+        )
 
     def under_beam(self, image: Image) -> Image:
         """Any part of the grid, from Jy/pixel to Jy/beam."""

@@ -1,6 +1,6 @@
 """What an image's folder gains: its catalogue, and the kernels that `airi measure` needs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +24,12 @@ def write_photometry(
     write_kernels(folder / KERNELS_FILE, maps[0].kernels)
 
 
-def write_cube_sources(folder: Path, planes: Mapping[int, Path], beam: Beam) -> None:
-    """The catalogues of the numbered `planes`, one after another."""
+def write_cube_sources(folder: Path, planes: Iterable[tuple[int, float, Path]], beam: Beam) -> None:
+    """The catalogues of the `planes`, each given by its number, frequency and folder."""
     parts = []
-    for number, plane in planes.items():
+    for number, hertz, plane in planes:
         columns, meta = read_sources(plane)
-        own = {"plane": number, "frequency_hz": meta["frequency_hz"]}
+        own = {"plane": number, "frequency_hz": hertz}
         parts.append(columns | {key: np.full(len(columns["id"]), v) for key, v in own.items()})
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     write_sources(folder, joined, beam, {"frame": meta["frame"]})
