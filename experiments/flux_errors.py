@@ -88,9 +88,9 @@ def draw(name: str, seed: int) -> tuple[list[Source], airi.Observation, airi.Ima
     return sources, observed(uvw, values, rng), settings
 
 
-def catalogue_in(folder: Path, grid: airi.ImageGrid) -> tuple[Table, Any]:
-    """With its rows and columns."""
-    table, wcs = Table.read(folder / "sources.ecsv"), WCS(sky_cards(grid, airi.PhaseCentre()))
+def with_places(table: Table, grid: airi.ImageGrid) -> tuple[Table, Any]:
+    """And each entry's row and column."""
+    wcs = WCS(sky_cards(grid, airi.PhaseCentre()))
     return table, np.array(wcs.world_to_pixel_values(table["ra_deg"], table["dec_deg"]))[::-1].T
 
 
@@ -103,7 +103,7 @@ def misses(sources: list[Source], result: airi.Reconstruction, folder: Path) -> 
     ]
     lines = [f"circle({s.column + 1},{s.row + 1},{r})" for s, r in zip(sources, radii, strict=True)]
     (folder / "own.reg").write_text("\n".join(["image", *lines]))
-    table, places = catalogue_in(folder, result.grid)
+    table, places = with_places(Table.read(folder / "sources.ecsv"), result.grid)
     for source, entry in zip(
         sources, airi.measure_regions(folder, folder / "own.reg"), strict=True
     ):
