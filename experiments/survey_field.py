@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from flux_errors import BEAM, OBSERVATIONS, RMS, flat_tracks, observed, visibility, with_places
+from flux_errors import BEAM, RMS, flat_tracks, observed, visibility, with_places
 from timing import heading, row
 
 import airi_lightning as airi
 from airi_lightning.io.ms.writing import write_ms
 
 SIZE, COUNT = 384, 200
-ARRAYS = "MeerKAT", "VLA, 1 h"
+# The array, hours, times and declination, and pixels a shortest fringe.
+ARRAYS = {"MeerKAT": (("meerkat", 4, 10, -50), 2.1), "VLA": (("vla-a", 6, 70, 40), 2.8)}
 CLEAN = "-multiscale -multiscale-scales 0,8,16 -auto-mask 4 -auto-threshold 0.5"
 WEIGHTINGS = {"natural": "natural", "Briggs 0.5": "briggs 0.5"}
 # With a flat noise and no background, as these images have.
@@ -35,8 +36,8 @@ BINS = (4, 5), (5, 7), (7, 10), (10, 20), (20, np.inf)
 
 def field(array: str, seed: int) -> tuple[Table, airi.Observation, airi.ImageGrid]:
     """Peaks run from 2σ up, with N(>S) ∝ S^−0.6. 30% are under a beam wide, and 10% 1 to 3."""
-    *track, fineness, _ = OBSERVATIONS[array]
-    uvw, rng = flat_tracks(*track), np.random.default_rng(seed)  # type: ignore[arg-type]
+    track, fineness = ARRAYS[array]
+    uvw, rng = flat_tracks(*track), np.random.default_rng(seed)
     cell = 1 / (fineness * np.hypot(uvw[:, 0], uvw[:, 1]).max())
     places = rng.uniform(12, SIZE - 12, (COUNT, 2))
     peaks = 2 * rng.uniform(0.015, 1, COUNT) ** (-1 / 0.6)
@@ -79,7 +80,7 @@ def matched(truth: Table, table: Table, places: Any) -> Any:
     for k in np.argsort(-truth["peak"]):
         j, found = np.where(free, apart[k], np.inf).argmin(), [np.nan, np.nan]
         if apart[k, j] < np.hypot(BEAM, truth["width"][k] / 2) and free[j]:
-            free[j], flux, error = False, *table["flux_jy", "flux_error_jy"][j]
+            free[j], flux, error = False, table["flux_jy"][j], table["flux_error_jy"][j]
             found = [flux / truth["flux_jy"][k], (flux - truth["flux_jy"][k]) / error]
         rows.append([truth["peak"][k], alone[k], *found])
     return rows, free.sum(), len(table)
