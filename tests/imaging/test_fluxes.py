@@ -86,9 +86,12 @@ def test_emission_and_absorption_are_each_modelled_as_if_the_other_were_absent()
         assert reconstruct(data, None, ImagingSettings(**grid, absorption=False)).model.min() >= 0
 
 
-@pytest.mark.parametrize("width", [20, pytest.param(8, marks=pytest.mark.slow)])
-def test_a_resolved_source_beyond_the_image_is_subtracted(width):
-    sources = [Gaussian(0, 0, 0.05), Gaussian(-120, 70, 1, width)]
+@pytest.mark.parametrize(
+    ("place", "width"),
+    [((-120, 70), 30), ((10, 60), 30), pytest.param((-120, 70), 8, marks=pytest.mark.slow)],
+)
+def test_a_resolved_source_beyond_the_image_is_subtracted(place, width):
+    sources = [Gaussian(0, 0, 0.05), Gaussian(*place, 1, width)]
     data = observation_of(sources, tracks("vla-a", times=30, dec_deg=40), RMS)
     result = reconstruct(data, None, ImagingSettings(size=128, cell_rad=0.4 * ARCSEC))
     assert result.model.sum() == pytest.approx(0.05, rel=0.02)

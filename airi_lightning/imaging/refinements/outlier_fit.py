@@ -20,6 +20,7 @@ _MOST_SPECTRAL_SWING = 10.0  # In ln S across the band, which keeps a poor fit f
 _INDEPENDENT_FRINGES = 16.0
 _BROAD = 4.0  # A full width, in fringes of the longest baseline.
 _HUMPED, _FAR_BETTER = -5.0, 0.8  # A spectrum's curvature, and a factor on χ².
+_DOMINANT = 4.0  # A broad source's power, with the rest, over that of the rest alone.
 _STEPS = 15
 
 
@@ -136,6 +137,15 @@ def _root_weights(starts: Sequence[Component], sample: Unexplained, field_rad: f
     return np.sqrt(sample.without(*starts).weights) * across / np.hypot(across, 1)
 
 
+def _dominates(one: Component, found: Sequence[Component], sample: Unexplained) -> bool:
+    """Whether it is most of what its baselines hold, though the fit trusts short ones little."""
+    rest = sample.without(*found)
+    before = rest.without(one, sign=-1).left
+    seen = rest.weights * np.abs(before - rest.left) ** 2
+    kept, whole = (seen @ np.abs(values) ** 2 for values in (rest.left, before))
+    return bool(seen.sum() > _DOMINANT * _NEEDED and _DOMINANT * kept < whole)
+
+
 def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -> list[Component]:
     """`sample` still holds these components. What the data do not call for is left out."""
     models = [_Model(start, sample) for start in starts]
@@ -148,10 +158,12 @@ def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -
         model.free[_INDEX] |= model.free[_CURVATURE]
         parameters[index] = model.feasible(parameters[index])
     parameters, covariance = _minimised(models, parameters, sample.left, root)
+    found = list(map(_Model.component, models, parameters))
     return [
-        model.component(row)
-        for index, (model, row) in enumerate(zip(models, parameters, strict=True))
-        if row[0] > 0 and _is_needed(parameters, covariance, index, _FLUX)
+        one
+        for index, one in enumerate(found)
+        if one.flux_jy > 0
+        and (_is_needed(parameters, covariance, index, _FLUX) or _dominates(one, found, sample))
     ]
 
 

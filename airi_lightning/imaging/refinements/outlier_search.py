@@ -151,11 +151,14 @@ class Search:
         self._sample = sample
         self._levels: list[tuple[ImageGrid, NDArray]] = []
         side = max(2 * max(field.shape) * field.cell_rad, pixels * self._finest)
-        for width in sorted({min(side * _WIDENING**level, _WIDEST_RAD) for level in range(12)}):
+        grids = []
+        for width in sorted({min(side * _WIDENING ** (n / 2), _WIDEST_RAD) for n in range(23)}):
             size = min(pixels, round(_MOST_PIXEL_RADIANS / width))
-            grid = ImageGrid((size, size), width / size)
-            if (count := sample.resolving(grid.cell_rad)) < _LEAST_SAMPLES:
-                break
+            if sample.resolving(width / size) >= _LEAST_SAMPLES:
+                grids.append(ImageGrid((size, size), width / size))
+        # The last may be half a step wider, since only it shows the broadest sources.
+        for grid in grids[:-1:2] + grids[-1:]:
+            count = sample.resolving(grid.cell_rad)
             uvw = sample.data.uvw_wavelengths[:count]
             self._levels.append((grid, sample.image(uvw, sample.left[:count], grid, True)))
 
@@ -235,7 +238,7 @@ def _sized(sample: Unexplained, peak: Peak) -> Component:
         projected_lengths(uvw) ** 2,
     )
     trials = []
-    for width in peak.cell_rad * np.array([0, 1, 2, 4, 8]):
+    for width in peak.cell_rad * np.array([0, *np.geomspace(1, 8, 10)]):
         shape = np.exp(-WIDTH_FACTOR * width**2 * squares)
         match, norm = weighted @ shape, sample.weights @ shape**2
         trials.append((match / math.sqrt(norm), match / norm, width))

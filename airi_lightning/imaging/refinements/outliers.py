@@ -29,8 +29,8 @@ _QUICK, _THOROUGH = 192, 512  # Pixels a side of the search images.
 _MOST_SEARCHES, _MOST_FITS = 8, 4
 _NEIGHBOURHOOD = 10.0  # In fringes of the longest baseline. Closer components are fitted together.
 _MOST_TOGETHER = 6
-# Of the image's side, or else of the gap to its edge. Wider emission reaches into the image.
-_WIDEST, _WIDEST_AFAR = 1 / 8, 0.7
+# Of the image's side, or else of the gap to its edge. More of a wider source lies in the image.
+_WIDEST, _WIDEST_AFAR = 1 / 8, 2.0
 _HARMLESS = 0.5  # Sidelobes in the image, over its noise.
 
 
