@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
@@ -21,7 +22,7 @@ _DISHES_M |= {"GMRT": 45.0, "UGMRT": 45.0, "MEERKAT": 13.5, "ASKAP": 12.0}
 # light their dish uniformly. docs/bands.md gives the sources.
 _UNIFORM_WIDTH = 1060.5  # The same for a uniformly lit dish of 1 m.
 _GMRT = {0.5: 29.59, 0.55: 28.33, 0.85: 28.33, 1.0: 31.61}
-_VLA = {0.5: 51.5, 0.9: _UNIFORM_WIDTH / 25}
+_VLA = {1.0: _UNIFORM_WIDTH / 25}
 _WIDTHS = {
     **dict.fromkeys(("GMRT", "UGMRT"), _GMRT),
     **dict.fromkeys(("VLA", "EVLA", "JVLA"), _VLA),
@@ -29,6 +30,25 @@ _WIDTHS = {
     "ATCA": {1.33: 47.95, 2.1: 51.45, 2.87: 49.2, 4.8: 48.9, 8.64: 51.0, 16.0: 49.6},
     "ASKAP": {1.0: 93.6},
 }
+# By MHz, the VLA's power in P band, as terms in the square of the radius in 100 arcmin·GHz.
+_P_BAND = {
+    232: (-11.37, 51.9, -104, 71),
+    246: (-11.30, 50.4, -102, 77),
+    281: (-11.06, 51.1, -110, 91),
+    296: (-11.25, 52.7, -114, 96),
+    312: (-10.30, 44.4, -89, 68),
+    328: (-9.80, 42.5, -87, 69),
+    344: (-9.74, 40.9, -76, 53),
+    357: (-9.96, 42.3, -79, 51),
+    382: (-10.02, 43.9, -88, 64),
+    392: (-10.67, 51.3, -112, 90),
+    403: (-10.57, 49.0, -106, 87),
+    421: (-11.54, 58.5, -133, 108),
+    458: (-9.93, 46.7, -104, 88),
+    470: (-10.10, 48.5, -107, 86),
+}
+_P_BAND_BELOW_HZ = 700e6
+_P_BAND_FITTED, _P_BAND_FADE = 0.55, 0.15  # In that unit: where they end, and a fade beyond.
 # Their beams depend on the elevation, and on no dish.
 _APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|SKA.*LOW|PAPER")
 _LEAST_WAVELENGTHS = 5.0  # Across a dish. Anything smaller is a dipole.
@@ -107,14 +127,26 @@ def _meerkat_profiles() -> tuple[Array, Array, Array]:
     return np.array(frequencies), scaled, np.array(profiles)
 
 
-@dataclass(frozen=True)
-class MeerKatBeam:
-    """Circular, since the true one turns on the sky. Beyond katbeam's bands it scales with λ."""
+@cache
+def _p_band_profiles() -> tuple[Array, Array, Array]:
+    """The same of the VLA's measured beam, whose wings are far higher than an Airy pattern's."""
+    radii = np.linspace(0, 1.2, 600)
+    squares = np.minimum(radii, _P_BAND_FITTED) ** 2
+    fitted = 1 + np.array(list(_P_BAND.values())) @ squares ** np.arange(1, 5)[:, None]
+    fade = np.exp(-(((radii - _P_BAND_FITTED).clip(0) / _P_BAND_FADE) ** 2))
+    profiles = np.minimum.accumulate(fitted, 1).clip(0) * fade
+    return 1e6 * np.array(list(_P_BAND)), np.radians(radii * 100 / 60) * 1e9, profiles
 
-    name = "MeerKAT's, from katbeam"
+
+@dataclass(frozen=True)
+class TabulatedBeam:
+    """Circular, since the true one turns on the sky. Beyond its frequencies it scales with λ."""
+
+    name: str
+    table: Callable[[], tuple[Array, Array, Array]]
 
     def __call__(self, east: Array, north: Array, frequency_hz: Any) -> Array:
-        frequencies, scaled, profiles = _meerkat_profiles()
+        frequencies, scaled, profiles = self.table()
         row = np.interp(frequency_hz, frequencies, np.arange(len(frequencies)))
         column = np.hypot(east, north) * (frequency_hz / scaled[1])
         return interpolated(profiles, row, np.minimum(column, len(scaled) - 1))
@@ -170,9 +202,11 @@ def dish_beam(pointing: Pointing, frequency_hz: float) -> PrimaryBeam | None:
     if too_small or _APERTURE_ARRAYS.search(telescope):
         return None
     if telescope == "MEERKAT":
-        return MeerKatBeam()
+        return TabulatedBeam("MeerKAT's, from katbeam", _meerkat_profiles)
     other = pointing.other_dish_m
     if telescope in _WIDTHS and not other and math.isclose(dish, _DISHES_M[telescope], rel_tol=0.1):
+        if _WIDTHS[telescope] is _VLA and frequency_hz < _P_BAND_BELOW_HZ:
+            return TabulatedBeam("the VLA's published polynomials for P band", _p_band_profiles)
         return PublishedBeam(telescope)
     share = _ALMA_SHARE if telescope in ("ALMA", "ACA") else 1.0
     return AiryBeam(dish * share, other and other * share)

@@ -3,9 +3,20 @@
 import numpy as np
 import pytest
 import torch
-from gaussian_skies import Gaussian, observation_of, visibilities
+from gaussian_skies import Gaussian, observation_of, tracks, visibilities, within
+from scipy.ndimage import map_coordinates
 
-from airi_lightning import ARCSEC, ImagingSettings, Solution, read_antennas, set_up, solve
+from airi_lightning import (
+    ARCSEC,
+    AiriForwardBackward,
+    ImagingSettings,
+    Solution,
+    UsaraForwardBackward,
+    read_antennas,
+    reconstruct,
+    set_up,
+    solve,
+)
 from airi_lightning.evaluation.cases import array_positions
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.imaging.products.restoring import Shaping
@@ -79,3 +90,26 @@ def test_extended_emission_at_an_edge_has_its_integral():
     source = Gaussian(0, (10 - grid.shape[0] // 2) * pixel, 1.0, 7 * pixel)
     image = imager(visibilities([source], imager.uvw))[:21, grid.shape[1] // 2 - 10 :][:, :21]
     assert image.sum() / imager.result.beam.area_pixels(grid) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("method", "weighting"),
+    [
+        (AiriForwardBackward(iterations=50), "uniform"),
+        (UsaraForwardBackward(iterations=40), "briggs"),
+    ],
+    ids=["airi-fb", "usara-fb"],
+)
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_points_have_their_flux_though_the_published_iterations_broaden_them(method, weighting):
+    """Their models make up a peak with too much flux, which the shaped residual takes back."""
+    places = [(-24.8, 23.1), (25.3, 25.9), (-23.4, -24.7), (24.1, -25.2)]
+    sources = [Gaussian(*at, flux) for at, flux in zip(places, [15, 25, 40, 70], strict=True)]
+    data = observation_of(sources, tracks(times=4), 1.0, actual_share=0.1)
+    chosen = {"weighting": weighting, "noise": "weights", "outliers": False}
+    result = reconstruct(data, method, ImagingSettings(size=48, cell_rad=2 * ARCSEC, **chosen))
+    for source in sources:
+        summed = result.restored[within(result.grid, source, 13)].sum()
+        at = [[24 + source.north / 2], [24 - source.east / 2]]
+        found = summed / result.beam.area_pixels(result.grid), *map_coordinates(result.restored, at)
+        assert found == pytest.approx([source.flux_jy] * 2, rel=0.1)

@@ -23,7 +23,6 @@ def test_a_dish_has_the_airy_pattern():
     ("telescope", "dish_m", "hertz", "arcmin"),
     [
         ("EVLA", None, 1e9, 42.4),  # 1.029 λ/D
-        ("EVLA", 25.0, 0.35e9, 51.5 / 0.35),
         ("GMRT", 45.0, 375e6, 78.9),
         ("GMRT", None, 700e6, 40.3),
         ("uGMRT", 45.0, 1250e6, 25.3),
@@ -38,6 +37,22 @@ def test_a_dish_has_the_airy_pattern():
 def test_a_telescopes_half_power_width(telescope, dish_m, hertz, arcmin):
     beam = dish_beam(Pointing(CENTRE, dish_m, telescope), hertz)
     assert 120 * math.degrees(radius_rad(beam, hertz, 0.5)) == pytest.approx(arcmin, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("hertz", "published"),
+    [
+        (246e6, [1, -1.130e-3, 5.04e-7, -1.02e-10, 0.77e-14]),
+        (344e6, [1, -0.974e-3, 4.09e-7, -0.76e-10, 0.53e-14]),
+        (470e6, [1, -1.010e-3, 4.85e-7, -1.07e-10, 0.86e-14]),
+    ],
+)
+def test_the_vla_has_its_measured_wings_in_p_band(hertz, published):
+    beam, arcmin_ghz = dish_beam(Pointing(CENTRE, 25.0, "EVLA"), hertz), np.linspace(0, 45, 10)
+    radii = np.radians(arcmin_ghz / 60) * 1e9 / hertz
+    expected = np.polynomial.polynomial.polyval(arcmin_ghz**2, published)
+    assert beam(0.6 * radii, 0.8 * radii, hertz) == pytest.approx(expected, rel=0.01)
+    assert radii[-1] < radius_rad(beam, hertz, 0.01) < 2 * radii[-1]
 
 
 @pytest.mark.parametrize(("telescope", "dish_m"), [("LOFAR", 31.0), ("", 2.0), ("new", None)])
