@@ -145,6 +145,16 @@ def test_uvfits_is_regridded_into_wider_planes(airi, cube):
     assert relative_error(model[..., :2], cells[..., :2]) < 0.25  # Planes are flat.
 
 
+def test_lone_channels_off_each_others_lattice_each_get_a_cube(airi, cube):
+    observe([[1e9], [1.0013e9]], point)
+    change("a.ms/SPECTRAL_WINDOW", "CHAN_WIDTH", ..., 1e6)
+    assert cube("a.ms --frame BARY").status == 0
+    found = [frequencies(f"out/cube-{k}/dirty.fits")[0] for k in (0, 1)]
+    assert found == pytest.approx(np.array([1e9, 1.0013e9]) * by_astropy("icrs", SECONDS[:1]), 2e-6)
+    assert airi("predict", "out", "a.ms").status == 0
+    assert mismatch() < 0.02
+
+
 def with_continuum(hertz):
     """A source whose fringe turns by radians across the band, and a line in the fourth channel."""
     return 5 * (hertz / 1e9) ** -0.7 * point(hertz, -11) + (np.arange(7) == 3) * point(hertz, 2)
@@ -156,7 +166,8 @@ def test_an_off_centre_continuum_is_subtracted_and_predicted_with_the_line(airi,
     change("a.ms", "FLAG", np.s_[:40, 0], True)
     change("a.ms", "FLAG", np.s_[40:50, [0, 1, 5, 6]], True)
     done = cube("a.ms --continuum 0-1,5-6 --channels 2-3")
-    assert done.status == 0, done.err
+    assert (done.status, "invalid" in done.err) == (0, False), done.err
+    assert "20 in rows with too few line-free channels" in done.out
     dirty = fits.getdata("out/dirty.fits")[0]
     assert dirty[[1, -1], 12, 14] == pytest.approx(1, abs=0.003)
     assert np.abs(dirty[[0, -2]]).max() < 4.5 * NOISE * np.sqrt(1.3 / 2 / len(UVW))

@@ -319,6 +319,8 @@ def run(
             subtracted = _continuum_image(continuum, data, imager, force, root, temporary)
             data = continuum.subtracted(data, subtracted)
         cubes = split(regridding(data) if regridding else data, axes, imager, root, temporary)
+        if continuum:
+            observation = replace(observation, dropped={**observation.dropped, **continuum.dropped})
         require_no_loss(c.axis.frequency_hz(k) for c in cubes for k, p in enumerate(c.planes) if p)
         earlier = reruns.superseded(root, force)
         require_planes(mask, (p.observation for cube in cubes for p in cube.planes if p))

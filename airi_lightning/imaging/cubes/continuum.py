@@ -5,8 +5,9 @@ across the band as no polynomial does. Then goes a polynomial for each row and w
 what that image missed: errors of calibration, flux beyond its edge, and a spectrum's slope.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,8 @@ from airi_lightning.sky.model import Sky
 Mask = NDArray[np.bool_]
 Ranges = Mapping[int | None, Sequence[int]]  # Channels by window, or under None for every window.
 
+_LEAST_LEFT = 0.1  # Of a line-free sample's variance, so that no few rows outweigh the rest.
+_NO_FIT = "in rows with too few line-free channels"
 _EXACT = 1 - 1e-6  # A sample with this much say in its own fit would be left as 0.
 
 
@@ -55,6 +58,7 @@ def line_free(ranges: Ranges, channels: Sequence[Channel]) -> list[Channel]:
     return free
 
 
+@np.errstate(invalid="ignore")
 def _fitted(
     values: NDArray[Any], x: Array, weights: Array, free: Mask, begins: Mask, order: int | None
 ) -> tuple[NDArray[Any], Array]:
@@ -103,6 +107,7 @@ class Continuum:
     imaged: Mask
     channels: tuple[Channel, ...]  # The free ones.
     order: int | None
+    dropped: Counter[str] = field(default_factory=Counter)  # By the one pass that subtracts.
 
     @staticmethod
     def of(
@@ -149,12 +154,19 @@ class Continuum:
         fitted = partial(_fitted, x=x, weights=weights, free=free, begins=begins, order=self.order)
         left = chunk.values_jy - skies["I"].at(chunk, of)
         fit, variance = fitted(left)
-        columns = {"values_jy": left - fit, "noise_jy": np.sqrt(1 / weights + variance * ~free)}
+        say = variance * weights  # The fit adds its noise to a line's, and takes from its own.
+        factors = np.where(
+            free, np.where(say > _EXACT, 1, np.maximum(1 - say, _LEAST_LEFT)), 1 + say
+        )
+        columns = {"values_jy": left - fit, "noise_jy": np.sqrt(factors / weights)}
         if (polarised := chunk.polarised_jy) is not None:
             polarised = polarised - _polarised(skies, of, chunk) if "Q" in skies else polarised
             columns["polarised_jy"] = np.stack([each - fitted(each)[0] for each in polarised.T], 1)
         typed = {name: new.astype(getattr(chunk, name).dtype) for name, new in columns.items()}
-        return replace(chunk, **typed)[self.imaged[places] & np.isfinite(variance)]
+        imaged, is_fitted = self.imaged[places], np.isfinite(variance)
+        if lost := int((imaged & ~is_fitted).sum()):
+            self.dropped[_NO_FIT] += lost
+        return replace(chunk, **typed)[imaged & is_fitted]
 
     def subtracted(self, observation: Observation, image: Plane) -> Observation:
         """The channels that are to be imaged, less the finished `image` and each row's fit."""

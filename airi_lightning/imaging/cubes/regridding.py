@@ -88,6 +88,10 @@ def _spans(observation: Observation, channels: Sequence[Channel], frame: str) ->
 
 
 def _joins(span: _Span, others: list[_Span]) -> bool:
+    """A lone channel cannot be interpolated, so it must lie on their lattice."""
+    offset = math.remainder((span.low_hz - others[0].low_hz) / others[0].width_hz, 1)
+    if span.high_hz == span.low_hz and abs(offset) > ON_THE_AXIS:
+        return False
     same_line = span.window[0].rest_frequency_hz == others[-1].window[0].rest_frequency_hz
     gap = (span.low_hz - max(other.high_hz for other in others)) / span.width_hz
     alike = abs(math.log(span.width_hz / others[0].width_hz)) < math.log(SAME_WIDTH)
@@ -129,9 +133,9 @@ def _divided(axis: SpectralAxis, windows: list[list[Channel]], frame: str, side:
 def _junctions(windows: list[list[Channel]]) -> set[float]:
     """The end channels of windows that adjoin, whose neighbours are in other rows."""
     ends = [(min(hertz), max(hertz)) for hertz in ([c.frequency_hz for c in w] for w in windows)]
-    width = width_of(windows[0])
+    reach = (1 + ON_THE_AXIS) * width_of(windows[0])
     pairs = ((top, bottom) for _, top in ends for bottom, _ in ends)
-    return {end for pair in pairs if 0 < pair[1] - pair[0] < 1.5 * width for end in pair}
+    return {end for pair in pairs if 0 < pair[1] - pair[0] < reach for end in pair}
 
 
 @dataclass(frozen=True)
