@@ -230,6 +230,16 @@ def test_each_rows_own_continuum_is_fitted_under_its_weights(cube):
     )
 
 
+def test_a_lines_error_has_the_noise_that_its_planes_share(airi, cube):
+    """Each of 3 planes has the error of one line-free channel: 3 + 9, where 3·2 would be apart."""
+    observe(1e9 + 1e3 * np.arange(4), lambda f: point(f, -11))
+    assert cube("a.ms --continuum 0 --channels 1-3 --size 96").status == 0
+    Path("a.reg").write_text("image\ncircle(30,30,4)\n")
+    (entry,) = json.loads(airi("measure", "out", "--region", "a.reg", "--json").out)
+    one = entry["spectrum"][0]["flux_error_jy"]
+    assert 3 * entry["flux_error_jy"] / one == pytest.approx(np.sqrt(12 / 2), rel=0.08)
+
+
 def test_a_common_beam_holds_every_planes_and_moments_measure_the_line(cube):
     radio_beam, spectral_cube = map(pytest.importorskip, ("radio_beam", "spectral_cube"))
     hertz, profile = 1e9 + 3e7 * np.arange(4), np.array([0, 1, 3, 0])

@@ -12,6 +12,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.cubes import stored as cubes
+from airi_lightning.imaging.cubes.shared_noise import noise_of_sum
 from airi_lightning.imaging.photometry.apertures import aperture
 from airi_lightning.imaging.photometry.maps import Maps
 from airi_lightning.imaging.photometry.stokes import polarisation
@@ -77,19 +78,21 @@ def _outlines(folder: Path, regions: RegionFile) -> list[Outline]:
     return outlines
 
 
-def _spectrum(planes: Sequence[cubes.StoredPlane], sums: Sequence[_Sum | None]) -> Entry | None:
-    """The planes' noise is taken to be independent."""
+def _spectrum(
+    planes: Sequence[cubes.StoredPlane], sums: Sequence[_Sum | None], shared: float
+) -> Entry | None:
+    """`shared` is the factor on the noise of a sum over the planes."""
     known = [(p.frequency_hz, p.width_hz, *own) for p, own in zip(planes, sums, strict=True) if own]
     if not known:
         return None
     hertz, widths, fluxes, errors, beams, whole = map(np.array, zip(*known, strict=True))
     speeds = 1e-3 * SPEED_OF_LIGHT * np.abs(widths) / hertz.mean()
-    error = np.linalg.norm(errors, axis=0) / len(known)
+    error = shared * np.linalg.norm(errors, axis=0) / len(known)
     mean = _Sum(fluxes.mean(0), error, float(beams.mean()), bool(whole.all()))
     blank = dict.fromkeys(mean.quoted())
     return mean.entry() | {
         "line_flux_jy_km_s": float(fluxes[:, 0] @ speeds),
-        "line_flux_error_jy_km_s": math.hypot(*errors[:, 0] * speeds),
+        "line_flux_error_jy_km_s": shared * math.hypot(*errors[:, 0] * speeds),
         "spectrum": [
             {"frequency_hz": plane.frequency_hz} | (own.quoted() if own else blank)
             for plane, own in zip(planes, sums, strict=True)
@@ -127,7 +130,8 @@ def measure_regions(
         outlines = _outlines(next(plane.folder for plane in chosen if plane.folder), file)
         blank: list[_Sum | None] = [None] * len(outlines)
         each = [_of_an_image(p.folder, outlines) if p.folder else blank for p in chosen]
-        entries = [_spectrum(chosen, column) for column in zip(*each, strict=True)]
+        shared = noise_of_sum([plane.folder for plane in chosen if plane.folder])
+        entries = [_spectrum(chosen, column, shared) for column in zip(*each, strict=True)]
     elif planes is None:
         outlines = _outlines(folder, file)
         entries = [own.entry() if own else None for own in _of_an_image(folder, outlines)]
