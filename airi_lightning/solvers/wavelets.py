@@ -20,7 +20,9 @@ SCALE = 1 / 3  # Nine orthonormal bases, each scaled by 1/√9.
 @cache
 def _bank(name: str) -> NDArray[np.float64]:
     wavelet = pywt.Wavelet(name)
-    return np.array([wavelet.rec_lo, wavelet.rec_hi]).reshape(2, -1, 2).transpose(1, 0, 2).copy()
+    return (
+        np.array([wavelet.rec_lo, wavelet.rec_hi]).reshape(2, -1, 2).swapaxes(0, 1).reshape(-1, 4)
+    )
 
 
 @cache
