@@ -21,7 +21,10 @@ from airi_lightning.io.ms.writing import write_ms
 SIZE, COUNT = 384, 200
 # The array, hours, times and declination, and pixels a shortest fringe.
 ARRAYS = {"MeerKAT": (("meerkat", 4, 10, -50), 2.1), "VLA": (("vla-a", 6, 70, 40), 2.8)}
-CLEAN = "-multiscale -multiscale-scales 0,8,16 -auto-mask 4 -auto-threshold 0.5"
+CLEAN = (
+    "-niter 100000 -multiscale -multiscale-scales 0,8,16 -auto-mask 4 -auto-threshold 0.5 "
+    "-use-wgridder -no-small-inversion"
+)
 WEIGHTINGS = {"natural": "natural", "Briggs 0.5": "briggs 0.5"}
 # With a flat noise and no background, as these images have.
 FINDER = """

@@ -25,7 +25,8 @@ _IRREGULAR, _BROAD = 5.0, 6.0
 _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
 _LEAST_SUMS = 16
 _MOST_ABSORBED = 0.3
-_BATCH_PIXELS = 1 << 20
+_BATCH_PIXELS = 1 << 18
+_SIDES = np.outer(2 ** np.arange(4, 20), [2, 3]).ravel()
 _FWHM = math.sqrt(8 * math.log(2))
 
 
@@ -33,7 +34,7 @@ def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
     """A window is at least twice as wide as its segment, so that its convolutions do not wrap."""
     ends = np.array([[(side.start, side.stop) for side in box] for box in found.boxes])
     widths = np.maximum(np.diff(ends).max((1, 2)), 2.5 * maps.beam.major_rad / maps.grid.cell_rad)
-    sides = 2 ** np.ceil(np.log2(2 * widths.clip(16))).astype(int)
+    sides = _SIDES[np.searchsorted(_SIDES, 2 * widths)]
     for side in np.unique(sides).tolist():
         alike = np.flatnonzero(sides == side)
         size = max(_BATCH_PIXELS // side**2, 1)

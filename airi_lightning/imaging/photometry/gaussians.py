@@ -19,8 +19,8 @@ from airi_lightning.imaging.photometry.segments import Numbers, Segments
 
 Complex = NDArray[np.complexfloating]
 
-_MOST_MODES = 64  # On each side of zero. A wider window is fitted at a lower resolution.
-_STEPS, _POINT_STEPS = 10, 4
+_MOST_MODES = 48  # On each side of zero. A wider window is fitted at a lower resolution.
+_STEPS, _POINT_STEPS = 8, 3
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
@@ -69,7 +69,8 @@ class Windows:
                 -(across**2) / 2,
             ]
         )
-        self._products = (self._slopes.conj()[:, None] * self._slopes).real.reshape(36, -1).T
+        self._bends = self._slopes[3:].real.copy()
+        self._products = (self._slopes.conj()[:, None] * self._slopes).real.reshape(36, -1).T.copy()
         self._counts = np.where(across > 0, 2, 1) / side**2
         lags = np.abs(np.arange(side) - side // 2) / side
         fading = np.sin(4 * np.pi * np.minimum(0.5 - lags, 0.125)) ** 2
@@ -101,7 +102,11 @@ class Windows:
         return model, left + self._psf * model
 
     def _unit(self, shapes: Array) -> Complex:
-        return np.exp(shapes @ self._slopes[1:])
+        down, across = (
+            np.exp(-2j * np.pi / self._side * at[:, None, None] * orders)
+            for at, orders in zip(shapes.T, self._orders, strict=False)
+        )
+        return (down * across).reshape(len(shapes), -1) * np.exp(shapes[:, 2:] @ self._bends)
 
     def _gram(self, unit: Complex, spectrum: Array) -> Array:
         return (np.abs(unit) ** 2 * (spectrum * self._counts) @ self._products).reshape(-1, 6, 6)

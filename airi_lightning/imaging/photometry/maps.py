@@ -18,6 +18,7 @@ from airi_lightning.sky.points import Points
 Image = NDArray[np.floating]
 Box = tuple[slice, slice]
 
+_SHARPNESS = 0.6
 _MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
 _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
@@ -109,14 +110,16 @@ class Maps:
             np.float32
         )
 
-    def under_beam(self, image: Image) -> Image:
-        """Any part of the grid, from Jy/pixel to Jy/beam."""
+    def under_beam(self, image: Image, width: float = 1.0) -> Image:
+        """Any part of the grid, from Jy/pixel to Jy/beam, at this `width` in beams."""
+        beam = Beam(width * self.beam.major_rad, width * self.beam.minor_rad, self.beam.angle_rad)
         grid = ImageGrid((image.shape[0], image.shape[1]), self.grid.cell_rad)
-        return convolve(torch.from_numpy(image.astype(np.float32)), self.beam, grid).numpy()
+        return convolve(torch.from_numpy(image.astype(np.float32)), beam, grid).numpy() / width**2
 
     @cached_property
     def smooth(self) -> Image:
-        return self.under_beam(self.pixels + self.points.ringing_image(self.grid.shape))
+        """The model in Jy/beam, sharp enough to part neighbours that the beam would blend."""
+        return self.under_beam(self.pixels + self.points.image(self.grid.shape), _SHARPNESS)
 
     @cached_property
     def lit(self) -> NDArray[np.bool_]:

@@ -16,7 +16,7 @@ Numbers = NDArray[np.intp]
 # In σ: the least peak worth a fit, the level down to which peaks are joined, and a model's edge.
 _CANDIDATE, _SHORE, _FAINTEST = 4.0, 1.5, 0.05
 # A peak stands apart if the way to a higher one dips by this many σ, and by this share.
-_DIP, _DIP_SHARE = 3.5, 0.1
+_DIP, _DIP_SHARE = 3.0, 0.35
 _NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
 
 
