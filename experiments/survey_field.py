@@ -82,7 +82,7 @@ def matched(truth: Table, table: Table, places: Any) -> Any:
     rows, free = [], np.ones(len(table), bool)
     for k in np.argsort(-truth["peak"]):
         j, found = np.where(free, apart[k], np.inf).argmin(), [np.nan, np.nan]
-        if apart[k, j] < np.hypot(BEAM, truth["width"][k] / 2) and free[j]:
+        if apart[k, j] < np.hypot(1.3 * BEAM, truth["width"][k] / 2) and free[j]:
             free[j], flux, error = False, table["flux_jy"][j], table["flux_error_jy"][j]
             found = [flux / truth["flux_jy"][k], (flux - truth["flux_jy"][k]) / error]
         rows.append([truth["peak"][k], alone[k], *found])

@@ -33,13 +33,15 @@ class Aperture(NamedTuple):
     on_residual: Image
     noise_gain: float
     power: float
+    width_pixels: float
 
     def flux(self, maps: Maps) -> tuple[float, float]:
         """In Jy, with its standard error."""
         flux = np.sum(self.on_model * maps.true_sky[self.box], dtype=float)
         flux += np.sum(self.on_residual * maps.residual[self.box], dtype=float)
         rms = np.average(maps.rms[self.box], weights=np.abs(self.on_model))
-        return float(flux), float(maps.with_spectrum_error(flux, rms * self.noise_gain, self.power))
+        error = rms * self.noise_gain * maps.excess(self.width_pixels)
+        return float(flux), float(maps.with_spectrum_error(flux, error, self.power))
 
 
 def _around(box: Box, maps: Maps) -> Box:
@@ -88,4 +90,5 @@ def aperture(maps: Maps, box: Box, inside: Image) -> Aperture:
     )
     spread = weights.numpy().repeat(size, 0).repeat(size, 1) / size**2
     gain = math.sqrt(abs(float((weights * covariance(weights)).sum())))
-    return Aperture(wide, target, spread[: target.shape[0], : target.shape[1]], gain, power)
+    width = math.sqrt(abs(inside.sum())) / 2  # That of a Gaussian with as much noise.
+    return Aperture(wide, target, spread[: target.shape[0], : target.shape[1]], gain, power, width)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, direction_at, offset
 from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.apertures import Aperture, aperture
-from airi_lightning.imaging.photometry.gaussians import Fits, Windows, clipped
+from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices
 from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.photometry.segments import Numbers, Segments, segments
@@ -24,10 +24,10 @@ _LEAST_SNR, _LEAST_BROAD_SNR = 5.0, 5.5  # Noise has more ways to look like some
 _IRREGULAR, _BROAD = 5.0, 6.0
 _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
 _LEAST_SUMS = 16
+_MOST_CAUTION = 1.4  # A factor on those thresholds.
 _MOST_ABSORBED = 0.3
 _BATCH_PIXELS = 1 << 18
 _SIDES = np.outer(2 ** np.arange(4, 20), [2, 3]).ravel()
-_FWHM = math.sqrt(8 * math.log(2))
 
 
 def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
@@ -93,9 +93,9 @@ def _geometry(maps: Maps, fits: Fits, centre: PhaseCentre) -> Columns:
     for name, k in (("major", 1), ("minor", 0)):
         variance = variances[:, k].clip(0) * fits.resolved
         width, error = np.sqrt(variance), error_between(axes[..., k], axes[..., k])
-        columns[f"{name}_arcsec"] = _FWHM * arcsec * width
+        columns[f"{name}_arcsec"] = FWHM * arcsec * width
         span = np.sqrt(variance + error) - np.sqrt((variance - error).clip(0))
-        columns[f"{name}_error_arcsec"] = _FWHM * arcsec * np.where(width > 0, span / 2, span)
+        columns[f"{name}_error_arcsec"] = FWHM * arcsec * np.where(width > 0, span / 2, span)
     angle = np.degrees(np.arctan2(-axes[:, 1, 1], axes[:, 0, 1]) + ups)
     error = np.degrees(error_between(axes[..., 0], axes[..., 1]) / np.diff(variances)[:, 0])
     columns["angle_deg"] = np.where(fits.resolved, angle % 180, np.nan)
@@ -106,7 +106,7 @@ def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
     """Of each Gaussian under the restoring beam."""
     beam, turn = maps.beam, maps.beam.angle_rad
     axes = np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
-    axes *= np.array([beam.major_rad, beam.minor_rad]) / (_FWHM * maps.grid.cell_rad)
+    axes *= np.array([beam.major_rad, beam.minor_rad]) / (FWHM * maps.grid.cell_rad)
     both = axes @ axes.T + clipped(fits.shape, math.inf)[:, [[2, 3], [3, 4]]]
     dilution = abs(np.linalg.det(axes)) / np.sqrt(np.linalg.det(both))
     slopes = -0.5 * np.linalg.inv(both).reshape(-1, 4)[:, [0, 1, 3]] * [1, 2, 1]
@@ -123,6 +123,13 @@ def _summed(maps: Maps, found: Segments, number: int) -> Aperture:
     own = labels == number + 1
     near = (maps.under_beam(own) > 0.01 * maps.beam_area) & (labels == 0)
     return aperture(maps, box, (own | near) & maps.lit[box])
+
+
+def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDArray[np.bool_]:
+    """Errors beyond the thermal noise have long tails, whose peaks the model takes up."""
+    caution = np.sqrt(maps.rms[*found.peaks.T] / maps.thermal_rms_jy).clip(1, _MOST_CAUTION)
+    strong = np.maximum(point_snr / _LEAST_SNR, snr / _LEAST_BROAD_SNR) > caution
+    return strong & maps.lit[*found.peaks.T]
 
 
 def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -147,7 +154,7 @@ def catalogue(
     fits = _fitted(maps, found, others)
     snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
     power = Points(fits.shape[:, :2], fits.flux).sample(maps.divisor)
-    real = ((fits.point_snr > _LEAST_SNR) | (snr > _LEAST_BROAD_SNR)) & maps.lit[*found.peaks.T]
+    real = _are_real(maps, found, fits.point_snr, snr)
     fits, spectral = _crowded(maps, fits), Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
     if spectrum is not None and slopes is not None:
         tilts = (each[:, -1] / fits.amplitudes[:, 0] for each in (fits.amplitudes, fits.errors))

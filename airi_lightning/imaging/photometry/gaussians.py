@@ -7,6 +7,7 @@ A shape is five numbers in pixels: its row and column from the window's middle, 
 of row and row, row and column, and column and column.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from airi_lightning.imaging.photometry.segments import Numbers, Segments
 
 Complex = NDArray[np.complexfloating]
 
+FWHM = math.sqrt(8 * math.log(2))  # Over a Gaussian's σ.
 _MOST_MODES = 48  # On each side of zero. A wider window is fitted at a lower resolution.
 _STEPS, _POINT_STEPS = 8, 3
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
@@ -122,7 +124,7 @@ class Windows:
         return inverse, projections, projections[:, 0] / gram[:, 0, 0].clip(1e-30)
 
     def _descended(self, shapes: Array, data: Complex, steps: int, sized: bool) -> Array:
-        beam = self._maps.beam_pixels / 2.355
+        beam = self._maps.beam_pixels / FWHM
         for _ in range(steps):
             inverse, projections, flux = self._linearised(shapes, data)
             step = (inverse @ projections[..., None])[:, 1:, 0] / np.abs(flux).clip(1e-30)[:, None]
@@ -136,8 +138,10 @@ class Windows:
     def _energy(self, values: Complex, spectrum: Array) -> Array:
         return np.abs(values) ** 2 @ (spectrum * self._counts)
 
-    def _rms(self, maps: Maps) -> Array:
-        return maps.rms[*self._found.peaks[self._chosen].T].astype(float)
+    def _rms(self, maps: Maps, shapes: Array | None = None) -> Array:
+        variances = 0 if shapes is None else (shapes[:, 2] + shapes[:, 4]).clip(0) / 2
+        excess = maps.excess(FWHM * np.sqrt(variances))
+        return excess * maps.rms[*self._found.peaks[self._chosen].T].astype(float)
 
     def _amplitudes(self, shapes: Array, data: Complex, rms: Array) -> tuple[Array, Array]:
         unit = self._unit(shapes)
@@ -164,6 +168,7 @@ class Windows:
         resolved = self._gain(as_point, as_broad, data) > _RESOLVED
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)
+        rms = self._rms(self._maps, shapes)
         inverse, projections, _ = self._linearised(shapes, data)
         amplitude, error = self._amplitudes(shapes, data, rms)
         scales = np.where(np.arange(6) > 0, 1 / amplitude.clip(1e-30)[:, None], 1)
@@ -173,6 +178,6 @@ class Windows:
         fitted = shapes + terms[:, 1:]
         fitted[:, :2] = shapes[:, :2] + self._middles
         snr, misfit = peak / peak_error, self._gain(as_broad, model, data)
-        pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m)) for m in others]
+        pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m, shapes)) for m in others]
         amplitudes, errors = np.stack([(amplitude, error), *pairs], -1)
         return Fits(terms[:, 0], fitted, covariance, resolved, amplitudes, errors, snr, misfit)

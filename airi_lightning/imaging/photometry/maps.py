@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch.nn import functional
 
 from airi_lightning.geometry.beams import convolve
-from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.geometry.grids import Array, Beam, ImageGrid
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.sky.points import Points
 
@@ -22,6 +22,8 @@ _SHARPNESS = 0.6
 _MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
 _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
+_WIDTHS = np.array([0, 1, 2, 4, 8])  # In beams: the scales on which the residual is tested.
+_SAMPLE = 512  # Pixels: the side of the square that is tested.
 _MEASURED_LAGS = 16  # In beams: how far a residual can show its own correlation.
 
 
@@ -34,7 +36,7 @@ def cut_out(image: NDArray[Any], corner: Any, shape: Any) -> NDArray[Any]:
     return part
 
 
-def central(kernels: Image, reach: Any) -> Image:
+def central(kernels: NDArray[Any], reach: Any) -> NDArray[Any]:
     """Centred kernels at lags from −`reach` to `reach` − 1."""
     return cut_out(kernels, np.array(kernels.shape[-2:]) // 2 - reach, 2 * np.asarray(reach))
 
@@ -140,6 +142,26 @@ class Maps:
         """
         lever = 4 * self.band_spread**2 * np.log(power)  # In ln f, under a Gaussian beam.
         return np.hypot(error, flux * lever / np.hypot(1, self.band_spread * flux / error))
+
+    @cached_property
+    def _excesses(self) -> Array:
+        """Two standard errors are taken off each, so that thermal noise seldom shows any."""
+        reach = np.minimum(self.grid.shape, _SAMPLE) // 2
+        residual, rms, lit = (central(each, reach) for each in (self.residual, self.rms, self.lit))
+        spectrum, found = np.fft.rfft2(residual / rms), [1.0]
+        expected = np.fft.rfft2(np.fft.ifftshift(faded(central(self.kernels[-1], reach)))).real
+        squares = np.fft.fftfreq(len(lit))[:, None] ** 2 + np.fft.rfftfreq(lit.shape[1]) ** 2
+        for width in _WIDTHS[1:] * self.beam_pixels if lit.any() else ():
+            blur = np.exp(-((np.pi * width) ** 2) / math.log(16) * squares)
+            correlation = np.fft.irfft2(expected * blur**2)
+            size = np.median(np.abs(np.fft.irfft2(spectrum * blur)[lit])) / _MEDIAN_SIZE
+            samples = lit.sum() * correlation[0, 0] ** 2 / np.square(correlation).sum()
+            found.append(size / abs(correlation[0, 0]) ** 0.5 / (1 + 2 / samples**0.5))
+        return np.maximum.accumulate(np.resize(found, len(_WIDTHS)))
+
+    def excess(self, width_pixels: Any) -> Any:
+        """The factor on the noise of a flux this wide, as where short baselines are the worse."""
+        return np.interp(width_pixels / self.beam_pixels, _WIDTHS, self._excesses)
 
     @cached_property
     def rms(self) -> Image:
