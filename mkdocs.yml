@@ -40,6 +40,7 @@ nav:
   - Your first image: docs/first-image.md
   - Making images:
       - docs/imaging.md
+      - docs/measuring.md
       - docs/calibration.md
       - docs/polarisation.md
       - docs/bands.md
