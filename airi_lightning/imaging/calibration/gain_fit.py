@@ -138,6 +138,7 @@ class GainFit:
         if data.polarised_jy is not None:
             self._hands = self._hands + np.array([[1], [-1]]) * data.polarised_jy[:, 0]
         self.gains, self.links = np.ones((1, len(data)), complex), dict[Term, Links]()
+        self._calibrated: tuple[Complex, Array] | None = None
         if not model.terms:
             return
         self._bins = nearest(model.channels, _frequencies(data, model.observation))
@@ -162,11 +163,14 @@ class GainFit:
         if step.any():
             seen = self.links[term].seen(step) * self._factors(term)
             self.gains = self.gains * np.exp(seen if term.part == 1 else 1j * seen)
+            self._calibrated = None
 
     def calibrated(self) -> tuple[Complex, Array]:
         """Stokes I without the gains, and the factor that those put on its weight."""
-        inverse = 1 / self.gains
-        return (self._hands * inverse).mean(0), 1 / squares(inverse).mean(0)
+        if self._calibrated is None:
+            inverse = 1 / self.gains
+            self._calibrated = (self._hands * inverse).mean(0), 1 / squares(inverse).mean(0)
+        return self._calibrated
 
     def difference(self) -> Complex:
         """Half that of the two hands, without the gains."""
@@ -174,12 +178,20 @@ class GainFit:
         return (one - other) / 2
 
     def linearised(self, term: Term, sky: Complex, weights: Array) -> tuple[Array, Array]:
-        """Each sample's pull on the term, and its weight."""
-        fitted, factors = self.gains * sky, self._factors(term)
-        products = fitted.conj() * (self._hands - fitted)
+        """Each sample's pull on the term, and its weight.
+
+        What the hands share is fitted to Stokes I, as the image is. Under two different misfits,
+        the two would chase each other across the sky.
+        """
+        sky, factors = np.atleast_2d(sky), self._factors(term)
+        if len(factors) == 1:
+            (values, gain), sky = self.calibrated(), sky.mean(0)
+        else:
+            values, gain = self._hands / self.gains, squares(self.gains)
+        products = sky.conj() * (values - sky)
         pulls = (products.real if term.part == 1 else products.imag) * factors
-        weights = 2 * term.credence * weights
-        return weights * pulls.mean(0), weights * (squares(fitted) * factors**2).mean(0)
+        weights = 2 * term.credence * weights * gain
+        return (weights * pulls).mean(0), (weights * squares(sky) * factors**2).mean(0)
 
     def equations(self, term: Term, sky: Complex, weights: Array) -> Equations:
         band, gradient = self.links[term].equations(*self.linearised(term, sky, weights))

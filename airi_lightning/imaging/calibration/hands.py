@@ -25,13 +25,17 @@ def fit_hands(found: GainRefinement, measured: Measurement) -> Tensor | None:
     fractions = Fractions(image, points, measured.flat)
     fit, own = FractionFit(fractions, 1), np.zeros_like(found.expected.values)
     noise = math.sqrt(found.misfits.level * measured.sums.dirty_variance)
+    sky = found.expected.values + np.array([own, -own])
     for _ in range(_ROUNDS):
-        left = fourier.adjoint(found.sound_weights * (gains.difference() - own))
-        fit.advance([response.gather(left)], noise)
+        left, weights = gains.difference() - own, found.sound_weights
+        active = [term for term in terms if term.active and term.in_time]
+        if marginal := found.marginal(measured, active, sky):
+            fractions.operator, left, weights = marginal, left - marginal.taken, marginal.weights
+        fit.advance([response.gather(fourier.adjoint(weights * left))], noise)
         fit.learn()
         image = fractions.image(*fractions.of(fit.coefficients[0]))
         own = fourier.forward(response.spread(image))
+        sky = found.expected.values + np.array([own, -own])
         for term in terms:
-            sky = found.expected.values + np.array([own, -own])
             gains.improve(term, sky, found.weights, True, np.zeros((0, len(own))))
     return image

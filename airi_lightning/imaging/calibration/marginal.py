@@ -4,19 +4,21 @@ With few antennas the gains can mimic much of any change of the image. Fitting e
 takes hundreds of rounds, where a step under this operator moves both at once.
 """
 
+import numpy as np
 from torch import Tensor
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.calibration.gain_fit import GainFit
+from airi_lightning.imaging.calibration.gain_fit import GainFit, Term
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.protocols import BroadModes
 
 
 class Marginal:
-    """`weights` are those that the gains are fitted under, and `unit` makes them the image's.
+    """Of the gains' `terms`. `weights` are those that they are fitted under, given the `sky`.
 
-    `left` is the residual that goes with it: whatever the gains have yet to take up is gone.
+    `unit` makes those weights the image's. `taken` is what the gains have yet to take up of the
+    residual, which goes with this operator only once that is gone.
     """
 
     def __init__(
@@ -24,17 +26,19 @@ class Marginal:
         measured: Measurement,
         fourier: HeldSamples,
         gains: GainFit,
+        terms: list[Term],
         sky: Complex,
         weights: Array,
         unit: float,
     ) -> None:
-        (values, gain), self.measured, self._fourier = gains.calibrated(), measured, fourier
-        self._links = {term: gains.links[term] for term in gains.model.active if term.is_plain}
-        self._sky, self._weights, self._unit = sky, weights * gain, unit
-        self.left = values - sky
+        self.measured, self._fourier = measured, fourier
+        self._links = {term: gains.links[term] for term in terms}
+        self._sky, self._weights = np.atleast_2d(sky).mean(0), weights * gains.calibrated()[1]
+        self.weights, self.taken = unit * self._weights, np.zeros_like(self._sky)
         for term, links in self._links.items():
-            step = term.chains.answer(term.chains.factorised(gains.equations(term, sky, weights)))
-            self.left -= sky * term.part * links.seen(step)
+            equations = links.equations(*gains.linearised(term, sky, weights))
+            step = term.chains.answer(term.chains.factorised(equations))
+            self.taken += self._sky * term.part * links.seen(step)
 
     def __call__(self, x: Tensor) -> Tensor:
         response = self.measured.response
@@ -44,7 +48,7 @@ class Marginal:
             gradient = links.gathered(pulls.real if term.part == 1 else pulls.imag)
             step = term.chains.answer(term.credence * gradient)
             change -= self._sky * term.part * links.seen(step)
-        planes = self._fourier.adjoint(self._unit * self._weights * change)
+        planes = self._fourier.adjoint(self.weights * change)
         return response.gather(planes).to(x.dtype)
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
-from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, squares
+from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
 from airi_lightning.imaging.calibration.lines import Rows, lines_and_flares
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
@@ -105,13 +105,19 @@ class GainRefinement:
         self.outliers = refitted(self.outliers, measured.observation.holding(left), measured.grid)
         self._beyond = outlying(self.outliers, measured.observation.phase_centre, self._samples)
 
+    def marginal(self, measured: Measurement, terms: list[Term], sky: Complex) -> Marginal | None:
+        """None where image and gains settle in turn."""
+        if not self._near:
+            return None
+        unit = self.misfits.level / self._claimed.sum()
+        return Marginal(measured, self._near, self.gains, terms, sky, self.weights, unit)
+
     def _anchor(self, fit: ModelFit, marginal: bool) -> None:
         (values, gain), sky = self.gains.calibrated(), self.expected.values
         left, operator = values - sky, None
-        if marginal and self._near:
-            unit = self.misfits.level / self._claimed.sum()
-            operator = Marginal(fit.measurement, self._near, self.gains, sky, self.weights, unit)
-            left = operator.left
+        plain = [term for term in self.gains.model.active if term.is_plain]
+        if marginal and (operator := self.marginal(fit.measurement, plain, sky)):
+            left -= operator.taken
         weighted = left * (self._trust * gain if self._near else self._shown)
         weighted *= self._claimed / self._claimed.sum()
         energy = float(np.vdot(left, weighted).real)

@@ -15,7 +15,7 @@ from torch.nn import functional
 from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.operators.normal import FlatNormal
 from airi_lightning.sky.points import REACH, Points, interpolator
-from airi_lightning.solvers.linear import conjugate_gradient, dot
+from airi_lightning.solvers.linear import Map, conjugate_gradient, dot
 from airi_lightning.solvers.pyramid import Pyramid
 
 _FIRST_VARIANCE, _LEAST_VARIANCE, _MOST_VARIANCE = 1e-3, 1e-14, 0.3
@@ -29,7 +29,8 @@ class Fractions:
     """The linear map from coefficients to a fraction of these `pixels` and `points`."""
 
     def __init__(self, pixels: Tensor, points: Points, operator: FlatNormal) -> None:
-        self.pixels, self.points, self.operator = pixels, points, operator
+        self.pixels, self.points = pixels, points
+        self.operator: Map = operator
         self._pyramid = Pyramid(pixels.shape)
         self.sizes = [*self._pyramid.sizes, len(points)]
         nearest = np.clip(np.rint(points.positions), 0, np.array(pixels.shape) - 1).astype(int)
@@ -39,11 +40,11 @@ class Fractions:
         stencils = points.fluxes_jy[:, None, None] * down[:, :, None] * across[:, None]
         self._places = torch.from_numpy(places).to(pixels.device).flatten(1)
         self._stencils = torch.from_numpy(stencils).to(pixels).flatten(1)
-        self.curvatures = self._curvatures()
+        self.curvatures = self._curvatures(operator.mean.kernel.float())
 
-    def _curvatures(self) -> Tensor:
+    def _curvatures(self, kernel: Tensor) -> Tensor:
         """Roughly the diagonal of A between the coefficients, which preconditions the fit."""
-        pixels, kernel = self.pixels, self.operator.mean.kernel.float()
+        pixels = self.pixels
         found = self._pyramid.levels(pixels.square())
         for level in range(1, len(found)):
             lags = (torch.arange(-n, n).to(pixels) / 2**level for n in pixels.shape)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
+from scipy.ndimage import center_of_mass
 from support import blob, fourier_matrix, needs_wsclean, relative_error
 
 from airi_lightning.geometry.beams import convolve
@@ -193,3 +194,28 @@ def test_the_gains_of_the_two_hands_do_not_take_the_skys_q(run):
     run("image", "vis.h5", "-o", "out", "--stokes", "IQU")
     assert read_calibration("out/gains.h5").gains.logarithms.shape[2] == 1
     assert planes("model")[1].sum() == pytest.approx(sky[1].sum(), rel=0.02)
+
+
+def test_self_calibration_puts_a_polarised_sky_in_one_place_with_either_feeds(run):
+    """Its Q is in the parallel hands of linear feeds, where it pulls on the gains."""
+    sky = blob(SHAPE, (16, 24), 3.0) + 2 * blob(SHAPE, (14, 28), 1.0)
+    linear = 0.3 * sky * np.exp(0.5j * np.indices(SHAPE)[1])
+    write_sky(np.stack([sky, linear.real, linear.imag]))
+    flawed = "--array", "vla-a", "--dec", 40, "--cell", "0.4asec", "--gain-phase-deg", 5
+    centres = []
+    for feeds in ("linear", "circular"):
+        run(
+            "simulate",
+            "sky.fits",
+            "-o",
+            "vis.h5",
+            *OBSERVE,
+            *flawed,
+            "--isnr",
+            40,
+            "--feeds",
+            feeds,
+        )
+        assert "Self-calibrated" in run("image", "vis.h5", "-o", "out").out
+        centres.append(center_of_mass(planes("model")))
+    assert centres[0] == pytest.approx(centres[1], abs=0.01)
