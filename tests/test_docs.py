@@ -47,27 +47,38 @@ def test_every_public_name_has_a_docstring_of_its_own():
         assert package[name].docstring, name
 
 
+def figures_shown(text):
+    """Each line's measurements, under the words before its first."""
+    found = {}
+    for name, rest in re.findall(r"^ *(\w+):? (.*\+-.*)$", text, re.MULTILINE):
+        pairs = re.findall(r"(\S+) \+- (\S+)", rest)
+        found.setdefault(name, np.array(pairs, float))
+    return found
+
+
 @pytest.mark.slow
-def test_the_first_image_page_gives_what_it_shows(airi, capfd):
+def test_the_first_image_page_gives_what_it_shows(airi):
     page = (ROOT / "docs" / "first-image.md").read_text(encoding="utf-8")
     shutil.copy(shared("visibilities/vlba_m87_mojave.uvfits"), "mojave.uvfits")
-    inspected, imaged = (airi(*shlex.split(line)[1:]) for line in blocks("bash", page))
-    assert (inspected.status, imaged.status, inspected.err, imaged.err) == (0, 0, "", "")
-    shown_inspect, shown_image, shown_flux = blocks("text", page)
-    assert set(shown_inspect.splitlines()) - {"..."} <= set(inspected.out.splitlines())
-
+    shutil.copy(shared("visibilities/vlba_3c111.uvfits"), "3c111.uvfits")
     exec(*blocks("python", page), {})
-    printed = imaged.out + capfd.readouterr().out
-    for pattern, slack in (
-        (r"flux (\S+) Jy,", 0.03),
-        (r"peak (\S+)", 0.02),
-        (r"flux (\S+) \+-", 0.02),
-        (r"\+- (\S+)", 0.3),
-    ):
-        found, shown = (
-            float(re.search(pattern, t)[1]) for t in (printed, shown_image + shown_flux)
-        )
-        assert found == pytest.approx(shown, rel=slack), pattern
+    printed = ""
+    for line in "".join(blocks("bash", page)).splitlines():
+        if line.startswith("echo"):
+            subprocess.run(line, shell=True, check=True)
+        else:
+            finished = airi(*shlex.split(line)[1:])
+            assert (finished.status, finished.err) == (0, ""), line
+            printed += finished.out
+    inspected, imaged, *measured = blocks("text", page)
+    assert set(inspected.splitlines()) - {"..."} <= set(printed.splitlines())
+    flux, shown_flux = (float(re.search(r"flux (\S+) Jy,", t)[1]) for t in (printed, imaged))
+    assert flux == pytest.approx(shown_flux, rel=0.03)
+    found, shown = figures_shown(printed), figures_shown("".join(measured))
+    assert set(shown) == {"core", "blank", "knot", "Q", "galaxy", "integral"}
+    for name, (values, errors) in ((name, pairs.T) for name, pairs in shown.items()):
+        assert np.all(abs(found[name][:, 0] - values) < 2 * errors), name
+        assert found[name][:, 1] == pytest.approx(errors, rel=0.3), name
 
     # The page says that the image holds what the shortest baselines see.
     hands = fits.getdata("mojave.uvfits").data[..., :2, :2].mean(-2)
