@@ -11,7 +11,7 @@ from airi_lightning import measure_regions
 
 def test_its_source_is_listed_and_measured():
     unpack_stored("version-1-polarised")
-    Path("source.reg").write_text("image; circle(20,13,10)")
+    Path("source.reg").write_text("image; circle(20,13,12)")
     (listed,) = Table.read("polarised/sources.ecsv")
     for found in (listed, *measure_regions("polarised", "source.reg")):
         stokes = [found[key] for key in ("flux_jy", "q_jy", "u_jy")]
