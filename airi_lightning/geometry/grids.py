@@ -11,6 +11,7 @@ from airi_lightning.errors import AiriError
 from airi_lightning.validation import MAX_SIDE, checked, integer, number, positive, several
 
 Array = NDArray[np.float64]
+Box = tuple[slice, slice]  # Rows and columns.
 
 ARCSEC = math.pi / 180 / 3600
 """One arcsecond, in radians."""

@@ -16,12 +16,14 @@ from support import unpack_stored
 
 from airi_lightning import measure_regions
 from airi_lightning.cli.main import main
+from airi_lightning.io.images.region_files import RegionFile
 
 pytest.importorskip("casacore.tables")
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 
 SKY = [Source(0.313, -0.221, 1.0, -0.7), Source(-0.474, 0.268, 0.02, 0.5)]
 GRID = "--size", "56x48", "--cell", f"{math.degrees(WIDTH / 24)}deg", "--outliers", "off"
+BROAD, SPREAD = Source(0.42, -0.3, 1.0), 0.08
 RADIUS = 0.28 * math.degrees(WIDTH) * 3600
 
 
@@ -179,3 +181,56 @@ def test_a_gaussian_has_its_size_and_polarisation(airi):
     assert " deg" in airi("measure", "out", "--region", regions).out
     (drawn,) = Regions.read("out/sources.reg")
     assert drawn.angle.value == pytest.approx(120, abs=10)
+
+
+@pytest.fixture(scope="module")
+def off_axis(tmp_path_factory):
+    """A round Gaussian of 1 Jy where the primary beam is steep, as a lattice of points."""
+    root, steps = tmp_path_factory.mktemp("broad"), np.linspace(-3.5, 3.5, 21)
+    shares = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
+    sky = [
+        Source(BROAD.east + SPREAD * east, BROAD.north + SPREAD * north, across * down)
+        for east, across in zip(steps, shares, strict=True)
+        for north, down in zip(steps, shares, strict=True)
+    ]
+    data = observed(sky, name=root / "data.ms")
+    assert main(["image", str(data), *GRID, "-o", str(root / "out")]) == 0
+    return root / "out"
+
+
+def test_the_primary_beam_neither_moves_nor_narrows_a_broad_source(off_axis):
+    (row,) = Table.read(off_axis / "sources.ecsv")
+    arcsec = math.degrees(WIDTH) * 3600
+    found = SkyCoord(row["ra_deg"], row["dec_deg"], unit="deg")
+    apart = found.separation(SkyCoord(*place(BROAD), unit="deg")).arcsec
+    assert apart < 0.002 * arcsec  # The apparent centre is 0.017 away.
+    for name in ("major_arcsec", "minor_arcsec"):
+        assert row[name] == pytest.approx(2.3548 * SPREAD * arcsec, rel=0.01)
+    assert abs(row["flux_jy"] - 1) < 3 * row["flux_error_jy"] < 0.03
+
+
+@pytest.mark.parametrize(("width", "height"), [(0.3, 0.4), (1.4, 9.0), (2.6, 3.3)])
+def test_a_region_takes_its_share_of_each_pixel(airi, off_axis, width, height):
+    header = fits.getheader(off_axis / "restored.fits")
+    x, y = WCS(header, naxis=2).wcs_world2pix(*place(BROAD), 1)
+    (entry,) = measured(airi, off_axis, ds9("image", f"box({x},{y},{width},{height},0)"))
+    beam = math.sqrt(header["BMAJ"] * header["BMIN"]) / header["CDELT2"] / 2.3548
+    wide = math.sqrt(8) * math.hypot(24 * SPREAD, beam)
+    assert entry["beams"] == pytest.approx(width * height / (2 * math.pi * beam**2), rel=0.04)
+    assert entry["flux_jy"] == pytest.approx(
+        math.erf(width / wide) * math.erf(height / wide), rel=0.06
+    )
+
+
+@pytest.mark.parametrize("ra", [0.0, 120.0])
+def test_a_casa_box_lies_between_its_corners(ra):
+    wcs = WCS({"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "CRVAL1": ra, "CRVAL2": 60})
+    wcs.wcs.cdelt, wcs.wcs.crpix = (-1e-3, 1e-3), (20, 20)
+    corners = wcs.wcs_pix2world([[9.5, 4.5], [29.5, 14.5]], 0).ravel()
+    box = "box [[{:.9f}deg, {:.9f}deg], [{:.9f}deg, {:.9f}deg]] coord=ICRS".format(*corners)
+    Path("own.crtf").write_text(f"#CRTF\n{box}\nline [[1pix, 1pix], [9pix, 9pix]]\n")
+    (outline,) = RegionFile.read("own.crtf").on(wcs, (40, 40))
+    drawn = np.zeros((40, 40))
+    drawn[outline.box] = outline.inside
+    assert drawn[5:15, 10:30].min() == 1
+    assert drawn.sum() == 200

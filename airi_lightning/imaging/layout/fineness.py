@@ -2,6 +2,9 @@
 
 import math
 
+import torch
+from torch import fft
+
 from airi_lightning.imaging.fitting.noise import Neighbours
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.samples.bands import Band
@@ -9,6 +12,7 @@ from airi_lightning.sky.points import NO_POINTS
 
 MOST_BANDS = 8  # More add nothing: over an octave these err by 1e-6 at an index of 4.
 _MOST_BY_DEFAULT = 5
+_WIDTHS = 3, 9, 27  # Of a source, as standard deviations in pixels.
 _NARROW = 0.01  # A spread of ln f, as of a band of 3.5%.
 _WORTH_A_FIT = 10.0  # The dynamic range times that spread, which is 1 over the index's error.
 _PLAUSIBLE = 1e3  # The data's scatter over what the weights claim.
@@ -23,15 +27,29 @@ def is_wide(band: Band) -> bool:
     return band.spread > _NARROW
 
 
+def _significance(plain: Measurement) -> float:
+    """The dirty image's peak over its thermal noise, under the blur that makes that greatest."""
+    dirty, noise = plain.dirty.float(), plain.noise_spectrum.circulant
+    rows, columns = dirty.shape
+    squares = (fft.fftfreq(rows)[:, None] ** 2 + fft.rfftfreq(columns) ** 2).to(dirty)
+    spectrum, best = fft.rfft2(dirty), float(dirty.abs().max())
+    for width in (width for width in _WIDTHS if width < min(rows, columns) / 8):
+        blur = torch.exp(-2 * (math.pi * width) ** 2 * squares)
+        kept = (noise * blur**2).sum() / noise.sum()
+        peak = fft.irfft2(spectrum * blur, dirty.shape).abs().max()
+        best = max(best, float(peak / kept.clamp_min(1e-12).sqrt()))
+    return best / plain.thermal_dirty_noise
+
+
 def dynamic_range(plain: Measurement, noise: str | float) -> float:
-    """The dirty image's peak over its noise, before any fit."""
+    """The brightest source's flux over its noise, before any fit."""
     scale = 1.0 if isinstance(noise, str) else noise / plain.claimed_noise_jy
     if noise == "estimate" and (
         found := Neighbours(plain).scatter(plain, plain.dirty * 0, NO_POINTS, 0)
     ):
         # Before any fit the scatter holds some of the sky, so plausible weights say more.
         scale = 1.0 if 1 < found.scale < _PLAUSIBLE else max(found.scale, 1e-30)
-    return float(plain.dirty.abs().max()) / (scale * plain.thermal_dirty_noise)
+    return _significance(plain) / scale
 
 
 def bands_for(band: Band, dynamic_range: float) -> int:

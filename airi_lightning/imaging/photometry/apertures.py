@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from airi_lightning.imaging.photometry.maps import Box, Image, Maps, central, faded
+from airi_lightning.geometry.grids import Box
+from airi_lightning.imaging.photometry.maps import Image, Maps, central, faded
 from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.solvers.linear import conjugate_gradient
 

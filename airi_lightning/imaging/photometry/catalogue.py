@@ -26,6 +26,7 @@ _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest
 _LEAST_SUMS = 16
 _MOST_CAUTION = 1.4  # A factor on those thresholds.
 _MOST_ABSORBED = 0.3
+_MOST_NARROWING = 0.25  # Of the squared area. A source as wide as the primary beam keeps its size.
 _BATCH_PIXELS = 1 << 18
 _SIDES = np.outer(2 ** np.arange(4, 20), [2, 3]).ravel()
 
@@ -56,6 +57,31 @@ def _crowded(maps: Maps, fits: Fits) -> Fits:
     absorbed = 1 - np.mean(np.square(maps.residual / maps.rms)[maps.lit])
     factor = 1 / (1 - np.clip(absorbed, 0, _MOST_ABSORBED))
     return fits._replace(covariance=factor * fits.covariance, errors=factor**0.5 * fits.errors)
+
+
+def _without_primary_beam(maps: Maps, fits: Fits) -> tuple[Fits, Array]:
+    """The true shapes, and the share of each flux that is seen.
+
+    The beam draws a broad source towards the pointing, and narrows it. Over a source it is itself
+    a Gaussian, whose logarithm's slope and curvature are taken at the source's own width.
+    """
+    places, seen = fits.shape[:, :2], np.nan_to_num(fits.shape[:, [[2, 3], [3, 4]]])
+    seen *= fits.resolved[:, None, None]
+    steps = np.sqrt(np.diagonal(seen, 0, 1, 2).clip(1))
+    stencil = places[:, None] + steps[:, None] * (np.indices((3, 3)).reshape(2, -1).T - 1)
+    flat = stencil.reshape(-1, 2)
+    logs = np.log(Points(flat, flat[:, 0]).sample(maps.divisor)).reshape(-1, 3, 3)
+    inside = ((stencil >= 0) & (stencil <= np.array(maps.grid.shape) - 1)).all((1, 2))
+    slopes = np.stack(np.gradient(logs, axis=(1, 2), edge_order=2), -1) / steps[:, None, None]
+    bends = np.stack(np.gradient(slopes, axis=(1, 2)), -1)[:, 1, 1] / steps[:, None]
+    narrowing = np.eye(2) + seen @ bends
+    is_gaussian = inside & (np.linalg.det(narrowing) > _MOST_NARROWING)
+    narrowing[~is_gaussian] = np.eye(2)
+    true = np.linalg.solve(narrowing, seen)
+    shift = (true @ slopes[:, 1, 1, :, None])[..., 0]
+    power = np.exp(logs[:, 1, 1] - (shift * slopes[:, 1, 1]).sum(1) / 2)
+    change = np.hstack([-shift, (true - seen).reshape(-1, 4)[:, [0, 1, 3]]])
+    return fits._replace(shape=fits.shape + change), power * np.sqrt(np.linalg.det(narrowing))
 
 
 def _spread(gradients: Array, covariances: Array) -> Array:
@@ -153,7 +179,7 @@ def catalogue(
     found = segments(maps, _MOST_SOURCES)
     fits = _fitted(maps, found, others)
     snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
-    power = Points(fits.shape[:, :2], fits.flux).sample(maps.divisor)
+    fits, power = _without_primary_beam(maps, fits)
     real = _are_real(maps, found, fits.point_snr, snr)
     fits, spectral = _crowded(maps, fits), Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
     if spectrum is not None and slopes is not None:

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from torch.nn import functional
 
 from airi_lightning.geometry.beams import convolve
-from airi_lightning.geometry.grids import Array, Beam, ImageGrid
+from airi_lightning.geometry.grids import Array, Beam, Box, ImageGrid
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.sky.points import Points
 
 Image = NDArray[np.floating]
-Box = tuple[slice, slice]
 
 _SHARPNESS = 0.6
 _MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.

@@ -52,7 +52,7 @@ class _Sum(NamedTuple):
 def _measured(planes: Sequence[Maps], outline: Outline) -> _Sum | None:
     """None if it lies beyond the primary beam."""
     maps, box = planes[0], outline.box
-    inside: Any = outline.inside & maps.lit[box]
+    inside: Any = outline.inside * maps.lit[box]
     if not inside.any():
         return None
     whole = outline.is_whole and bool(inside.sum() == outline.inside.sum())

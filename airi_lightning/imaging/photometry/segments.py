@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.imaging.photometry.maps import Box, Image, Maps
+from airi_lightning.geometry.grids import Box
+from airi_lightning.imaging.photometry.maps import Image, Maps
 
 Numbers = NDArray[np.intp]
 

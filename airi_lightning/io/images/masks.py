@@ -69,7 +69,8 @@ def require_planes(source: Any, observations: Iterable[Observation]) -> None:
 def _drawn(regions: RegionFile, grid: ImageGrid, centre: PhaseCentre) -> Pixels:
     allowed = np.zeros(grid.shape, bool)
     for outline in regions.on(sky_wcs(sky_cards(grid, centre)), grid.shape):
-        allowed[outline.box] |= outline.inside
+        shares = outline.inside  # One smaller than a pixel keeps that which it covers most.
+        allowed[outline.box] |= (shares > 0) & (shares >= min(shares.max(initial=0), 0.5))
     return allowed
 
 

@@ -1,28 +1,30 @@
 """DS9 and CASA region files, brought onto an image's pixels."""
 
+import math
 import re
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
+from airi_lightning.geometry.grids import Array, Box
 from airi_lightning.io.files import PathLike, existing, read_text
 
 SUFFIXES = ".reg", ".ds9", ".crtf", ".crt", ".rgn", ".region", ".txt"
 _CASA = r"^\s*#CRTF|^[^#\n]*\[\s*\["
-_DRAWINGS = "Text", "Line"  # Classes that enclose nothing.
+_ANCHORS = "center", "vertices", "start"
+_SAMPLES, _MOST_A_SIDE = 1 << 18, 64  # Of an outline, and along a pixel.
 _SKIPPED_DRAWING = r"\b(vector|ruler|compass|projection|segment)\b"
 
 
 class Outline(NamedTuple):
-    """The pixels of a `box` whose centres are `inside`. A `point` has its exact row and column."""
+    """The share of each pixel of a `box` that is `inside`. A `point` has its row and column."""
 
     name: str
-    box: tuple[slice, slice]
-    inside: NDArray[np.bool_]
+    box: Box
+    inside: Array
     is_whole: bool = False
     point: tuple[float, float] | None = None
 
@@ -31,45 +33,72 @@ class Outline(NamedTuple):
         return "is wholly excluded" if self.inside.size else "lies off the image"
 
 
+def _with_diagonals(casa: str) -> str:
+    """Each box as the line between its corners, in place of the lines that were drawn.
+
+    The library takes a box's span of right ascension for its width, without cos δ or the wrap.
+    """
+    casa = re.sub(r"(?im)^\s*[+-]?(ann\s+)?(line|vector)\b.*", "", casa)
+    return re.sub(r"(?im)^([^#\n\[]*)\bbox\b", r"\1line", casa)
+
+
 def _parsed(path: Path) -> list[Any]:
     from regions import Regions  # Slow to load, and seldom needed.
 
     text = read_text(path)
     is_casa = re.search(_CASA, text, re.MULTILINE)
     # DS9's physical pixels are the image's, in a file that was not cut from another.
-    text = text if is_casa else re.sub(r"(?im)^\s*physical\b", "image", text)
+    text = _with_diagonals(text) if is_casa else re.sub(r"(?im)^\s*physical\b", "image", text)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", UserWarning)  # Or it would skip what it cannot read.
         warnings.filterwarnings("ignore", f".*{_SKIPPED_DRAWING}")
         try:
-            return list(Regions.parse(text, format="crtf" if is_casa else "ds9"))
+            parsed = Regions.parse(text, format="crtf" if is_casa else "ds9")
         except Exception as error:
             reason = re.sub(r",? skipping\.?", "", " ".join(str(error).split()))[:200]
             kind = "CASA" if is_casa else "DS9"
             raise AiriError(f"{path}: cannot be read as {kind} regions ({reason})") from error
+    drawings = ("Text",) if is_casa else ("Text", "Line")
+    return [
+        region
+        for region in parsed
+        if not type(region).__name__.startswith(drawings) and region.meta.get("type") != "ann"
+    ]
+
+
+def _shares(region: Any, box: Box) -> Array:
+    from regions import PixCoord
+
+    rows, columns = (np.arange(side.start, side.stop) for side in box)
+    count = min(math.isqrt(_SAMPLES // (len(rows) * len(columns))) or 1, _MOST_A_SIDE)
+    offsets = (np.arange(count) + 0.5) / count - 0.5
+    x, y = np.meshgrid(*(np.add.outer(each, offsets).ravel() for each in (columns, rows)))
+    return region.contains(PixCoord(x, y)).reshape(len(rows), count, -1, count).mean((1, 3))
 
 
 def _outline(name: str, region: Any, wcs: Any, shape: tuple[int, int]) -> Outline:
-    from regions import PixCoord, PointPixelRegion, SkyRegion
+    from regions import LinePixelRegion, PixCoord, PointPixelRegion, PolygonPixelRegion, SkyRegion
 
-    nothing = Outline(name, (slice(0, 0), slice(0, 0)), np.zeros((0, 0), bool))
+    nothing = Outline(name, (slice(0, 0), slice(0, 0)), np.zeros((0, 0)))
     if isinstance(region, SkyRegion):
-        anchor = region.vertices if hasattr(region, "vertices") else region.center
+        anchor = next(getattr(region, key) for key in _ANCHORS if hasattr(region, key))
         if not np.isfinite(wcs.world_to_pixel(anchor)).all():  # On the sky's other half.
             return nothing
         region = region.to_pixel(wcs)
+    if isinstance(region, LinePixelRegion):  # CASA's box, whose sides follow the pixels.
+        (a, b), (c, d) = region.start.xy, region.end.xy
+        region = PolygonPixelRegion(PixCoord([a, c, c, a], [b, b, d, d]))
     region = region.copy(meta={})  # An exclusion would contain what lies outside it.
     bounds = region.bounding_box
     if (box := bounds.get_overlap_slices(shape)[0]) is None:
         return nothing
-    rows, columns = np.mgrid[box]
-    is_whole = rows.shape == bounds.shape
+    inside = _shares(region, box)
+    is_whole = inside.shape == bounds.shape
     if isinstance(region, PointPixelRegion):
-        return Outline(name, box, np.ones(rows.shape, bool), is_whole, region.center.xy[::-1])
-    inside = np.array(region.contains(PixCoord(columns, rows)))
-    if is_whole and not inside.any():  # It is smaller than a pixel.
-        inside[len(inside) // 2, inside.shape[1] // 2] = True
+        return Outline(name, box, np.ones(inside.shape), is_whole, region.center.xy[::-1])
+    if is_whole and not inside.any():  # It fell between the samples.
+        inside[len(inside) // 2, inside.shape[1] // 2] = max(region.area, 1e-6)
     return Outline(name, box, inside, is_whole) if inside.any() else nothing
 
 
@@ -83,23 +112,18 @@ class RegionFile(NamedTuple):
     @staticmethod
     def read(path: PathLike) -> "RegionFile":
         path = existing(path)
-        shapes = [
-            region
-            for region in _parsed(path)
-            if not type(region).__name__.startswith(_DRAWINGS) and region.meta.get("type") != "ann"
-        ]
-        if not shapes:
+        if not (shapes := _parsed(path)):
             raise AiriError(f"{path}: holds no region")
         included = [region for region in shapes if region.meta.get("include", True)]
         return RegionFile(path, included, [r for r in shapes if not r.meta.get("include", True)])
 
     def on(self, wcs: Any, shape: tuple[int, int]) -> list[Outline]:
         """With exclusions alone, there is one outline: the rest of the image."""
-        allowed = np.ones(shape, bool)
+        cut = np.zeros(shape)
         for hole in (_outline("", region, wcs, shape) for region in self.excluded):
-            allowed[hole.box] &= ~hole.inside
+            cut[hole.box] = np.maximum(cut[hole.box], hole.inside)
         outlines = [
             _outline(r.meta.get("text") or r.meta.get("label") or f"region {k}", r, wcs, shape)
             for k, r in enumerate(self.included, 1)
-        ] or [Outline("the rest", (slice(0, shape[0]), slice(0, shape[1])), allowed, True)]
-        return [each._replace(inside=each.inside & allowed[each.box]) for each in outlines]
+        ] or [Outline("the rest", (slice(0, shape[0]), slice(0, shape[1])), np.ones(shape), True)]
+        return [each._replace(inside=(each.inside - cut[each.box]).clip(0)) for each in outlines]
