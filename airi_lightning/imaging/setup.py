@@ -78,8 +78,20 @@ class _Fitter:
         return Problem.of(_measured(prepared, settings, self._device), self._mask, settings.sparse)
 
     def _within(self, data: Observation) -> FirstFit:
-        weights = with_sites_capped(self._prepared.weights, data, self._prepared.grid)
-        return first_fit(self._posed(data, weights, self._settings))
+        def posed(weights: Weights, settings: ImagingSettings) -> Problem:
+            return self._posed(
+                data, with_sites_capped(weights, data, self._prepared.grid), settings
+            )
+
+        problem = posed(self._prepared.weights, self._settings)
+        count = len(problem.measurement.response.nodes)
+        if count == 1 or self._prepared.weights is natural:
+            return first_fit(problem)
+        # Other weights hide a broad source's spectrum, and its flux at f₀ then comes out wrong.
+        keenest = first_fit(posed(natural, replace(self._settings, bands=count)))
+        spectrum = keenest.problem.measurement.response.spectrum
+        del keenest
+        return first_fit(problem, spectrum)
 
     def fit(self, data: Observation) -> FirstFit:
         grid, wanted = self._prepared.grid, self._settings.outliers

@@ -123,6 +123,7 @@ def usable_samples(
     polarised = None
     if hands.shape[-1] > 1:
         usable = np.isfinite(hands[..., 2:]) & (weights[..., 2:] > 0) & ~flags[..., 2:]
+        usable &= hands[..., 2:] != 0
         with np.errstate(invalid="ignore", over="ignore"):
             polarised = _polarised(hands, np.asarray(usable.all(-1)))
     hands, weights, flags = hands[..., :2], weights[..., :2], flags[..., :2]

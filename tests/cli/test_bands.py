@@ -73,6 +73,19 @@ def test_a_narrow_band_or_a_faint_sky_gets_no_spectrum_unless_asked(airi, ratios
     assert image(airi, *arguments, "--bands", 5)["bands"] == 2
 
 
+@pytest.mark.parametrize("weighting", ["briggs", "uniform"])
+def test_a_broad_source_has_its_index_and_flux_under_any_weights(airi, weighting):
+    steps = np.linspace(-3, 3, 15)
+    shares = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
+    places = list(zip(0.12 * steps, shares, strict=True))
+    sky = [Source(east, north, a * b, -1.5) for east, a in places for north, b in places]
+    data = observed(sky, ratios=np.linspace(0.8, 1.2, 4), noise_jy=0.15, beam=None)
+    summary = image(airi, data, *grid(48), "--weighting", weighting)
+    model, index = (fits.getdata(f"out/{name}.fits") for name in ("model", "model_index"))
+    assert np.average(index, weights=model) == pytest.approx(-1.5, abs=0.15)
+    assert summary["flux_jy"] == pytest.approx((summary["reference_hz"] / 1e10) ** -1.5, rel=0.03)
+
+
 def test_the_default_field_ends_where_the_beam_does(airi):
     image(airi, observed(PAIR), "--iterations", 2)
     beam = fits.getdata("out/primary_beam.fits").squeeze()

@@ -263,6 +263,18 @@ def test_a_common_beam_holds_every_planes_and_moments_measure_the_line(cube):
     assert np.isnan(maps[1].value[0, 0])
 
 
+def test_a_blank_plane_within_a_line_is_bridged(airi, cube):
+    observe(1e9 + 1e3 * np.arange(6), lambda f: np.arange(1, 7) * point(f, 2))
+    change("a.ms", "FLAG", np.s_[:, 2:4], True)
+    assert cube("a.ms --rest-frequency 1GHz --beam common").status == 0
+    integral = 21e-9 * C
+    assert fits.getdata("out/moment0.fits")[12, 14] == pytest.approx(integral, rel=0.01)
+    Path("a.reg").write_text("image\npoint(15,13)\n")
+    done = airi("measure", "out", "--region", "a.reg", "--json")
+    assert json.loads(done.out)[0]["line_flux_jy_km_s"] == pytest.approx(integral, rel=0.01)
+    assert "2 blank plane(s) are interpolated" in done.err
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import make_ms, make_uvfits
+from builders import change, make_ms, make_uvfits
 
 from airi_lightning import AiriError, AiriWarning, PhaseCentre, Selection, read_visibilities
 from airi_lightning.io.hdf5 import write_hdf5
@@ -48,6 +48,13 @@ def test_a_flagged_cross_hand_costs_only_what_depends_on_it():
     flags = np.array([[False, True, False, False], [False] * 4])
     data = read_visibilities(polarised_ms(LINEAR, FLAG=flags), ALL_FOUR).load()
     assert data.values_jy.tolist() == [TOTAL] * 2
+    assert np.isnan(data.polarised_jy).tolist() == [[False, True, True], [False] * 3]
+
+
+def test_cross_hands_of_exactly_zero_are_no_data():
+    path = polarised_ms(LINEAR)
+    change(path, "DATA", np.s_[0, 0, 1:3], 0)
+    data = read_visibilities(path, ALL_FOUR).load()
     assert np.isnan(data.polarised_jy).tolist() == [[False, True, True], [False] * 3]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from airi_lightning.imaging.cubes.gaps import Gaps
 from airi_lightning.imaging.products.stored_skies import ROLE_KEY
 from airi_lightning.io.images.fits import write_unit
 
@@ -39,17 +40,20 @@ def _lines(sigmas: NDArray[np.floating]) -> NDArray[np.bool_]:
     return binary_propagation(signed > _SEED, np.ones((3, 1, 1)), signed > _FLOOR)
 
 
-def _maps(path: Path, noise: NDArray[np.floating] | None) -> list[NDArray[np.floating]]:
+def _maps(path: Path, gaps: Gaps, noise: NDArray[np.floating] | None) -> list[NDArray[np.floating]]:
     """The zeroth moment of every plane, and given their noise, the next two of the lines alone."""
-    from spectral_cube import StokesSpectralCube  # Slow to load.
+    from spectral_cube import SpectralCube, StokesSpectralCube  # Slow to load.
 
     cube = StokesSpectralCube.read(path).I.with_spectral_unit("km/s", velocity_convention="radio")
     (count, rows, columns), strips = cube.shape, []
     step = max(_STRIP // (count * columns), 1)
-    for strip in (cube[:, start : start + step] for start in range(0, rows, step)):
+    for part in (cube[:, start : start + step] for start in range(0, rows, step)):
+        voxels = gaps.bridged(part.unmasked_data[:].value)
+        strip = SpectralCube(voxels, part.wcs).with_mask(np.isfinite(voxels))
+        strip = strip.with_spectral_unit("km/s")
         maps = [strip.moment0(how="cube")]
         if noise is not None:
-            sigmas = np.nan_to_num(strip.unmasked_data[:].value) / noise[:, None, None]
+            sigmas = np.nan_to_num(voxels) / noise[:, None, None]
             lines = strip.with_mask(_lines(sigmas))
             maps += [lines.moment1(how="cube"), lines.linewidth_sigma(how="cube")]
         strips.append([each.value for each in maps])
@@ -66,9 +70,10 @@ def _sky_header(path: Path) -> fits.Header:
 def write_moments(folder: Path, summaries: Sequence[Mapping[str, Any] | None]) -> None:
     """Of the restored cubes in the folder, whose planes have these summaries."""
     restored, corrected = folder / "restored.fits", folder / "restored_corrected.fits"
+    gaps = Gaps([*map(bool, summaries)])
     with warnings.catch_warnings(action="ignore"):  # Of spectra that hold no line.
-        maps = _maps(restored, np.array([*map(_noise, summaries)]))
-        maps += _maps(corrected, None) if corrected.exists() else []
+        maps = _maps(restored, gaps, gaps.bridged(np.array([*map(_noise, summaries)])))
+        maps += _maps(corrected, gaps, None) if corrected.exists() else []
     for (name, unit), pixels in zip(_UNITS.items(), maps, strict=False):
         image = fits.PrimaryHDU(pixels.astype(np.float32), _sky_header(restored))
         image.header.update({"BUNIT": unit, ROLE_KEY: name.removesuffix(".fits")})

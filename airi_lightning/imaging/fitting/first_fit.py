@@ -83,14 +83,17 @@ def _rest(fit: ModelFit, noise: Noise) -> Problem:
     return replace(rest, missed_gain=fit.data.missed_gain, handover=handover)
 
 
-def first_fit(problem: Problem) -> FirstFit:
+def first_fit(problem: Problem, spectrum: Tensor | None = None) -> FirstFit:
+    """A `spectrum` that is given is held."""
+    if spectrum is not None:
+        problem = problem.on(problem.measurement.with_spectrum(spectrum))
     # In units that the data set, so that the scale of the weights has no say.
     unit = math.sqrt(problem.energy / problem.measurement.sums.noise)
     problem = problem.on(replace(problem.measurement, noise=Noise(unit, unit)))
     point_fit = PointFit(problem)
     fit = ModelFit(problem, point_fit.dominant(problem))
     refinements: list[Refinement] = [PointRefinement(point_fit)]
-    if len(problem.measurement.response.spectrum):
+    if spectrum is None and len(problem.measurement.response.spectrum):
         refinements.append(SpectrumRefinement(problem.measurement))
     gauge, in_the_image = _Gauge(fit), problem.dirty_noise / unit
     found, misfits, floored = gauge.scatter(), [gauge.misfit()], 0

@@ -54,7 +54,7 @@ def _fitted(maps: Maps, found: Segments, others: Sequence[Maps]) -> Fits:
 
 def _crowded(maps: Maps, fits: Fits) -> Fits:
     """What the other sources' models absorbed of the noise comes back through their sidelobes."""
-    absorbed = 1 - np.mean(np.square(maps.residual / maps.rms)[maps.lit])
+    absorbed = 1 - np.square(maps.residual / maps.rms)[maps.lit].sum() / maps.lit.sum()
     factor = 1 / (1 - np.clip(absorbed, 0, _MOST_ABSORBED))
     return fits._replace(covariance=factor * fits.covariance, errors=factor**0.5 * fits.errors)
 
@@ -212,5 +212,5 @@ def catalogue(
         "primary_beam": power,
     }
     order = np.argsort(-flux)
-    order = order[(real & np.isfinite(flux + error))[order]]
+    order = order[(real & np.isfinite(flux) & (flux > error))[order]]
     return {name: column[order] for name, column in columns.items()}

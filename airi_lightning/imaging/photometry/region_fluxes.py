@@ -12,6 +12,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.cubes import stored as cubes
+from airi_lightning.imaging.cubes.gaps import Gaps
 from airi_lightning.imaging.cubes.shared_noise import noise_of_sum
 from airi_lightning.imaging.photometry.apertures import aperture
 from airi_lightning.imaging.photometry.maps import Maps
@@ -82,12 +83,12 @@ def _spectrum(
     planes: Sequence[cubes.StoredPlane], sums: Sequence[_Sum | None], shared: float
 ) -> Entry | None:
     """`shared` is the factor on the noise of a sum over the planes."""
-    known = [(p.frequency_hz, p.width_hz, *own) for p, own in zip(planes, sums, strict=True) if own]
-    if not known:
+    if not any(known := [own is not None for own in sums]):
         return None
-    hertz, widths, fluxes, errors, beams, whole = map(np.array, zip(*known, strict=True))
-    speeds = 1e-3 * SPEED_OF_LIGHT * np.abs(widths) / hertz.mean()
-    error = shared * np.linalg.norm(errors, axis=0) / len(known)
+    fluxes, errors, beams, whole = map(np.array, zip(*filter(None, sums), strict=True))
+    hertz, widths = np.transpose([(plane.frequency_hz, abs(plane.width_hz)) for plane in planes])
+    speeds = 1e-3 * SPEED_OF_LIGHT * Gaps(known).handed_on(widths)[known] / hertz.mean()
+    error = shared * np.linalg.norm(errors, axis=0) / len(errors)
     mean = _Sum(fluxes.mean(0), error, float(beams.mean()), bool(whole.all()))
     blank = dict.fromkeys(mean.quoted())
     return mean.entry() | {
@@ -127,6 +128,12 @@ def measure_regions(
         raise AiriError(f"{folder}: is not a folder from `airi image`: it has no summary.json")
     if stamp_of(folder / "summary.json") == cubes.FORMAT:
         chosen = _planes(folder, planes)
+        if planes is None and any("range" in region.meta for region in file.included):
+            message = "its spectral range is not used; choose planes with --planes"
+            warnings.warn(f"{file.path}: {message}", AiriWarning, stacklevel=2)
+        if count := len(Gaps([bool(plane.folder) for plane in chosen]).planes):
+            message = f"{count} blank plane(s) are interpolated, and the error leaves that out"
+            warnings.warn(f"{folder}: {message}", AiriWarning, stacklevel=2)
         outlines = _outlines(next(plane.folder for plane in chosen if plane.folder), file)
         blank: list[_Sum | None] = [None] * len(outlines)
         each = [_of_an_image(p.folder, outlines) if p.folder else blank for p in chosen]

@@ -126,7 +126,8 @@ def _sticks(draw: Any, box: Box, angles: NDArray[np.floating], beam_pixels: floa
     for row, column in places.tolist():
         x, y = box[0] + (column + 0.5) * scale, box[3] - (row + 0.5) * scale
         up, left = (0.45 * step * scale * f(angles[row, column]) for f in (math.cos, math.sin))
-        draw.line((x - left, y - up, x + left, y + up), "cyan")
+        for colour, width in (("black", 3), ("cyan", 1)):  # One or the other shows on any colour.
+            draw.line((x - left, y - up, x + left, y + up), colour, width)
 
 
 def _stretched(pixels: NDArray[np.floating], noise: float) -> tuple[Any, dict[float, float]]:
