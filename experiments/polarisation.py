@@ -101,7 +101,8 @@ def peers(arguments: argparse.Namespace) -> None:
 def gains(arguments: argparse.Namespace) -> None:
     print(heading("The same with gains of 3% and 5°", "Sky", "Feeds", "Without", "off", "auto"))
     for kind, feeds in product(("jet", "survey"), ("linear", "circular")):
-        scores, flaws = [], {"gain_amplitude": 0.03, "gain_phase_deg": 5}
+        scores: list[float] = []
+        flaws: dict[str, Any] = {"gain_amplitude": 0.03, "gain_phase_deg": 5}
         for changes, mode in (({}, "auto"), (flaws, "off"), (flaws, "auto")):
             observation, truth = observed(kind, arguments.seed, feeds=feeds, **changes)
             result, model = imaged(observation, self_cal=mode)
@@ -133,9 +134,8 @@ def real(arguments: argparse.Namespace) -> None:
     beam = Beam(*np.radians([q.header[key] for key in ("BMAJ", "BMIN", "BPA")]))
     selection = airi.Selection(cross_hands=True)
     observation = airi.read_visibilities(arguments.data / "vlba_3c111.uvfits", selection)
-    result = imaged(observation, size=256, cell_rad=2 * np.radians(q.header["CDELT2"]), beam=beam)[
-        0
-    ]
+    cell = 2 * np.radians(q.header["CDELT2"])
+    result, _ = imaged(observation, size=256, cell_rad=cell, beam=beam)
     found = {"airi image": np.array([each.restored for each in result.polarised.values()])}
     write_ms("vis.ms", observation)
     found |= {name: images for name, images in by_wsclean(result) if name.endswith("restored")}
