@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from airi_lightning.geometry.grids import Box
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.networks.bfloat16 import bfloat16_if_faster
 from airi_lightning.networks.denoiser import Denoiser
@@ -16,12 +17,14 @@ from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import with_random_flips
 from airi_lightning.solvers.metric_admm import Denoise, MetricAdmm, Prior, Scales, uniform_prior
 from airi_lightning.solvers.schedule import Schedule
+from airi_lightning.solvers.windows import first_box
 
 AVERAGED = 3  # The last iterates differ by their flips, so their mean is a small ensemble.
 MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
 _LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
 _WIDE_GAPS = 0.4
+_WORTH_A_BOX = 100_000  # Pixels.
 # A beam's power under which flux is penalised, and by how much. Its limit spares bright sources.
 _DIM_POWER, _DIMNESS, _MOST_DIMNESS = 0.4, 1.0, 8.0
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
@@ -57,6 +60,13 @@ def effort_for(problem: Problem) -> float:
     return _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
 
 
+def box_of(problem: Problem) -> Box | None:
+    """Where the solver starts, if that need not be the whole image."""
+    is_large = problem.dirty.numel() > _WORTH_A_BOX and problem.measurement.response.is_identity
+    has_gaps = is_large and problem.convolution.far_sidelobes > _WIDE_GAPS
+    return first_box(problem.masked(problem.dirty)) if has_gaps else None
+
+
 def data_step_of(problem: Problem) -> DataStep:
     precision = precision_of(problem)
     data = DataStep(problem.operator, problem.dirty, problem.mask, precision, problem.energy)
@@ -85,10 +95,11 @@ def start(
     data: DataStep | None = None,
 ) -> MetricAdmm:
     """By default a guided denoiser brings its own schedule."""
-    prior, own = uniform_prior(denoise), Schedule()
+    prior, own, data = uniform_prior(denoise), Schedule(), data or data_step_of(problem)
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = _guided_prior(network), Schedule(**learned)
+        data.box = data.box or problem.box  # Other denoisers may count on the image's shape.
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
@@ -97,7 +108,7 @@ def start(
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
     scales = scales_of(problem)._replace(dimness=dimness_of(problem))
-    return MetricAdmm(data or data_step_of(problem), flipped, replace(schedule, **scaled), scales)
+    return MetricAdmm(data, flipped, replace(schedule, **scaled), scales)
 
 
 def falling(

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fft
 
+from airi_lightning.geometry.grids import Box
 from airi_lightning.operators.filters import Filter
 from airi_lightning.operators.protocols import BroadModes
 
@@ -77,6 +78,7 @@ class NormalOperator:
         self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel = kernel
         self._filters: dict[torch.dtype, Filter] = {}
+        self._part: NormalOperator | None = None  # The last that was asked for.
 
     def _convolve(self, x: Tensor) -> Tensor:
         if x.dtype not in self._filters:
@@ -90,6 +92,13 @@ class NormalOperator:
     @property
     def approximation(self) -> "NormalOperator":
         return self
+
+    def within(self, box: Box) -> "NormalOperator":
+        shape = tuple(side.stop - side.start for side in box)
+        if not self._part or self._part.shape != shape:
+            lags = (slice(n - part, n + part) for n, part in zip(self.shape, shape, strict=True))
+            self._part = NormalOperator(self.kernel[*lags])
+        return self._part
 
     @property
     def psf(self) -> Tensor:

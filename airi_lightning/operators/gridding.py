@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.geometry.grids import Array, ImageGrid
+from airi_lightning.geometry.grids import Array, Box, ImageGrid
 from airi_lightning.operators.direct_sums import fringes
 from airi_lightning.operators.host_fourier import FINE, HostFourier
 from airi_lightning.operators.response import Planes, View
@@ -59,9 +59,11 @@ def _forward(terms: list[_Term], planes: Tensor, count: int) -> Complex:
     return values
 
 
-def _add_adjoint(terms: list[_Term], values: Complex, images: Array) -> None:
+def _add_adjoint(
+    terms: list[_Term], values: Complex, images: Array, box: Box | None = None
+) -> None:
     for node, rows, share, fourier in terms:
-        images[node] += fourier.adjoint(values if len(images) == 1 else share * values[rows])
+        images[node] += fourier.adjoint(values if len(images) == 1 else share * values[rows], box)
 
 
 @dataclass(frozen=True)
@@ -201,8 +203,9 @@ class HeldSamples:
             values[rows] = _forward(terms, model[number], count) * phasors
         return values
 
-    def adjoint(self, values: Complex) -> Planes:
+    def adjoint(self, values: Complex, box: Box | None = None) -> Planes:
+        """Given a `box` of the one view, the pixels beyond it may be left at 0."""
         images = self._gridder._blank()
         for number, rows, _, terms, phasors in self._parts:
-            _add_adjoint(terms, values[rows] * np.conj(phasors), images[number])
+            _add_adjoint(terms, values[rows] * np.conj(phasors), images[number], box)
         return [torch.from_numpy(image).to(self._gridder.device) for image in images]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
-from airi_lightning.geometry.grids import Array, ImageGrid, Patch
+from airi_lightning.geometry.grids import Array, Box, ImageGrid, Patch
 
 # Relative errors. The first is the least that single precision reaches, in half the time.
 COARSE, FINE = 2e-5, 1e-8
@@ -35,6 +35,19 @@ def _by_tile(uvw: Array, cell_rad: float) -> NDArray[np.intp]:
     return np.argsort(row * np.uint16(_TILES) + column, kind="stable")
 
 
+def _padding(box: Box) -> tuple[list[int], tuple[slice, ...]]:
+    """ducc0 wants even sides of at least 32, and centres them as we do, at shape // 2."""
+    shape = [side.stop - side.start for side in box]
+    padded = [max(32, n + n % 2) for n in shape]
+    starts = (p // 2 - n // 2 for p, n in zip(padded, shape, strict=True))
+    return padded, tuple(slice(s, s + n) for s, n in zip(starts, shape, strict=True))
+
+
+def _support(image: NDArray[Any]) -> Box | None:
+    rows, columns = (np.flatnonzero(image.any(axis)) for axis in (1, 0))
+    return (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)) if len(rows) else None
+
+
 class HostFourier:
     """Φ and Re{Φ†} between one real image and its visibilities, on NumPy's arrays."""
 
@@ -48,12 +61,9 @@ class HostFourier:
         patch = Patch.of(pixels) if isinstance(pixels, ImageGrid) else pixels
         if w_term and patch.reach >= 1:
             raise AiriError("the image reaches beyond the horizon; reduce its size or cell")
-        # ducc0 wants even sides of at least 32, and centres them as we do, at shape // 2.
-        self._padded = tuple(max(32, n + n % 2) for n in patch.shape)
-        starts = [p // 2 - n // 2 for p, n in zip(self._padded, patch.shape, strict=True)]
-        self._window = tuple(slice(s, s + n) for s, n in zip(starts, patch.shape, strict=True))
+        self._shape, self._whole = patch.shape, (slice(0, patch.shape[0]), slice(0, patch.shape[1]))
         self.single, self._order, cells = accuracy >= COARSE, None, patch.cells_rad
-        side, self._phases = (np.array(self._padded) * cells).max(), None
+        side, self._phases = (np.array(_padding(self._whole)[0]) * cells).max(), None
         if w_term and side * (patch.reach + side) < _LEAST_DEPTH:
             w_term, depth = False, patch.directions(np.array([patch.shape]) // 2)[0, 2]
             self._phases = np.exp(2j * np.pi * depth * uvw_wavelengths[:, 2])
@@ -82,27 +92,44 @@ class HostFourier:
         other.single, other._settings = accuracy >= COARSE, self._settings | {"epsilon": accuracy}
         return other
 
+    def _cropped(self, box: Box | None) -> tuple[Box, dict[str, Any]]:
+        """The box to transform, which is the whole unless this one saves much, and its settings."""
+        settings, (rows, columns) = dict(self._settings), _padding(box or self._whole)[0]
+        side = max(rows * settings["pixsize_x"], columns * settings["pixsize_y"])
+        is_too_flat = settings["do_wgridding"] and side**2 < _LEAST_DEPTH
+        if not box or is_too_flat or 2 * rows * columns > math.prod(self._shape):
+            return self._whole, settings
+        for axis, own, size in zip("xy", box, self._shape, strict=True):
+            shift = own.start + (own.stop - own.start) // 2 - size // 2
+            settings[f"center_{axis}"] += shift * settings[f"pixsize_{axis}"]
+        return box, settings
+
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder
 
-        padded = np.zeros(self._padded, np.float32 if self.single else np.float64)
-        padded[self._window] = image
+        box, settings = self._cropped(_support(image))
+        shape, window = _padding(box)
+        padded = np.zeros(shape, np.float32 if self.single else np.float64)
+        padded[window] = image[box]
         threads = torch.get_num_threads()
-        values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **self._settings)[:, 0]
+        values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **settings)[:, 0]
         if self._order is not None:
             values[self._order] = values.copy()
         if self._phases is not None:
             values *= self._phases
         return values
 
-    def adjoint(self, values: NDArray[Any]) -> NDArray[np.floating]:
+    def adjoint(self, values: NDArray[Any], box: Box | None = None) -> NDArray[np.floating]:
+        """Pixels beyond a `box` may be left at 0."""
         from ducc0 import wgridder
 
         values = values if self._phases is None else values * self._phases.conj()
         samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
         samples = samples if self._order is None else samples.take(self._order)
-        (rows, columns), threads = self._padded, torch.get_num_threads()
+        (box, settings), threads = self._cropped(box), torch.get_num_threads()
+        (rows, columns), window = _padding(box)
         image = wgridder.vis2dirty(
-            vis=samples[:, None], npix_x=rows, npix_y=columns, nthreads=threads, **self._settings
-        )
-        return image[self._window]
+            vis=samples[:, None], npix_x=rows, npix_y=columns, nthreads=threads, **settings
+        )[window]
+        margins = [(own.start, n - own.stop) for own, n in zip(box, self._shape, strict=True)]
+        return image if box is self._whole else np.pad(image, margins)

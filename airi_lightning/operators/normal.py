@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.geometry.grids import Array
+from airi_lightning.geometry.grids import Array, Box
 from airi_lightning.operators.averaging import averaged
 from airi_lightning.operators.convolution import (
     NormalOperator,
@@ -73,6 +73,10 @@ class FlatNormal:
     @property
     def approximation(self) -> "FlatNormal":
         return self
+
+    def within(self, box: Box) -> NormalOperator:
+        assert self.response.is_identity
+        return self.mean.within(box)
 
     @property
     def circulant(self) -> Tensor:

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from airi_lightning.geometry.grids import Box
+
 
 class BroadModes(NamedTuple):
     """Orthonormal profiles along each axis, one to a row, and A between all their products."""
@@ -29,6 +31,9 @@ class Approximation(Protocol):
     @property
     def approximation(self) -> "Approximation":
         """Itself."""
+
+    def within(self, box: Box) -> "Approximation":
+        """Between images of the box's size. Only for one pointing at one frequency."""
 
 
 class Anchor(NamedTuple):

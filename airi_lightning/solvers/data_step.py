@@ -6,9 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from airi_lightning.geometry.grids import Box
 from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
 from airi_lightning.solvers.linear import Map, conjugate_gradient, dot, ratio, with_gradient_of
 from airi_lightning.solvers.preconditioner import preconditioner
+from airi_lightning.solvers.windows import embedded
 
 _REFRESH_EVERY = 16
 _FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
@@ -20,10 +22,12 @@ _GROWTH = 2.0  # Of its error over the least so far, at which it is no longer tr
 class DataStep:
     """`step(v, γ, steps, D, error)` approaches argmin f(w) + Σ (w − v)²/2γD from its last answer.
 
-    ∇f(w) = Aw − `dirty`, 2f(0) = `energy`, and w is held at 0 outside `mask`. Conjugate gradients
-    solve for a correction in `dtype`, while w and its residual are kept in double precision, so
-    rounding scales with the correction and not with the brightest source. They stop before `steps`
-    once what they still change in w has an rms under `error`·√D, and no peak far above that.
+    ∇f(w) = Aw − `dirty`, 2f(0) = `energy`, and w is held at 0 outside `mask` and `box`.
+
+    Conjugate gradients solve for a correction in `dtype`, while w and its residual are kept in
+    double precision, so rounding scales with the correction and not with the brightest source. They
+    stop before `steps` once what they still change in w has an rms under `error`·√D, and no peak
+    far above that.
 
     They work on the operator's approximation, whose errors gather in the residual. A itself is
     applied, in a major cycle, once these may exceed `slack`. It is applied to the prior's `model`,
@@ -33,6 +37,7 @@ class DataStep:
 
     peak_over_rms = 6.0  # The rms alone would not notice one unsolved source in an empty field.
     takes_shortcuts = refreshes = True
+    box: Box | None = None
 
     def __init__(
         self,
@@ -57,18 +62,26 @@ class DataStep:
         self, wanted: Tensor, gamma: float, metric: Tensor, steps: int, error: float = 0.0
     ) -> tuple[Tensor, Tensor, int]:
         """(A + 1/γD)⁻¹·wanted, the approximation times it, and the steps taken."""
-        near, stiffness = self.operator.approximation, (gamma * metric).reciprocal()
+        near = whole = self.operator.approximation
+        shape, mask = wanted.shape, self.mask
+        if box := self.box:
+            near, wanted = whole.within(box), wanted[box].contiguous()
+            metric = metric[box] if metric.dim() else metric
+            mask = None if mask is None else mask[box]
+        stiffness = (gamma * metric).reciprocal()
         # At a scale of 1, since the squares of a faint sky's numbers underflow in single precision.
         scale = wanted.abs().max().clamp_min(1e-30)
         correction, left, steps = conjugate_gradient(
             lambda p: near(p).addcmul(stiffness, p),
-            self._precondition(near, gamma, metric, self.mask, wanted),
+            self._precondition(near, gamma, metric, mask, wanted),
             wanted / scale,
             steps,
             error and (error / scale) ** 2 * wanted.numel() / gamma,
             metric.sqrt() * (self.peak_over_rms * error / scale) if error else None,
         )
         correction *= scale
+        if box:
+            return (correction := embedded(correction, box, shape)), whole(correction), steps
         return correction, wanted - scale * left - stiffness * correction, steps
 
     def __call__(

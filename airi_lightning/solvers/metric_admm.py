@@ -19,6 +19,7 @@ from torch.nn import functional
 
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.schedule import Schedule, Stage
+from airi_lightning.solvers.windows import embedded, grown
 
 Denoise = Callable[[Tensor, float], Tensor]
 # From the planes of `PriorInput` and σ to two planes: the image, and the log of a factor on D.
@@ -85,7 +86,8 @@ def _number(value: float | Tensor) -> float:
 class MetricAdmm:
     """Each call of `advance` runs one stage, and returns its image.
 
-    The first data step is taken at once: its `peak` says how far σ has to fall.
+    The first data step is taken at once: its `peak` says how far σ has to fall. If the data step
+    has a box, the prior sees that alone, and it grows with what is found.
     """
 
     def __init__(self, data: DataStep, prior: Prior, schedule: Schedule, scales: Scales) -> None:
@@ -144,12 +146,16 @@ class MetricAdmm:
         There the data are far more exact than a denoiser, whose errors would show in the residual.
         """
         data = DataStep(self.data.operator.approximation, self.data.dirty, x > 0)
+        data.box = self.data.box
         data.w, data.residual = x.double(), self.data.residual_at(x)
         gamma, metric = self.schedule.polish_step / self.scales.gain, self.log_metric.exp()
         return data(x, gamma, _POLISH_STEPS, metric).relu()
 
-    def advance(self, progress: float, noise: float = 1.0) -> Tensor:
-        """`progress` runs from 0 to 1 along the schedule, and `noise` multiplies its σ."""
+    def advance(self, progress: float, noise: float = 1.0, falling: bool = False) -> Tensor:
+        """`progress` runs from 0 to 1 along the schedule, and `noise` multiplies its σ.
+
+        At 1 that is at the noise, unless the caller still has it `falling`.
+        """
         stage = self.schedule.stage(progress, self.peak / noise)
         sigma = stage.sigma * noise * self.scales.noise
         z = self._data_step(stage, sigma) + self.dual
@@ -157,7 +163,13 @@ class MetricAdmm:
         noisy = z / sigma - stage.flux_penalty * (self.scales.blindness + self.scales.dimness)
         to_fall = (z.new_ones(()) * stage.sigma / self.schedule.last_sigma).log().expand_as(z)
         given = PriorInput(noisy, self.x / sigma, self.dual / sigma, log_noise, to_fall)
-        x, self._proposal = self.prior(torch.stack(given), _number(sigma))
+        if box := self.data.box:
+            part = self.prior(torch.stack([plane[box] for plane in given]), _number(sigma))
+            x, self._proposal = embedded(part, box, z.shape)
+            residual = self.data.residual.float() / self.slack(_number(sigma))
+            self.data.box = grown(box, x, residual, progress == 1 and not falling)
+        else:
+            x, self._proposal = self.prior(torch.stack(given), _number(sigma))
         self.x = x * sigma if self.data.mask is None else x * sigma * self.data.mask
         self.dual, self._sigma = z - self.x, sigma
         return self.x

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from airi_lightning.geometry.grids import Array
+from airi_lightning.geometry.grids import Array, ImageGrid
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
 from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
 from airi_lightning.imaging.calibration.lines import Rows, lines_and_flares
@@ -21,7 +21,7 @@ from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.components import Component
 
-_FEW_BASELINES = 120  # Those of 16 antennas. With more, image and gains mostly settle in turn.
+FEW_ANTENNAS = 16  # With more, image and gains mostly settle in turn.
 _FEW_SAMPLES = 60_000  # A step through them costs little more than a convolution.
 _CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
 # A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
@@ -56,7 +56,7 @@ class GainRefinement:
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
         self._shapes, self._doubt = shapes_of(samples, measured.grid), 1.0
         self.level, self.solving, self._stages = 0.0, False, 0
-        self._is_sparse = len(np.unique(self._groups.baselines)) <= _FEW_BASELINES
+        self._is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
         accuracy = COARSE if is_shallow and len(samples) > _FEW_SAMPLES else _EXACT
         curved = replace(measured.gridder, w_term=measured.has_major_cycles)
@@ -164,6 +164,15 @@ class GainRefinement:
             return float(measured.response.gather(self.fourier.adjoint(weighted)).abs().max())
 
         return lines_and_flares(self._samples, spiked, left * weights, peak_of)
+
+    def recentring(self, grid: ImageGrid) -> dict[Term, Array]:
+        """The steps that put the sky back where the input's calibration has it."""
+        shifts = grid.frequencies(self._samples.uvw_wavelengths)
+        return {
+            term: self.gains.recentring(term, self.expected.values, self.weights, shifts)
+            for term in self.gains.model.active
+            if term.is_plain and term.part == 1j
+        }
 
     def finish(self, fit: ModelFit, noise: float) -> None:
         """Its last step stands."""

@@ -10,7 +10,7 @@ import numpy as np
 from airi_lightning.imaging.calibration.arbitrary_phases import first_gains
 from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns
 from airi_lightning.imaging.calibration.joint_fit import Pose, fit_jointly
-from airi_lightning.imaging.calibration.refinement import GainRefinement
+from airi_lightning.imaging.calibration.refinement import FEW_ANTENNAS, GainRefinement
 from airi_lightning.imaging.calibration.symptoms import symptoms
 from airi_lightning.imaging.calibration.whole_pass import calibration_of
 from airi_lightning.imaging.fitting.first_fit import FirstFit
@@ -52,13 +52,17 @@ def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -
     """This only spares the time of a joint fit, after which the data are asked again."""
     noise, count = first.problem.measurement.noise, first.problem.measurement.sums.samples
     samples = thinned(observation, np.clip(_EXAMINED_SHARE * count, _EXAMINED, _WORKED_ON) / count)
-    found = symptoms(GainModel(samples, observation, unknowns), samples, _predicted(first, samples))
+    model = GainModel(samples, observation, unknowns)
+    found = symptoms(model, samples, _predicted(first, samples))
     excess, share = noise.fitted / noise.thermal, len(samples) / count
     beyond_the_fit = found.gains / share > _OWN_ERROR * int(first.model.count_nonzero())
     rare_spikes = share < 1 and noise.fitted**2 > _CLEAR * found.mean_square and excess > _CLEAR
     clear = found.gains > EVIDENCE and (excess > _CLEAR or beyond_the_fit)
     hinted = excess > _GROSS and (found.gains > _HINT or found.follows_antennas)
-    return clear or hinted or found.bad_samples or rare_spikes
+    # A fit in a box is so close that it takes up the pattern that would show a few antennas' gains.
+    is_close = bool(first.problem.box and model.terms) and excess > _CLEAR
+    hidden = is_close and model.measured.any(0).sum() <= FEW_ANTENNAS
+    return clear or hinted or hidden or found.bad_samples or rare_spikes
 
 
 def _fitted(

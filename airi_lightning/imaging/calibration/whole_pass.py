@@ -37,6 +37,7 @@ def calibration_of(
     model, flagged, sums = found.gains.model, [], dict[Term, Equations]()
     (image, points), centre = found.expected.model, observation.phase_centre
     between, spared = fit_hands(found, measured), found.spared(measured)
+    steps = found.recentring(measured.grid)
     for batch in _batches(observation, _SAMPLES_PER_PIXEL * image.numel()):
         sky = measured.predict(batch, image, points)
         sky += found.expected.amounts[2] * outlying(found.outliers, centre, batch)
@@ -53,6 +54,8 @@ def calibration_of(
     for term, equations in sums.items():
         term.chains.choose(equations.band[:, 0], equations.gradient)
         term.chains.values += term.chains.answer(term.chains.factorised(equations))
+    for term, step in steps.items():  # Last, since the model stays where it is.
+        term.chains.values = term.chains.values + step
     factors = np.sqrt(found.misfits.excess()).reshape(groups.antennas, -1)
     return Calibration(
         observation.antennas,

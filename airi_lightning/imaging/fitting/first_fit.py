@@ -75,7 +75,7 @@ class FirstFit(NamedTuple):
 def _rest(fit: ModelFit, noise: Noise) -> Problem:
     """The problem without the points, with what spares its solver most major cycles."""
     rest = fit.problem.on(replace(fit.measurement, noise=noise).without(fit.points))
-    rest = replace(rest, trough_jy=-float(fit.residual.min()))
+    rest = replace(rest, box=fit.data.box, trough_jy=-float(fit.residual.min()))
     if not rest.measurement.has_major_cycles:
         return rest
     gridded, summed = (float(each.dirty.abs().max()) for each in (rest, fit.measurement))
@@ -104,8 +104,10 @@ def first_fit(problem: Problem, spectrum: Tensor | None = None) -> FirstFit:
             found = gauge.scatter()
         level *= _FALL**3 if misfits[-1] < NO_EXCESS * found.scale else _FALL
         floored, level = floored + 1 if level < found.scale else 0, max(level, found.scale)
-        fit.advance(level / unit)
+        box = fit.data.box
+        fit.advance(level / unit, falling=not floored)
         grown = [each.improve(fit, misfits[-1] * in_the_image) for each in refinements]
+        grown.append(fit.data.box != box)
         misfits.append(gauge.misfit())
         progress.advance()
         if not floored:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.fast import effort_for, precision_of, scales_of, start
+from airi_lightning.methods.fast import box_of, effort_for, precision_of, scales_of, start
 from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
 from airi_lightning.operators.response import Planes, difference, inner
 from airi_lightning.sky.points import NO_POINTS, Points
@@ -110,7 +110,7 @@ class ModelFit:
     def __init__(self, problem: Problem, points: Points, denoise: Denoise | None = None) -> None:
         self.problem, self.data = problem, _DataBesidePoints(problem)
         self.data.probe()
-        self.data.points = points
+        self.data.points, self.data.box = points, box_of(problem)
         if len(points):
             self.data.anchor_at(*self.data.left_by(self.data.w))
         self.residual = self.data.residual
@@ -133,11 +133,11 @@ class ModelFit:
     def points(self) -> Points:
         return self.data.points
 
-    def advance(self, level: float, progress: float = 1.0) -> None:
+    def advance(self, level: float, progress: float = 1.0, falling: bool = False) -> None:
         """At the schedule's last σ for noise of this `level`, and the rest as at `progress`."""
         schedule, self.solver.peak = self.solver.schedule, 0.0
         noise = level * schedule.last_sigma / schedule.stage(progress, 0.0).sigma
-        self.residual = self.data.residual_at(self.solver.advance(progress, noise))
+        self.residual = self.data.residual_at(self.solver.advance(progress, noise, falling))
 
     def keep_within(self, slack: float) -> None:
         """Take a major cycle if the residual may be wrong by `slack`."""
