@@ -84,7 +84,8 @@ def _judged(
     before, after = gains.mean_squares(gains.misfits.excess())
     fits = after < (_NEAR_THE_NOISE * thermal) ** 2
     least = (_SOME if fits else _NEARLY_ALL) * (before - min(thermal**2, after))
-    return found.follows_antennas and before - after > least, found.bad_samples, fits
+    are_bad = found.bad_samples if fits else found.has_spikes
+    return found.follows_antennas and before - after > least, are_bad, fits
 
 
 def _working_set(observation: Observation, first: Measurement) -> Visibilities:

@@ -65,8 +65,12 @@ class Symptoms(NamedTuple):
     mean_square: float
 
     @property
+    def has_spikes(self) -> bool:
+        return self.spikes > _HARMLESS
+
+    @property
     def bad_samples(self) -> bool:
-        return self.spikes > _HARMLESS or self.bad_baselines > 0
+        return self.has_spikes or self.bad_baselines > 0
 
 
 def symptoms(model: GainModel, samples: Visibilities, sky: Complex) -> Symptoms:

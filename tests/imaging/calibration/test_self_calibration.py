@@ -100,6 +100,15 @@ def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
     assert result.model[within(result.grid, HAZE, 15)].sum() == pytest.approx(0.05, rel=0.05)
 
 
+def test_phases_that_mimic_no_shift_leave_the_source_in_its_place():
+    """Each antenna's phase is steady, while a shift's turns with the Earth."""
+    phases = np.radians(40) * np.random.default_rng(1).normal(size=20)
+    result = reconstruct(observed([CORE, HAZE], 20, np.exp(1j * phases)), settings=SETTINGS)
+    core = result.model * within(result.grid, CORE, 8)
+    centroid = (np.indices(core.shape) * core).sum((1, 2)) / core.sum()
+    assert centroid == pytest.approx([24 + CORE.north / 2, 24 - CORE.east / 2], abs=0.05)
+
+
 def test_phase_only_leaves_every_amplitude_and_phases_do_not_pass_for_noise():
     observation = observed([CORE], gains=wandering(20, 0, 40))
     measured = set_up(observation, replace(SETTINGS, self_cal="phase")).measurement
