@@ -15,6 +15,7 @@ Indices = NDArray[np.intp]
 
 _SIZES = 1e-6, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
 _LENGTHS = 5  # From under the knots' spacing to beyond their span.
+_RESOLVED_OUT = 1e-4  # Of the power that the mean antenna sees.
 _OWN_PRIOR = 6.0  # The log evidence by which an antenna must prefer a prior of its own.
 
 
@@ -106,11 +107,14 @@ class Chains:
     def choose(self, depth: Array, gradient: Array) -> float:
         """Antennas share a prior, but for those that clearly vary more. Returns the log evidence.
 
-        None may vary less, or it alone would set the flux scale.
+        None may vary less, or it alone would set the flux scale. One that resolves the sky out may
+        not vary more, since all that it sees of the model is the model's error.
         """
         evidence, sizes = self._evidence(depth, gradient), self._grid[0]
         larger = np.where((sizes >= sizes[:, None])[..., None], evidence, -np.inf)
-        alone = larger.max(1) - _OWN_PRIOR
+        unscaled = depth * np.exp(-2 * self.values) if self.centred else depth
+        seen = unscaled.reshape(-1, self.antennas).sum(0)
+        alone = np.where(seen > _RESOLVED_OUT * seen.mean(), larger.max(1) - _OWN_PRIOR, -np.inf)
         totals = np.maximum(evidence, alone).sum(1)
         shared = int(totals.argmax())
         self._choice = np.where(evidence[shared] >= alone[shared], shared, larger[shared].argmax(0))
