@@ -11,6 +11,7 @@ from torch import Tensor
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import PathLike
 from airi_lightning.methods import fast
+from airi_lightning.methods.lagged import lagged
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
 from airi_lightning.networks.denoiser import Shelf
 from airi_lightning.networks.shelves import load_denoiser
@@ -109,9 +110,11 @@ class AiriForwardBackward:
         flipped, sigma = with_random_flips(denoise, self.seed), self.multiple * problem.nu
         unseen = fast.scales_of(problem).blindness + fast.dimness_of(problem)
         flux_weight = FLUX_WEIGHT * unseen * problem.dirty_noise
-        at_start = (flux_weight - problem.residual(start)).float()
+        left = problem.residual(start)
+        normal = lagged(replace(problem, dirty=left))
+        at_start = (flux_weight - left).float()
         iterates = forward_backward(
-            lambda x: problem.normal(x - start) + at_start,
+            lambda x: normal(x - start) + at_start,
             lambda z: problem.masked(flipped(z, sigma)),
             start,
             STEP / problem.lipschitz,

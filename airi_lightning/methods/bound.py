@@ -10,6 +10,7 @@ import math
 from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
+from airi_lightning.methods.lagged import lagged_misfit
 
 _RANGE, _GAIN = 1e3, 0.5
 _PRECISION = 3e-4  # Of the misfit, relative to ε.
@@ -27,14 +28,14 @@ class BoundSearch:
             math.sqrt(problem.measurement.sums.noise_squares) / problem.measurement.sums.noise / 2
         )
         self.precision = max(_PRECISION, jitter * deviation)
-        self.weight, self._count = 1.0, 0
+        self.weight, self._count, self._misfit = 1.0, 0, lagged_misfit(problem)
 
     def update(self, x: Tensor) -> None:
         self._count += 1
         if self._count < self.patience or self._count % self.period:
             return
         problem = self.problem
-        excess = problem.misfit(x) ** 2 - problem.epsilon**2
+        excess = self._misfit(x) ** 2 - problem.epsilon**2
         # In standard deviations of the noise's energy, which is the misfit's natural scale.
         deviations = excess / (
             math.sqrt(problem.measurement.sums.noise_squares)
@@ -44,7 +45,7 @@ class BoundSearch:
         self.weight = min(max(self.weight * change, 1 / _RANGE), _RANGE)
 
     def is_on_bound(self, x: Tensor) -> bool:
-        return abs(self.problem.misfit(x) / self.problem.epsilon - 1) < self.precision
+        return abs(self._misfit(x) / self.problem.epsilon - 1) < self.precision
 
     def is_over(self, x: Tensor) -> bool:
         """Whether x lies on the bound, or no weight can bring it there."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.bound import BoundSearch
+from airi_lightning.methods.lagged import lagged
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
@@ -31,7 +32,7 @@ def _splitting(problem: Problem, multiple: float) -> SaraSplitting:
     """Its step sets the speed of convergence, not its end. A brighter sky wants a longer one."""
     dynamic_range = float(problem.dirty.abs().max()) / problem.lipschitz / problem.nu
     step = min(max(10 * dynamic_range**0.5, 10), 600)
-    data = DataStep(problem.operator, problem.dirty, problem.mask, precondition=one_filter)
+    data = DataStep(lagged(problem), problem.dirty, problem.mask, precondition=one_filter)
     calls = count()
 
     def data_step(v: Tensor, length: float) -> Tensor:
@@ -120,9 +121,10 @@ class UsaraForwardBackward:
     def _iterates(self, problem: Problem) -> Iterator[Tensor]:
         threshold, floor = self.multiple * problem.nu, self.floor_multiple * problem.nu
         x, dirty = problem.zeros(), problem.dirty.float()
+        normal = lagged(problem)
         proximal, bound = SaraProximal(x), x.new_tensor(threshold)
         steps = forward_backward(
-            lambda x: problem.normal(x) - dirty,
+            lambda x: normal(x) - dirty,
             lambda z: problem.masked(proximal(problem.masked(z), bound)),
             x,
             STEP / problem.lipschitz,

@@ -13,7 +13,7 @@ from airi_lightning.solvers.preconditioner import preconditioner
 from airi_lightning.solvers.windows import embedded
 
 _REFRESH_EVERY = 16
-_FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
+FIRST_ERROR_SHARE = 0.02  # Of the approximation, until a major cycle has measured it.
 _SAFE_STEP = 0.5  # Of the longest step under which the errors still shrink.
 _WORST_OVER_TYPICAL = 3.0  # Of the gains that it misses. A solver seeks out the worst.
 _GROWTH = 2.0  # Of its error over the least so far, at which it is no longer trusted.
@@ -52,7 +52,7 @@ class DataStep:
         self.dtype, self.energy, self._precondition = dtype, energy, precondition
         self.w, self.residual = torch.zeros_like(dirty), dirty
         self._anchor = Anchor(self.w, dirty, energy)
-        self._error_share, self._least_error, self._failing = _FIRST_ERROR_SHARE, math.inf, False
+        self._error_share, self._least_error, self._failing = FIRST_ERROR_SHARE, math.inf, False
         self._owed = 0.0  # The error that shortcuts have left in the anchor.
         # ‖(A − Ã)Δ‖/‖Δ‖, as foreseen for the worst change Δ of w, and as found for recent ones.
         self.missed_gain = self._recent_gain = 0.0

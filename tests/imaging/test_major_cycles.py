@@ -9,8 +9,12 @@ from support import blob, build_problem, fourier_matrix, relative_error
 
 from airi_lightning import (
     Airi,
+    AiriForwardBackward,
     ImagingSettings,
     Observation,
+    Sara,
+    Usara,
+    UsaraForwardBackward,
     Visibilities,
     read_antennas,
     set_up,
@@ -18,6 +22,7 @@ from airi_lightning import (
 )
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.ms.writing import write_ms
+from airi_lightning.methods import lagged
 from airi_lightning.methods.fast import data_step_of
 from airi_lightning.operators import gridding, host_fourier, normal
 from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
@@ -169,3 +174,23 @@ def test_a_wide_field_that_no_image_fits_is_imaged_with_a_warning(airi, rng):
     assert summary["effective_noise_jy"] > 2 * summary["noise_jy"]
     assert "misfit" in [warning["kind"] for warning in summary["warnings"]]
     assert summary["flux_jy"] == pytest.approx(flux, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        Usara(iterations=60),
+        Sara(iterations=60),
+        UsaraForwardBackward(iterations=60),
+        AiriForwardBackward(denoiser="stable-l1", from_zero=True, iterations=60),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_methods_of_many_steps_take_few_major_cycles_for_the_same_image(rng, monkeypatch, method):
+    problem = set_up(field(rng, 0.5, 0.5)[0], ImagingSettings(outliers=False))
+    cycles, exact = [], normal.MajorCycles.__call__
+    monkeypatch.setattr(normal.MajorCycles, "__call__", lambda *a: cycles.append(1) or exact(*a))
+    found = method(problem).model
+    assert len(cycles) <= 8
+    monkeypatch.setattr(lagged._Lagged, "__call__", lambda _, x: problem.operator(x))
+    assert problem.normal(found - method(problem).model).abs().max() < problem.dirty_noise
