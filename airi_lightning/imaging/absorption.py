@@ -25,9 +25,9 @@ Imager = Callable[[Observation, int], Reconstruction]  # Of the data of one sign
 
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one plane of 4096² in fifty.
 _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not modelled raise both.
-# Of the dirty image's extreme. Calibration errors make shallower troughs, and those are one-sided
-# too, since the model takes up the peaks.
-_CALIBRATION = 0.01
+# Of the dirty image's extreme near a trough, and anywhere. Calibration errors make shallower
+# troughs, and those are one-sided too, since the model takes up the peaks.
+_CALIBRATION, _FAR_FROM_IT, _NEAR_BEAMS = 0.01, 0.001, 3
 _STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _NEGATED = np.reshape([-1, 1, 1], (3, 1, 1))  # Of the slopes, only the first is of the data.
@@ -41,7 +41,11 @@ def _extreme(result: Reconstruction) -> float:
 
 
 def _errors(result: Reconstruction) -> float:
-    noise, extreme = result.details["thermal_rms_jy"], float(np.nanmax(np.abs(result.dirty)))
+    noise, size = result.details["thermal_rms_jy"], np.abs(np.nan_to_num(result.dirty))
+    reach = round(_NEAR_BEAMS * result.beam.major_rad / result.grid.cell_rad) + 1
+    trough = np.unravel_index(np.nanargmin(result.residual), size.shape)
+    near = size[*(slice(max(at - reach, 0), at + reach + 1) for at in trough)]
+    gains = float(max(_CALIBRATION * near.max(), _FAR_FROM_IT * size.max()))
     # The fringes of a source beyond the image fill the residual evenly, as noise does.
     lit = (
         ...
@@ -49,7 +53,7 @@ def _errors(result: Reconstruction) -> float:
         else result.primary_beam >= _LIT * result.primary_beam.max()
     )
     spread = float(np.median(np.abs(result.residual[lit]))) / _MEDIAN_SIZE
-    return max(_DETECTION * noise, _STANDING_OUT * spread, _CALIBRATION * extreme)
+    return max(_DETECTION * noise, _STANDING_OUT * spread, gains)
 
 
 def _is_trough(image: NDArray[np.floating], result: Reconstruction, over_peak: float) -> bool:

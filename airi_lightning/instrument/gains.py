@@ -12,6 +12,14 @@ from airi_lightning.geometry.grids import Array
 _FAR_OFF = 4.5  # Median deviations.
 
 
+def _usual(values: Array) -> float:
+    """The mean of those that are not far off."""
+    if not len(values):
+        return np.nan
+    apart = np.abs(values - np.median(values))
+    return float(values[apart <= _FAR_OFF * np.median(apart)].mean())
+
+
 def nearest(marks: Array, values: Any) -> NDArray[np.intp]:
     """The index of each value's nearest mark. The marks ascend."""
     return np.searchsorted((marks[1:] + marks[:-1]) / 2, values)
@@ -32,17 +40,14 @@ class Gains:
 
     @property
     def mean_log_amplitudes(self) -> Array:
-        """Of each antenna, or NaN where it was never measured."""
-        counts = self.measured.sum(0)
-        sums = (self.logarithms.real.mean((1, 2)) * self.measured).sum(0)
-        return np.where(counts, sums, np.nan) / counts.clip(1)
+        """Of each antenna, or NaN where it was never measured. Odd times do not count."""
+        logs, measured = self.logarithms.real.mean((1, 2)).T, self.measured.T
+        return np.array([_usual(own[at]) for own, at in zip(logs, measured, strict=True)])
 
     def centred(self) -> "Gains":
         """With a mean log amplitude of 0, over the antennas that are not far off the others."""
         means = self.mean_log_amplitudes
-        apart = np.abs(means - np.nanmedian(means))
-        shared = means[apart <= _FAR_OFF * np.nanmedian(apart)].mean()
-        return replace(self, logarithms=self.logarithms - float(shared))
+        return replace(self, logarithms=self.logarithms - _usual(means[np.isfinite(means)]))
 
     def __mul__(self, other: "Gains") -> "Gains":
         """Of the same times, and of the same frequencies or of one."""

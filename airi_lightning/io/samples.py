@@ -135,6 +135,7 @@ def usable_samples(
         ("flagged", _across(np.logical_or, flags)),
         ("without positive weight", _across(np.logical_or, weights <= 0)),
         ("not finite", ~(finite & placed)),
+        ("with no baseline", _across(np.logical_and, uvw_wavelengths == 0)),
         # Noise leaves no value at exactly 0, but an interrupted correlator or calibration does.
         ("exactly zero", _across(np.logical_or, hands == 0)),
     ):
@@ -159,6 +160,14 @@ def usable_samples(
         columns["polarised_jy"] = kept(polarised, polarised.shape[-1])
     uvw = kept(np.asarray(uvw_wavelengths, np.float64), 3)
     return Visibilities(uvw, kept(values), kept(noise), **columns)
+
+
+def _without_ones(blocks: Blocks, dropped: Counter[str]) -> Iterator[Visibilities]:
+    """1 + 0i is what fills a new column in CASA."""
+    for block in blocks(dropped):
+        ones = block.values_jy == 1
+        dropped += Counter({"exactly 1": int(np.count_nonzero(ones))})
+        yield block[~ones] if ones.any() else block
 
 
 def _regrouped(blocks: Iterator[Visibilities]) -> Iterator[Visibilities]:
@@ -197,7 +206,7 @@ class _Reading:
                 f"{self.path}: everything is flagged or unusable "
                 f"({counted(self.dropped) or 'it holds no samples'})"
             )
-        if len(tallies) > 1:
+        if len(tallies) > 2:
             message = f"{self.path}: no sample has both hands, so one hand is taken as Stokes I"
             warnings.warn(message, AiriWarning, stacklevel=2)
         self.sources = [source]
@@ -214,10 +223,10 @@ def chunk_reader(
     """An observation's `chunks` and `dropped`, from a function that yields blocks of any size.
 
     `single_hands` are tried if it yields nothing, as when one receiver was never there. That
-    hand then stands for both.
+    hand then stands for both. Samples that are all exactly 1 are a noiseless point, and stay.
     """
     alone = [partial(_unpolarised, each) for each in single_hands]
-    chunks = _Reading(path, kind, [blocks, *alone], Counter())
+    chunks = _Reading(path, kind, [partial(_without_ones, blocks), blocks, *alone], Counter())
     return chunks, chunks.dropped
 
 

@@ -119,6 +119,17 @@ class NormalOperator:
             folded = positive.lerp(negative, share)
         return fft.rfft2(folded).real.clamp_min(0).float()
 
+    def blurred(self, image: Tensor, width: float) -> tuple[Tensor, float]:
+        """Under a Gaussian g of unit sum and this σ in pixels, and g·Ag.
+
+        That is the gain on such a source, or its variance if A is the noise's covariance.
+        """
+        rows, columns = self.shape
+        squares = (fft.fftfreq(rows)[:, None] ** 2 + fft.rfftfreq(columns) ** 2).to(self.circulant)
+        blur = torch.exp(-2 * (torch.pi * width) ** 2 * squares)
+        gain = float(fft.irfft2(self.circulant * blur**2, self.shape)[0, 0])
+        return fft.irfft2(fft.rfft2(image.float()) * blur, self.shape), max(gain, 1e-12 * self.peak)
+
     @cached_property
     def local_norm(self) -> float:
         """The typical gain of the best measured modes of a small patch.

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from builders import C, editing, make_ms
 from predicting import FIELDS, assert_holds, cells, direct_sums, snapshot, write_model
@@ -75,8 +76,17 @@ def test_a_polarised_velocity_cube_gives_each_channel_its_plane(airi, ms):
     command = "predict", write_model(planes=np.outer(spectrum, stokes), **axes), ms
     airi(*command).assert_refused("for 1 unflagged channel(s) from 1798.75")
     assert airi(*command, "--missing-channels", "keep").status == 0
-    gains, hands = {3: [3, 4, 5], 2: [1, 0]}, [1.1, 0.9, 0.2 + 0.3j, 0.2 - 0.3j]
-    assert_holds(ms, [np.outer(row * gains[len(row)], hands) for row in direct_sums(ms)])
+    gains, centre = {3: [3, 4, 5], 2: [1, 0]}, SkyCoord(57.4, 28.6, unit="deg")
+
+    def hands(field):
+        """An angle keeps its place against the great circle from the model to the field."""
+        there = SkyCoord(*FIELDS[field][1:], unit="rad")
+        turn = (there.position_angle(centre) - centre.position_angle(there)).rad
+        linear = (0.1 + 0.2j) * np.exp(2j * turn)
+        return [1 + linear.real, 1 - linear.real, linear.imag + 0.3j, linear.imag - 0.3j]
+
+    rows = zip(direct_sums(ms), cells(ms, "FIELD_ID"), strict=True)
+    assert_holds(ms, [np.outer(row * gains[len(row)], hands(field)) for row, field in rows])
 
 
 def test_other_columns_and_other_fields_keep_their_values(airi):
@@ -171,6 +181,7 @@ def test_so_does_a_kill_and_the_next_run_clears_up(airi, ms):
         ({}, "--column DATA", "never overwritten"),
         ({}, "--column corrected_data", "never overwritten"),
         ({}, "--column FLAG", "holds no visibilities"),
+        ({}, "--column WEIGHT_SPECTRUM", "would be read as weights"),
         ({}, "--column a/b", "must be a name"),
         ({}, "--field nowhere", "does not name a field"),
         ({"BUNIT": "Jy/beam", "BMAJ": 0.1}, "", "is in Jy/beam"),

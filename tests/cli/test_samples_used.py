@@ -54,6 +54,22 @@ def test_rows_of_zeros_are_not_data(airi):
     assert corrected(source) == pytest.approx(0.15, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("column", "value", "reason"), [("DATA", 1, "exactly 1"), ("UVW", 0, "with no baseline")]
+)
+def test_rows_that_were_never_filled_are_not_data(airi, column, value, reason):
+    observed([source := Source(0.25, 0, 0.15)])
+    change("data.ms", column, np.s_[:210], value)
+    assert image(airi)[0]["dropped"] == {reason: 210}
+    assert corrected(source) == pytest.approx(0.15, rel=0.03)
+
+
+def test_a_noiseless_point_of_one_jansky_is_data():
+    observation = read_visibilities(observed([Source(0, 0, 1)], noise_jy=1e-3))
+    change("data.ms", "DATA", np.s_[:], 1)
+    assert (len(observation.load()), observation.dropped) == (700, {})
+
+
 def test_zeros_are_dropped_from_every_format_and_in_either_hand():
     savemat("a.mat", {"y": [[1j, 0]], "u": [[1.0, 2]], "v": [[1.0, 2]]})
     data = Visibilities(np.ones((2, 3)), np.array([1j, 0]), np.ones(2))

@@ -1,13 +1,23 @@
 """Flux means flux: in the restored image, in a sky of both signs, and beside a source beyond."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from astropy.table import Table
 from gaussian_skies import Gaussian, observation_of, tracks, within
 
-from airi_lightning import ARCSEC, AiriWarning, ImagingSettings, Solution, reconstruct, set_up
+from airi_lightning import (
+    ARCSEC,
+    AiriWarning,
+    ImagingSettings,
+    Solution,
+    reconstruct,
+    set_up,
+    write_images,
+)
 from airi_lightning.geometry.beams import convolve
 from airi_lightning.methods.protocol import Needs
 
@@ -126,6 +136,35 @@ def test_each_point_between_pixels_has_its_flux_and_leaves_noise(weighting, brig
     assert np.mean(found / fluxes) == pytest.approx(1, abs=0.03)
     assert found == pytest.approx(fluxes, abs=4 * noise)
     assert np.abs(result.residual).max() < 4.5 * noise
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_the_error_map_and_the_catalogue_cover_a_broad_source_that_the_model_missed():
+    source = Gaussian(20, -30, 40 * RMS, 20)
+    data = observation_of([source], tracks(times=4), RMS, actual_share=0.1)
+    settings = ImagingSettings(size=96, cell_rad=2.5 * ARCSEC, noise="weights", outliers=False)
+    settings = replace(settings, weighting="uniform")
+    result = reconstruct(data, nothing, settings, uncertainty_draws=1)
+    assert result.residual.max() < 3.5 * result.details["thermal_rms_jy"]
+    assert 0.5 < result.uncertainty[within(result.grid, source, 20)].sum() / source.flux_jy < 3
+    write_images("out", result, data)
+    assert Table.read("out/sources.ecsv")["flux_jy"] == pytest.approx([source.flux_jy], rel=0.15)
+
+
+def test_a_negative_source_beyond_the_image_is_subtracted():
+    sky = [Gaussian(0, 0, 500 * RMS), Gaussian(400, 250, -5000 * RMS)]
+    settings = ImagingSettings(size=48, cell_rad=2.5 * ARCSEC)
+    result = reconstruct(observation_of(sky, tracks(times=6), RMS), settings=settings)
+    assert result.model.sum() == pytest.approx(500 * RMS, rel=0.02)
+    assert result.residual.std() < 1.2 * RMS
+
+
+@pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
+def test_faint_absorption_far_from_a_bright_source_is_modelled():
+    sky = [Gaussian(20.7, 31.3, 1e4 * RMS), hole := Gaussian(-60, -60, -50 * RMS)]
+    settings = ImagingSettings(size=72, cell_rad=2.5 * ARCSEC)
+    result = reconstruct(observation_of(sky, tracks(times=6), RMS), settings=settings)
+    assert result.model[within(result.grid, hole, 12)].sum() == pytest.approx(-50 * RMS, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")

@@ -179,10 +179,10 @@ def test_selection_by_antenna_time_and_length(selection, rows):
 def test_any_flags_and_weights_give_what_a_plain_loop_gives(data):
     codes = data.draw(st.permutations([9, 10, 11, 12]))
     shape = (data.draw(st.integers(1, 3)), 2, 4)
-    values = data.draw(arrays(np.complex64, shape, elements=st.sampled_from([1, 2j, -3, np.nan])))
+    values = data.draw(arrays(np.complex64, shape, elements=st.sampled_from([2, 2j, -3, np.nan])))
     weights = data.draw(arrays(np.float32, shape, elements=st.sampled_from([1, 4, 9, 0, -1])))
     flags = data.draw(arrays(bool, shape))
-    values[0, 0], weights[0, 0], flags[0, 0] = 1, 1, False
+    values[0, 0], weights[0, 0], flags[0, 0] = 2, 1, False
     names = "DATA", "WEIGHT_SPECTRUM", "FLAG"
     rows = [dict(zip(names, row, strict=True)) for row in zip(values, weights, flags, strict=True)]
     read = load(make_ms(rows, codes, extra=["WEIGHT_SPECTRUM"]))

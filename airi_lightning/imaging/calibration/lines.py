@@ -1,4 +1,4 @@
-"""Telling a spectral line or a flare from interference, though both stand out of the model."""
+"""Telling a spectral line from interference, though both stand out of the model."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
 
-_LEAST_SHARE, _LEAST_SAMPLES = 0.2, 10  # Of a channel or a time, that must stand out.
+_LEAST_SHARE, _LEAST_SAMPLES = 0.2, 10  # Of a channel, that must stand out.
 # An image's peak over the mean amplitude, and in units of its rms.
 _COHERENT, _BY_CHANCE = 0.4, 4.0
 _MOST_TRIED = 16
@@ -27,25 +27,24 @@ def _runs(labels: Any, spiked: Rows) -> Iterator[Any]:
     return (values[run] for run in sorted(runs, key=lambda run: -counts[run].sum())[:_MOST_TRIED])
 
 
-def _within(spans: list[tuple[str, float, float]], samples: Visibilities) -> Rows:
+def _within(spans: list[tuple[float, float]], samples: Visibilities) -> Rows:
     found = np.zeros(len(samples), bool)
-    for name, low, high in spans:
-        found |= (low <= getattr(samples, name)) & (getattr(samples, name) <= high)
+    hertz: Any = samples.frequency_hz
+    for low, high in spans:
+        found |= (low <= hertz) & (hertz <= high)
     return found
 
 
-def lines_and_flares(
+def lines(
     samples: Visibilities, spiked: Rows, left: Complex, peak_of: Callable[[Complex], float]
 ) -> Callable[[Visibilities], Rows]:
-    """Which samples lie in the channels and times whose spikes make a source in the image.
+    """Which samples lie in the channels whose spikes make a source in the image.
 
     `left` is the weighted residual, and `peak_of` gives the extreme of such values' dirty image.
     """
     spans = []
-    for name in sorted(samples.columns().keys() & {"frequency_hz", "time_s"}):
-        for run in _runs(getattr(samples, name), spiked):
-            span = name, run[0], run[-1]
-            own = left * (spiked & _within([span], samples))
-            least = max(_COHERENT * np.abs(own).sum(), _BY_CHANCE * float(np.linalg.norm(own)))
-            spans += [span] * bool(peak_of(own) > least)
+    for run in () if samples.frequency_hz is None else _runs(samples.frequency_hz, spiked):
+        own = left * (spiked & _within([span := (run[0], run[-1])], samples))
+        least = max(_COHERENT * np.abs(own).sum(), _BY_CHANCE * float(np.linalg.norm(own)))
+        spans += [span] * bool(peak_of(own) > least)
     return partial(_within, spans)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.gain_fit import knows_antennas
@@ -12,14 +13,15 @@ from airi_lightning.imaging.layout.survey import projected_lengths
 from airi_lightning.samples.records import Visibilities
 
 # Squared residuals over the usual one. Noise passes the second once in 10¹¹ samples.
-_SUSPECT, SPIKE = 9.0, 25.0
+_SUSPECT, _SPIKE = 9.0, 25.0
 _BAD_BASELINE, _SIGNIFICANT = 3.0, 4.0  # A ratio of variances, and standard errors beyond it.
 _LOG_SCATTER = math.pi / math.sqrt(6)  # Of the logarithm of squared complex noise.
+_LEAST_AT_A_TIME = 10
 _RINGS, _PER_OCTAVE, _ALIKE = 256, 4, 7
 
 
 class Groups:
-    """Samples by baseline and by ring of the uv plane, since a model's errors differ among both."""
+    """Samples by time, and by baseline and ring of the uv plane, as a model's errors differ."""
 
     def __init__(self, data: Visibilities, antennas: int) -> None:
         self.lengths, self.antennas = projected_lengths(data.uvw_wavelengths), max(antennas, 1)
@@ -28,6 +30,8 @@ class Groups:
         if antennas and knows_antennas(data):
             ends: Any = data.antenna1, data.antenna2
             self.baselines = np.minimum(*ends).astype(np.intp) * antennas + np.maximum(*ends)
+        times = np.zeros(len(data)) if data.time_s is None else data.time_s
+        self.times, self.slots = np.unique(times, return_inverse=True)
 
 
 class Misfits:
@@ -49,6 +53,17 @@ class Misfits:
         self.level = math.exp(
             np.median(self._baselines[groups.baselines[:: 1 + len(logs) // 9999]])
         )
+        counts = np.bincount(groups.slots)
+        over = np.bincount(groups.slots, logs - np.log(self.usual(groups))) / counts
+        least = math.log(_SUSPECT) + _SIGNIFICANT * _LOG_SCATTER / np.sqrt(counts)
+        self._bad_times = groups.times[(over > least) & (counts >= _LEAST_AT_A_TIME)]
+
+    def _at_bad_times(self, groups: Groups) -> NDArray[np.bool_]:
+        """As when the array was off the source."""
+        return np.isin(groups.times, self._bad_times)[groups.slots]
+
+    def spikes(self, groups: Groups, squares: Array) -> NDArray[np.bool_]:
+        return (squares > _SPIKE * self.usual(groups)) | self._at_bad_times(groups)
 
     def usual(self, groups: Groups) -> Array:
         own = np.where(self._counts, self._baselines, -np.inf)[groups.baselines]
@@ -56,7 +71,8 @@ class Misfits:
 
     def trust(self, groups: Groups, squares: Array) -> Array:
         """A factor on each sample's weight, which falls fast as it stands out."""
-        return np.maximum(squares / (_SUSPECT * self.usual(groups)), 1) ** -2.0
+        excess = squares / (_SUSPECT * self.usual(groups))
+        return np.maximum(excess, np.where(self._at_bad_times(groups), _SUSPECT, 1)) ** -2.0
 
     def excess(self) -> Array:
         """The variance of each bad baseline over that of its like, and 1 for the others.

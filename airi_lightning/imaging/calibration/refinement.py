@@ -9,9 +9,9 @@ import numpy as np
 from airi_lightning.geometry.grids import Array, ImageGrid
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
 from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
-from airi_lightning.imaging.calibration.lines import Rows, lines_and_flares
+from airi_lightning.imaging.calibration.lines import Rows, lines
 from airi_lightning.imaging.calibration.marginal import Marginal
-from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
+from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.refinements.outliers import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
@@ -158,12 +158,12 @@ class GainRefinement:
         """Which samples stand out because the sky does."""
         values, gain = self.gains.calibrated()
         left, weights = values - self.expected.values, gain * self._claimed
-        spiked = squares(left) * weights > SPIKE * self.misfits.usual(self._groups)
+        spiked = self.misfits.spikes(self._groups, squares(left) * weights)
 
         def peak_of(weighted: Complex) -> float:
             return float(measured.response.gather(self.fourier.adjoint(weighted)).abs().max())
 
-        return lines_and_flares(self._samples, spiked, left * weights, peak_of)
+        return lines(self._samples, spiked, left * weights, peak_of)
 
     def recentring(self, grid: ImageGrid) -> dict[Term, Array]:
         """The steps that put the sky back where the input's calibration has it."""

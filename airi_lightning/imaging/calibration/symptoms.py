@@ -12,7 +12,7 @@ import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
-from airi_lightning.imaging.calibration.misfits import SPIKE, Groups, Misfits
+from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
@@ -93,7 +93,7 @@ def symptoms(model: GainModel, samples: Visibilities, sky: Complex) -> Symptoms:
         max((_evidence(*span) for span in spans), default=0.0),
         any(n * (mean - _MARGIN**2 * max(chance, 1)) > _CLEAR for n, mean, chance in spans),
         taken / max(2 * float(weights @ squares(samples.values_jy - sky)), 1e-300),
-        float(left[left > SPIKE * misfits.usual(groups)].sum() / max(left.sum(), 1e-300)),
+        float(left[misfits.spikes(groups, left)].sum() / max(left.sum(), 1e-300)),
         int(np.count_nonzero(misfits.excess() > 1)),
         float(left.mean()),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from airi_lightning.imaging.calibration.chains import Equations
 from airi_lightning.imaging.calibration.gain_fit import GainFit, Term, squares
 from airi_lightning.imaging.calibration.hands import fit_hands
-from airi_lightning.imaging.calibration.misfits import SPIKE, Groups
+from airi_lightning.imaging.calibration.misfits import Groups
 from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.refinements.outliers import outlying
 from airi_lightning.inversion.measurement import Measurement
@@ -44,7 +44,7 @@ def calibration_of(
         gains, groups = GainFit(model, batch), Groups(batch, model.antennas)
         values, gain = gains.calibrated()
         left = squares(values - sky) * gain * natural(batch)
-        flagged.append(batch[(left > SPIKE * found.misfits.usual(groups)) & ~spared(batch)])
+        flagged.append(batch[found.misfits.spikes(groups, left) & ~spared(batch)])
         weights = natural(batch) * found.misfits.trust(groups, left) / found.misfits.usual(groups)
         if between is not None and not is_whole:
             sky = sky + np.outer([1, -1], measured.predict(batch, between, NO_POINTS))

@@ -72,9 +72,10 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
     masked = problem.mask is not None and not problem.mask.flatten()[residual.argmax()]
     if masked and residual.max() > -2 * residual.min():
         return Cause("mask", "The residual peaks outside --mask: widen it")
-    if misfit > _SHORT_OF * claimed * noise.fitted or noise.fitted < NO_EXCESS * noise.thermal:
+    held_back = noise.fitted < NO_EXCESS * noise.thermal and residual.max() > -residual.min()
+    if misfit > _SHORT_OF * claimed * noise.fitted or held_back:
         return Cause("method", "A closer fit exists: see --iterations and --multiple")
-    if noise.fitted < NO_EXCESS * noise.measured:
+    if max(noise.fitted, _SHORT_OF * noise.thermal) < NO_EXCESS * noise.measured:
         return Cause("noise", "The data scatter by more than --noise says")
     data = thinned(measured.whole.observation, _SAMPLES / measured.sums.samples)
     sky, unit = measured.predict(data, image, measured.points), data.noise_jy * noise.thermal

@@ -2,9 +2,6 @@
 
 import math
 
-import torch
-from torch import fft
-
 from airi_lightning.imaging.fitting.noise import Neighbours
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.samples.bands import Band
@@ -29,15 +26,10 @@ def is_wide(band: Band) -> bool:
 
 def _significance(plain: Measurement) -> float:
     """The dirty image's peak over its thermal noise, under the blur that makes that greatest."""
-    dirty, noise = plain.dirty.float(), plain.noise_spectrum.circulant
-    rows, columns = dirty.shape
-    squares = (fft.fftfreq(rows)[:, None] ** 2 + fft.rfftfreq(columns) ** 2).to(dirty)
-    spectrum, best = fft.rfft2(dirty), float(dirty.abs().max())
-    for width in (width for width in _WIDTHS if width < min(rows, columns) / 8):
-        blur = torch.exp(-2 * (math.pi * width) ** 2 * squares)
-        kept = (noise * blur**2).sum() / noise.sum()
-        peak = fft.irfft2(spectrum * blur, dirty.shape).abs().max()
-        best = max(best, float(peak / kept.clamp_min(1e-12).sqrt()))
+    noise, best = plain.noise_spectrum, float(plain.dirty.abs().max())
+    for width in (width for width in _WIDTHS if width < min(noise.shape) / 8):
+        seen, variance = noise.blurred(plain.dirty, width)
+        best = max(best, float(seen.abs().max()) * math.sqrt(noise.peak / variance))
     return best / plain.thermal_dirty_noise
 
 

@@ -79,7 +79,7 @@ def aperture(maps: Maps, box: Box, inside: Image) -> Aperture:
     wanted, free = _block_means(target / maps.divisor[wide], size), _block_means(doubted, size) > 0
     kernels = _between_blocks(maps.kernels, wanted.shape, size)
     psf, covariance = NormalOperator(kernels[0]), NormalOperator(kernels[-1])
-    ridge = max(maps.beam_area, 1) / (_DOUBT * size) ** 2
+    ridge = max(min(maps.beam_area, maps.psf_area), 1) / (_DOUBT * size) ** 2
     # About the flux's error in σ, beside which a step's gain is judged.
     scale = float(wanted.square().sum() / (wanted * (psf(wanted) + ridge * wanted)).sum().sqrt())
     weights, *_ = conjugate_gradient(

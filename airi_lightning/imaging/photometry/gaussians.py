@@ -23,6 +23,8 @@ Complex = NDArray[np.complexfloating]
 FWHM = math.sqrt(8 * math.log(2))  # Over a Gaussian's σ.
 _MOST_MODES = 48  # On each side of zero. A wider window is fitted at a lower resolution.
 _STEPS, _POINT_STEPS = 8, 3
+_GUESSES = 1 / np.array([24, 12])  # Of a window's side: the σ that a fit may start from.
+_NO_POINT = 3.5  # In σ.
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
@@ -160,12 +162,14 @@ class Windows:
         (model, data), rms = self._seen(self._maps), self._rms(self._maps)
         start = np.pad(self._found.peaks[self._chosen] - self._middles, [(0, 0), (0, 3)]) * 1.0
         point = self._descended(start, data, _POINT_STEPS, False)
-        guess = (self._side / 24) ** 2 * np.array([0, 0, 1, 0, 1])
-        broad = self._descended(start + guess, data, _STEPS, True)
+        guesses = start + np.outer((self._side * _GUESSES) ** 2, [0, 0, 1, 0, 1])[:, None]
+        best = np.argmax([np.divide(*self._amplitudes(each, data, rms)) for each in guesses], 0)
+        broad = self._descended(guesses[best, np.arange(len(start))], data, _STEPS, True)
         peak, peak_error = self._amplitudes(point, data, rms)
         as_point = peak[:, None] * self._unit(point)
         as_broad = self._amplitudes(broad, data, rms)[0][:, None] * self._unit(broad)
         resolved = self._gain(as_point, as_broad, data) > _RESOLVED
+        resolved |= peak < _NO_POINT * peak_error  # Uniform weights hide a broad source's gain.
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)
         rms = self._rms(self._maps, shapes)

@@ -1,6 +1,7 @@
 """What a flux is measured on: a model, the residual that it leaves, and that residual's noise."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -94,6 +95,11 @@ class Maps:
         return self.beam.area_pixels(self.grid)
 
     @cached_property
+    def psf_area(self) -> float:
+        """As of a Gaussian with as many pixels above half power. `--beam` does not change it."""
+        return np.count_nonzero(self.kernels[0] > 0.5 * self.kernels[0].max()) / math.log(2)
+
+    @cached_property
     def divisor(self) -> Image:
         """The primary beam, held up in its nulls."""
         least = LEAST_POWER / 2
@@ -142,21 +148,33 @@ class Maps:
         lever = 4 * self.band_spread**2 * np.log(power)  # In ln f, under a Gaussian beam.
         return np.hypot(error, flux * lever / np.hypot(1, self.band_spread * flux / error))
 
+    def _blurred(self, reach: Any) -> Iterator[tuple[Image, float]]:
+        """For each width: the central residual over its noise, and how many samples a pixel is."""
+        residual, rms = (central(each, reach) for each in (self.residual, self.rms))
+        spectrum = np.fft.rfft2(residual / rms)
+        expected = np.fft.rfft2(np.fft.ifftshift(faded(central(self.kernels[-1], reach)))).real
+        squares = np.fft.fftfreq(len(rms))[:, None] ** 2 + np.fft.rfftfreq(rms.shape[1]) ** 2
+        for width in _WIDTHS[1:] * self.beam_pixels:
+            blur = np.exp(-((np.pi * width) ** 2) / math.log(16) * squares).astype(np.float32)
+            correlation = np.fft.irfft2(expected * blur**2)
+            share = correlation[0, 0] ** 2 / np.square(correlation).sum()
+            yield np.fft.irfft2(spectrum * blur) / abs(correlation[0, 0]) ** 0.5, share
+
     @cached_property
     def _excesses(self) -> Array:
         """Two standard errors are taken off each, so that thermal noise seldom shows any."""
-        reach = np.minimum(self.grid.shape, _SAMPLE) // 2
-        residual, rms, lit = (central(each, reach) for each in (self.residual, self.rms, self.lit))
-        spectrum, found = np.fft.rfft2(residual / rms), [1.0]
-        expected = np.fft.rfft2(np.fft.ifftshift(faded(central(self.kernels[-1], reach)))).real
-        squares = np.fft.fftfreq(len(lit))[:, None] ** 2 + np.fft.rfftfreq(lit.shape[1]) ** 2
-        for width in _WIDTHS[1:] * self.beam_pixels if lit.any() else ():
-            blur = np.exp(-((np.pi * width) ** 2) / math.log(16) * squares)
-            correlation = np.fft.irfft2(expected * blur**2)
-            size = np.median(np.abs(np.fft.irfft2(spectrum * blur)[lit])) / _MEDIAN_SIZE
-            samples = lit.sum() * correlation[0, 0] ** 2 / np.square(correlation).sum()
-            found.append(size / abs(correlation[0, 0]) ** 0.5 / (1 + 2 / samples**0.5))
+        reach, found = np.minimum(self.grid.shape, _SAMPLE) // 2, [1.0]
+        lit = central(self.lit, reach)
+        for image, share in self._blurred(reach) if lit.any() else ():
+            size = np.median(np.abs(image[lit])) / _MEDIAN_SIZE
+            found.append(size / (1 + 2 / (lit.sum() * share) ** 0.5))
         return np.maximum.accumulate(np.resize(found, len(_WIDTHS)))
+
+    @cached_property
+    def broad_residual(self) -> Image:
+        """In σ, under a blur of one beam. A wider one would join neighbours."""
+        image = next(self._blurred(np.array(self.grid.shape) // 2))[0] / self._excesses[1]
+        return np.pad(image, [(0, n % 2) for n in self.grid.shape], "edge")
 
     def excess(self, width_pixels: Any) -> Any:
         """The factor on the noise of a flux this wide, as where short baselines are the worse."""

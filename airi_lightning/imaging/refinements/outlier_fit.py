@@ -162,7 +162,7 @@ def fitted(starts: Sequence[Component], sample: Unexplained, field_rad: float) -
     return [
         one
         for index, one in enumerate(found)
-        if one.flux_jy > 0
+        if one.flux_jy * starts[index].flux_jy > 0
         and (_is_needed(parameters, covariance, index, _FLUX) or _dominates(one, found, sample))
     ]
 

@@ -71,20 +71,28 @@ class _Outliers:
         self._refit(self._neighbours(guess), guess)
 
     def refine(self) -> None:
-        for component in sorted(self.found, key=lambda component: -component.flux_jy):
+        for component in sorted(self.found, key=lambda component: -abs(component.flux_jy)):
             if component in self.found:  # Or else it has been fitted with a neighbour.
                 self._refit(self._neighbours(component))
 
+    def _signed(self, sign: int) -> Unexplained:
+        return self.sample if sign > 0 else replace(self.sample, left=-self.sample.left)
+
     def extend(self, pixels: int) -> None:
+        self._extend(pixels, 1)
+        if pixels == _THOROUGH:  # As where a source was subtracted twice.
+            self._extend(_QUICK, -1)
+
+    def _extend(self, pixels: int, sign: int) -> None:
         """Each source that is taken away lowers the sidelobes that hid fainter ones."""
         for _ in range(_MOST_SEARCHES if pixels else 0):
-            search, before = Search(self.sample, self._field, pixels), len(self.found)
+            search, before = Search(self._signed(sign), self._field, pixels), len(self.found)
             for peak in search.peaks():
                 if len(self.found) >= MOST_OUTLIERS:
                     break
-                guess = search.followed(self.sample, peak)
+                guess = search.followed(self._signed(sign), peak)
                 if guess and self._is_outlying(guess):
-                    self.add(guess)
+                    self.add(replace(guess, flux_jy=sign * guess.flux_jy))
             if len(self.found) == before:
                 return
             self.refine()
@@ -191,6 +199,6 @@ def fit_without_outliers(
         latest = _searched(replace(sample, left=values - within), grid, found, pixels)
         if _sidelobes(problem, found, latest) <= _HARMLESS * problem.dirty_noise:
             break
-    listed = tuple(sorted(found, key=lambda one: -one.flux_jy))
+    listed = tuple(sorted(found, key=lambda one: -abs(one.flux_jy)))
     measured = replace(problem.measurement, outliers=listed)
     return first._replace(problem=replace(problem, measurement=measured))

@@ -24,6 +24,7 @@ from airi_lightning.io.output.disk import naming_a_full_disk, require_space
 
 MODEL_COLUMN = "MODEL_DATA"
 _OBSERVED = "DATA", "CORRECTED_DATA", "FLOAT_DATA", "LAG_DATA"
+_OTHER_COLUMNS = "WEIGHT", "SIGMA", "IMAGING_WEIGHT"
 _STAGED = "AIRI_UNFINISHED"  # The column that is being filled. A killed run leaves it behind.
 _STANDS_IN = "_AIRI_STANDS_IN"  # Its keyword, if it is to have the name only for a while.
 _SPARE_BYTES = 1 << 20
@@ -134,6 +135,8 @@ def _require_safe_swaps(parts: Parts, name: str) -> None:
         raise AiriError(f"--column must be a name such as MODEL_DATA, not {name!r}")
     if name.upper() in _OBSERVED:
         raise AiriError(f"{name} is for observed data, and is never overwritten; use another")
+    if name.upper().startswith(_OTHER_COLUMNS):
+        raise AiriError(f"{name} would be read as weights; use a name such as MODEL_DATA")
     swaps = []
     for part in parts.plain:
         with reading(part.path, KIND), open_table(part.path) as table:

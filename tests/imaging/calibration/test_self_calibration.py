@@ -182,6 +182,17 @@ def test_a_line_is_not_interference_but_a_noisy_channel_is(rng):
     assert np.array_equal(found.leaves_out(data), noisy)
 
 
+@pytest.mark.parametrize(
+    ("times", "flux_jy", "seen"), [(1, 0.03, 0), (4, 0.03, 0), (2, 1, 0), (2, 1, 5)]
+)
+def test_times_off_the_source_or_on_another_leave_the_flux_scale(times, flux_jy, seen):
+    data = (observation := observed([source := CORE._replace(flux_jy=flux_jy)])).load()
+    early = data.time_s < 5e9 + 1800 * times
+    values = data.values_jy + early * (seen - visibilities([source], data.uvw_wavelengths))
+    result = reconstruct(observation.holding(replace(data, values_jy=values)), settings=SETTINGS)
+    assert result.model.sum() == pytest.approx(flux_jy, rel=0.02)
+
+
 def test_a_pedestal_does_not_hide_the_gains_of_a_few_antennas():
     sources = [Gaussian(6, -4, 1.0), Gaussian(-20, 14, 0.3)]
     result = reconstruct(observed(sources, 7, wandering(7, 0.05)), settings=SETTINGS)
