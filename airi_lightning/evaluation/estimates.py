@@ -8,14 +8,14 @@ from airi_lightning.methods import METHODS
 
 # Seconds of one CPU core at 512² with the shipped networks, and the iterations that they are for.
 _COSTS = {
-    "airi": (4, 22),
-    "airi-fb": (150, 400),
-    "cairi": (6, 30),
-    "usara": (30, 400),
-    "usara-fb": (800, 6000),
-    "sara": (30, 400),
+    "airi": (3, 22),
+    "airi-fb": (70, 400),
+    "cairi": (4, 30),
+    "usara": (12, 400),
+    "usara-fb": (70, 3500),
+    "sara": (12, 400),
     "unet": (1, 1),
-    "wsclean": (40, 30_000),
+    "wsclean": (20, 30_000),
 }
 _BY_KIND = {METHODS[name]: cost for name, cost in _COSTS.items()}
 _DENOISING_S, _SET_UP_S_PER_SAMPLE = 2, 4e-6

@@ -70,7 +70,8 @@ def _plot(axes: Axes, rows: Sequence[Row], along: str, measure: str, apart: Sequ
         x, y = (np.array([row[key] for row in curve], float) for key in (along, measure))
         # The interval of two cases is over six times their gap, and would flatten every curve.
         spread = np.array([(row[f"{measure}_95"] or 0) * (row["cases"] > 2) for row in curve])
-        axes.plot(x, y, "o-", markersize=4, **style)  # type: ignore[arg-type]
+        line = ("o-", "s:", "^-.")[index // 10 % 3]  # The colours repeat after ten.
+        axes.plot(x, y, line, markersize=4, **style)  # type: ignore[arg-type]
         low = np.maximum(y - spread, y / 10) if "seconds" in measure else y - spread
         axes.fill_between(x, low, y + spread, color=style["color"], alpha=0.12, linewidth=0)
     if along != "isnr_db":

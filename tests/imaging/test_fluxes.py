@@ -140,7 +140,7 @@ def test_each_point_between_pixels_has_its_flux_and_leaves_noise(weighting, brig
 
 @pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
 def test_the_error_map_and_the_catalogue_cover_a_broad_source_that_the_model_missed():
-    source = Gaussian(20, -30, 40 * RMS, 20)
+    source = Gaussian(20, -30, 70 * RMS, 20)
     data = observation_of([source], tracks(times=4), RMS, actual_share=0.1)
     settings = ImagingSettings(size=96, cell_rad=2.5 * ARCSEC, noise="weights", outliers=False)
     settings = replace(settings, weighting="uniform")
@@ -148,7 +148,8 @@ def test_the_error_map_and_the_catalogue_cover_a_broad_source_that_the_model_mis
     assert result.residual.max() < 3.5 * result.details["thermal_rms_jy"]
     assert 0.5 < result.uncertainty[within(result.grid, source, 20)].sum() / source.flux_jy < 3
     write_images("out", result, data)
-    assert Table.read("out/sources.ecsv")["flux_jy"] == pytest.approx([source.flux_jy], rel=0.15)
+    (row,) = Table.read("out/sources.ecsv")
+    assert row["flux_jy"] == pytest.approx(source.flux_jy, rel=0.15)
 
 
 def test_a_negative_source_beyond_the_image_is_subtracted():

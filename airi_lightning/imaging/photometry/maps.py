@@ -170,11 +170,11 @@ class Maps:
             found.append(size / (1 + 2 / (lit.sum() * share) ** 0.5))
         return np.maximum.accumulate(np.resize(found, len(_WIDTHS)))
 
-    @cached_property
-    def broad_residual(self) -> Image:
-        """In σ, under a blur of one beam. A wider one would join neighbours."""
-        image = next(self._blurred(np.array(self.grid.shape) // 2))[0] / self._excesses[1]
-        return np.pad(image, [(0, n % 2) for n in self.grid.shape], "edge")
+    def broad_residuals(self) -> Iterator[Image]:
+        """In σ, under blurs of one, two and four beams."""
+        blurred = self._blurred(np.array(self.grid.shape) // 2)
+        for excess, (image, _) in zip(self._excesses[1:-1], blurred, strict=False):
+            yield np.pad(image / excess, [(0, n % 2) for n in self.grid.shape], "edge")
 
     def excess(self, width_pixels: Any) -> Any:
         """The factor on the noise of a flux this wide, as where short baselines are the worse."""

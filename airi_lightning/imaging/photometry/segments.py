@@ -19,6 +19,7 @@ _CANDIDATE, _SHORE, _FAINTEST = 4.0, 1.5, 0.05
 # A peak stands apart if the way to a higher one dips by this many σ, and by this share.
 _DIP, _DIP_SHARE = 3.0, 0.35
 _BROAD_HANDICAP = 1.0  # In σ, so that it adds only what is clearly broad.
+_BROAD_SLOPES = 1, 0.05, 0.05  # A wider blur rises little further, or it would join neighbours.
 _NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
 
 
@@ -83,7 +84,9 @@ def segments(maps: Maps, most: int) -> Segments:
     A broad source that the model missed shows only once that residual is blurred.
     """
     found, modelled = (maps.smooth + maps.residual) / maps.rms, maps.smooth / maps.rms
-    found = np.maximum(found, maps.broad_residual - _BROAD_HANDICAP)
+    for image, slope in zip(maps.broad_residuals(), _BROAD_SLOPES, strict=True):
+        above = image - _BROAD_HANDICAP - _CANDIDATE
+        found = np.maximum(found, _CANDIDATE + np.minimum(above, slope * above))
     # Below the shore the model alone leads uphill, so that a source keeps its faint wings.
     wings = np.where(modelled > _FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
     heights = np.pad(np.where(found > _SHORE, found, wings), 1)
