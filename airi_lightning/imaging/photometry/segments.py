@@ -19,7 +19,6 @@ _CANDIDATE, _SHORE, _FAINTEST = 4.0, 1.5, 0.05
 # A peak stands apart if the way to a higher one dips by this many σ, and by this share.
 _DIP, _DIP_SHARE = 3.0, 0.35
 _BROAD_HANDICAP = 1.0  # In σ, so that it adds only what is clearly broad.
-_BROAD_SLOPES = 1, 0.05, 0.05  # A wider blur rises little further, or it would join neighbours.
 _NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
 
 
@@ -78,15 +77,26 @@ def _joined(tops: list[float], saddles: list[list[float]]) -> Numbers:
     return np.array([root(basin) for basin in range(len(tops))], np.intp)
 
 
+def _reached(allowed: NDArray[np.bool_], seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The islands of `allowed` pixels that hold any of the `seeds`."""
+    if not allowed.any():
+        return allowed
+    from scipy.ndimage import binary_propagation  # Slow to load, and seldom needed.
+
+    return binary_propagation(seeds & allowed, mask=allowed)
+
+
 def segments(maps: Maps, most: int) -> Segments:
     """Peaks are sought in the model plus the unfiltered residual, where points stand out most.
 
     A broad source that the model missed shows only once that residual is blurred.
     """
     found, modelled = (maps.smooth + maps.residual) / maps.rms, maps.smooth / maps.rms
-    for image, slope in zip(maps.broad_residuals(), _BROAD_SLOPES, strict=True):
-        above = image - _BROAD_HANDICAP - _CANDIDATE
-        found = np.maximum(found, _CANDIDATE + np.minimum(above, slope * above))
+    narrow, *wider = (image - _BROAD_HANDICAP for image in maps.broad_residuals())
+    found = np.maximum(found, narrow)
+    for image in wider:  # Only as a last resort, since so wide a blur would join neighbours.
+        is_new = (image > _CANDIDATE) & ~_reached(image > _CANDIDATE, found > _CANDIDATE)
+        found = np.where(is_new, image, found)
     # Below the shore the model alone leads uphill, so that a source keeps its faint wings.
     wings = np.where(modelled > _FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
     heights = np.pad(np.where(found > _SHORE, found, wings), 1)
