@@ -22,6 +22,7 @@ _MOST_SOURCES = 20_000
 _LEAST_SNR, _LEAST_BROAD_SNR = 5.0, 5.5  # Noise has more ways to look like some broad source.
 # A flux is summed if the model beats the Gaussian by this χ², or if that covers so many beams.
 _IRREGULAR, _BROAD = 5.0, 6.0
+_MISSED = 25.0  # The χ² by which a Gaussian beats the model.
 _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
 _LEAST_SUMS = 16
 _MOST_CAUTION = 1.4  # A factor on those thresholds.
@@ -159,7 +160,9 @@ def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDAr
 
 
 def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    summed = real & ((fits.misfit > _IRREGULAR) | (fits.flux > _BROAD * _peaks(maps, fits)[0]))
+    # A source that the model missed has no wings to mark its outline.
+    broad = (fits.flux > _BROAD * _peaks(maps, fits)[0]) & (fits.misfit > -_MISSED)
+    summed = real & ((fits.misfit > _IRREGULAR) | broad)
     allowed = np.clip(maps.residual.size // _PIXELS_A_SUM, _LEAST_SUMS, _MOST_SUMS)
     summed[np.argsort(np.where(summed, -fits.misfit, np.inf))[allowed:]] = False
     return summed
