@@ -48,6 +48,12 @@ def direct_sum(uvw_m, hertz, centre_rad, dish_m=None):
     return terms @ list(PIXELS.values())
 
 
+def linear_at(centre_rad, linear):
+    """Q + iU of the model, whose angle keeps its place against the great circle to the field."""
+    here, there = SkyCoord(57.4, 28.6, unit="deg"), SkyCoord(*centre_rad, unit="rad")
+    return linear * np.exp(2j * (there.position_angle(here) - here.position_angle(there)).rad)
+
+
 def direct_sums(ms, dish_m=None):
     """For each row, of Stokes I in each channel."""
     columns = (cells(ms, name) for name in ("UVW", "FIELD_ID", "DATA_DESC_ID"))

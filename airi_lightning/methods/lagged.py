@@ -45,8 +45,7 @@ class _Lagged:
 
 def lagged(problem: Problem) -> Operator:
     """A, for images that follow each other closely."""
-    is_exact = problem.operator.approximation is problem.operator
-    return problem.operator if is_exact else _Lagged(problem)
+    return _Lagged(problem) if problem.measurement.has_major_cycles else problem.operator
 
 
 def lagged_misfit(problem: Problem) -> Callable[[Tensor], float]:

@@ -67,7 +67,7 @@ def test_a_copy_is_predicted_as_its_folder_is_or_refused(airi, observing, lackin
 def test_no_other_image_of_the_folder_passes_for_a_model(airi):
     image(airi, "--uncertainty", 1, ratios=BAND)
     others = [path for path in Path("out").glob("*.fits") if path.name != "model.fits"]
-    assert len(others) == 10
+    assert len(others) == 19
     for path in others:
         shutil.copy(path, "renamed.fits")
         for given in (path, "renamed.fits"):

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from builders import C, editing, make_ms
-from predicting import FIELDS, assert_holds, cells, direct_sums, snapshot, write_model
+from predicting import FIELDS, assert_holds, cells, direct_sums, linear_at, snapshot, write_model
 from support import needs_wsclean, relative_error, two_blobs
 
 from airi_lightning import PhaseCentre
@@ -76,13 +75,10 @@ def test_a_polarised_velocity_cube_gives_each_channel_its_plane(airi, ms):
     command = "predict", write_model(planes=np.outer(spectrum, stokes), **axes), ms
     airi(*command).assert_refused("for 1 unflagged channel(s) from 1798.75")
     assert airi(*command, "--missing-channels", "keep").status == 0
-    gains, centre = {3: [3, 4, 5], 2: [1, 0]}, SkyCoord(57.4, 28.6, unit="deg")
+    gains = {3: [3, 4, 5], 2: [1, 0]}
 
     def hands(field):
-        """An angle keeps its place against the great circle from the model to the field."""
-        there = SkyCoord(*FIELDS[field][1:], unit="rad")
-        turn = (there.position_angle(centre) - centre.position_angle(there)).rad
-        linear = (0.1 + 0.2j) * np.exp(2j * turn)
+        linear = linear_at(FIELDS[field][1:], 0.1 + 0.2j)
         return [1 + linear.real, 1 - linear.real, linear.imag + 0.3j, linear.imag - 0.3j]
 
     rows = zip(direct_sums(ms), cells(ms, "FIELD_ID"), strict=True)

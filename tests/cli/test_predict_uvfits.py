@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from builders import C, make_uvfits, table
-from predicting import FIELDS, direct_sum, write_model
+from predicting import FIELDS, direct_sum, linear_at, write_model
 from support import relative_error, shared
 
 RA, DEC = np.degrees([field[1:] for field in FIELDS]).T
@@ -47,9 +47,11 @@ def test_every_if_set_up_and_hand_gets_its_value_and_all_else_is_kept(airi, rng)
     done = airi("predict", model, data, "-o", "new.uvfits")
     assert (done.status, "Left field 3 (cal) with its observed" in done.out) == (0, True), done.err
     assert_only_values_differ(data, "new.uvfits")
-    groups, hands = fits.getdata(data), [1.3, 0.7, 0.1 + 0.2j, 0.1 - 0.2j]
+    groups = fits.getdata(data)
     for row, values in enumerate(values_of("new.uvfits").reshape(12, 6, 4)):
         uvw = np.array([groups.par(name)[row] for name in ("UU", "VV", "WW")], float) * C
+        linear = linear_at(FIELDS[row % 3][1:], 0.1 + 0.2j)
+        hands = [1.3, 0.7, linear, linear.conjugate()]
         exact = np.outer(direct_sum(uvw, HERTZ[row % 2].ravel(), FIELDS[row % 3][1:]), hands)
         assert np.abs(values - (2 + 1j if row % 3 == 2 else exact)).max() < 5e-5
 

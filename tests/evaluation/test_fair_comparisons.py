@@ -90,10 +90,10 @@ def test_show_counts_the_cases_and_their_cost(airi):
     command = ("evaluate", "experiment=heuristic", "method=usara-fb", "--show")
     done = airi(*command)
     assert len(list(yaml.safe_load_all(done.out))) == 4
-    assert "# 8 cases in all: roughly 1.8 core-hours" in done.out
+    assert "# 8 cases in all: roughly 9.4 core-minutes" in done.out
     Path("data/skies").mkdir(parents=True)
     fits.writeto("data/skies/small.fits", np.ones((128, 128)))
-    assert "# 4 cases in all: roughly 3.4 core-minutes" in airi(*command).out
+    assert "# 4 cases in all: roughly 0.35 core-minutes" in airi(*command).out
     many = ("-m", "procedural_skies=100000", "multiple=1,2")
     airi("evaluate", *many).assert_refused("100,000 cases")
 
