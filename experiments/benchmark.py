@@ -76,17 +76,6 @@ def commands(sky: np.ndarray, folder: Path, methods: list[str]) -> Iterator[str]
         yield row(f"{len(sky)}²", method, *cells)
 
 
-def repeats(sky: np.ndarray, folder: Path, count: int) -> Iterator[str]:
-    """The two commands in turn, since one timing on a shared machine can be off by a fifth."""
-    ms, grid = observe(sky, folder)
-    timings = []
-    for _ in range(count):
-        theirs, ours = wsclean_seconds(ms, grid), image_command(ms, "airi")[0]
-        timings.append((ours, theirs, ours / theirs))
-    for name, statistic in (("median", np.median), ("least", np.min), ("most", np.max)):
-        yield row(f"{name} of {count}", *statistic(timings, 0))  # type: ignore[operator]
-
-
 def scaling(sky: np.ndarray, folder: Path) -> Iterator[str]:
     for rate in (100, 1000):
         write_ms(
@@ -157,9 +146,7 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
         yield row(f"{len(sky)}²", name, f"{fast:.1f}", f"{baseline:.0f}", baseline / fast)
 
 
-def report(
-    sky: np.ndarray, sizes: list[int], parts: list[str], count: int, folder: Path
-) -> Iterator[str]:
+def report(sky: np.ndarray, sizes: list[int], parts: list[str], folder: Path) -> Iterator[str]:
     skies = [np.pad(sky, (size - len(sky)) // 2) for size in sizes]
     yield f"# Benchmark\n\n{torch.get_num_threads()} threads on {os.cpu_count()} cores."
     if "commands" in parts:
@@ -169,9 +156,6 @@ def report(
             yield from commands(
                 padded, folder, ["airi"] if k else ["airi", "cairi", "usara", "sara"]
             )
-    if "repeats" in parts:
-        yield heading("Repeated timings", "", "airi, s", "WSClean, s", "Ratio")
-        yield from repeats(skies[0], folder, count)
     if "scaling" in parts:
         yield heading(
             "More visibilities",
@@ -193,15 +177,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sky", help="a square FITS image; by default a procedural sky")
     parser.add_argument("--sizes", type=int, nargs="+", default=[512, 1024, 2048])
-    parser.add_argument("--parts", nargs="+", default=["commands", "repeats", "scaling", "kernels"])
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--parts", nargs="+", default=["commands", "scaling", "kernels"])
     arguments = parser.parse_args()
     prepare_process()
     truth = (
         airi.read_sky(arguments.sky) if arguments.sky else airi.procedural_sky(arguments.sizes[0])
     )
     with tempfile.TemporaryDirectory() as scratch:
-        for line in report(
-            truth, arguments.sizes, arguments.parts, arguments.repeats, Path(scratch)
-        ):
+        for line in report(truth, arguments.sizes, arguments.parts, Path(scratch)):
             print(line, flush=True)
