@@ -14,7 +14,7 @@ from airi_lightning import progress
 from airi_lightning.imaging.fitting.model_fit import SCHEDULE, ModelFit, Refinement
 from airi_lightning.imaging.fitting.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
 from airi_lightning.imaging.refinements.point_fit import PointFit
-from airi_lightning.imaging.refinements.points import PointRefinement
+from airi_lightning.imaging.refinements.points import PointRefinement, drop_outshone
 from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.measurement import Noise
 from airi_lightning.inversion.problem import Problem
@@ -24,6 +24,7 @@ _FALL = 0.55  # Of the threshold, at each stage.
 _EXPECTED_STAGES, _MOST_STAGES = 14, 80
 _SAME_MISFIT = 0.01
 _SETTLED, _PATIENCE = 0.96, 6  # A misfit that keeps this share for so long has stopped improving.
+_UNFINISHED = 1.5  # A misfit, over the thermal noise.
 _FINEST = 3e-7  # Of the signal: a few times single precision's rounding.
 
 
@@ -121,4 +122,6 @@ def first_fit(problem: Problem, spectrum: Tensor | None = None) -> FirstFit:
     for each in refinements:
         each.finish(fit, misfits[-1] * in_the_image)
     noise = noise_levels(found, min(misfits[-_PATIENCE:]))
+    if len(fit.points) and noise.fitted > _UNFINISHED * noise.thermal:
+        drop_outshone(fit)
     return FirstFit(_rest(fit, noise), fit.image, fit.residual)

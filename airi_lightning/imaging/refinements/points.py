@@ -1,13 +1,16 @@
 """Keeping the bright sources between pixels as points, beside the first fit's pixels."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.refinements.point_fit import PointFit
-from airi_lightning.sky.points import Points
+from airi_lightning.imaging.refinements.point_windows import windows
+from airi_lightning.sky.points import REACH, Points
 from airi_lightning.solvers.linear import dot, ratio
 
+_OUTSHONE = 0.03  # Of the flux in its window.
 _NEARLY_WHOLE = 0.7  # Of a step. One that may be longer is taken as it is.
 
 
@@ -16,6 +19,22 @@ def _effect(fit: ModelFit, points: Points, pixels: Tensor) -> tuple[Tensor, Tens
     signed = (points - fit.points).ringing_image(fit.measurement.grid.shape)
     moved = torch.from_numpy(signed).to(pixels)
     return moved, fit.measurement.flat((moved + pixels).to(fit.data.dtype)).double()
+
+
+def drop_outshone(fit: ModelFit) -> None:
+    """Give the pixels each point that may be only the error of a far brighter source beside it.
+
+    A method can take flux from its pixels, but none from a point.
+    """
+    points, shape = fit.points, fit.measurement.grid.shape
+    whole = np.pad(fit.image.cpu().numpy() + points.image(shape), REACH)
+    centres = np.rint(points.positions).astype(int).clip(0, np.array(shape) - 1)
+    kept = points.fluxes_jy > _OUTSHONE * windows(whole, centres).sum(1)
+    if not kept.all():
+        rest, gone = (Points(points.positions[k], points.fluxes_jy[k]) for k in (kept, ~kept))
+        pixels = torch.from_numpy(gone.image(shape)).to(fit.residual)
+        signed, seen = _effect(fit, rest, pixels)
+        fit.move(rest, signed, pixels, seen)
 
 
 class PointRefinement:
