@@ -68,7 +68,9 @@ def observe(rng, sky):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("AIRI_DRAWS", 5))), 75, 87}))
+@pytest.mark.parametrize(
+    "seed", sorted({*range(int(os.environ.get("AIRI_DRAWS", 5))), 75, 87, 111})
+)
 def test_flux_position_and_frequency_are_right(airi, seed):
     rng = np.random.default_rng(seed)
     inside, beyond = sources(rng)

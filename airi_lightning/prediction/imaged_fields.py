@@ -67,13 +67,15 @@ def _around_centre(model: Model, beams: dict[Field, float]) -> set[Field]:
     return set(joined)
 
 
+def with_own_pointings(model: Model, blocks: Sequence[Block]) -> set[Field]:
+    beams = _beams(blocks)
+    return {field for aim in model.pointings for field in _pointed_at(aim, model, beams)}
+
+
 def imaged_fields(path: Path, model: Model, blocks: Sequence[Block]) -> set[Field]:
     """Those with the model's own pointings, on whatever day, if it knows them."""
     beams = _beams(blocks)
-    if model.pointings:
-        found = {field for aim in model.pointings for field in _pointed_at(aim, model, beams)}
-    else:
-        found = _around_centre(model, beams)
+    found = with_own_pointings(model, blocks) if model.pointings else _around_centre(model, beams)
     if not found:
         aims = model.pointings or [model.centre]
         least = min(_distance(_aim(field), aim) for field in beams for aim in aims)

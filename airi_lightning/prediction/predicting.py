@@ -13,7 +13,7 @@ from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.io.blocks import Block, Field, Values
-from airi_lightning.prediction.imaged_fields import apart, imaged_fields
+from airi_lightning.prediction.imaged_fields import apart, imaged_fields, with_own_pointings
 from airi_lightning.prediction.spectral_matching import AsTheyStand, matching
 from airi_lightning.prediction.stored_models import Model
 from airi_lightning.samples.selection import Selection
@@ -151,6 +151,12 @@ def predict(
     if not keep_missing:
         _require_covered(path, predictor, own)
     write(Values(predictor.channels, predictor))
+    others = _names(chosen - with_own_pointings(model, blocks)) if model.pointings else {}
+    if others and any(sky.outliers for sky in model.layers[0].load().values()):
+        _warn(
+            f"field(s) {', '.join(map(str, others))} were not imaged, so the sources beyond the "
+            "image have no known flux there; image them too before you calibrate on them"
+        )
     if predictor.longest * model.cell_rad > 0.5 * 1.01:
         _warn(
             "some baselines are longer than the model's cell resolves, and see each pixel as a "

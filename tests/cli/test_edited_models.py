@@ -76,6 +76,12 @@ def test_no_other_image_of_the_folder_passes_for_a_model(airi):
         assert "MODEL_DATA" not in table.colnames()
 
 
+def test_a_field_that_was_not_imaged_is_said_to_lack_the_outliers_fluxes(airi):
+    image(airi, "--field", 0, sources=[KEPT, DELETED, BEYOND], fields=PAIR)
+    assert "not imaged" not in airi("predict", "out", "data.ms").err
+    assert "field(s) 1 were not imaged" in airi("predict", "out", "data.ms", "--field", "all").err
+
+
 def test_a_source_beyond_a_mosaic_is_subtracted_as_each_pointing_sees_it(airi):
     summary = image(airi, sources=[KEPT, DELETED, BEYOND], fields=PAIR)
     assert summary["flux_jy"] == pytest.approx(1.5, rel=0.01)

@@ -15,7 +15,7 @@ from airi_lightning.sky.components import WIDTH_FACTOR, Component
 _FLUX, _POSITION, _SHAPE, _INDEX, _CURVATURE = [0], [1, 2], [3, 4, 5], [6], [7]
 _COUNT = 8
 _NEEDED = 25.0  # The χ² by which a flux, a shape or a spectral term must improve the fit.
-_LEAST_SPAN = {_INDEX[0]: 0.01, _CURVATURE[0]: 0.05}  # Of ln ν.
+_LEAST_SPAN = {_INDEX[0]: 0.001, _CURVATURE[0]: 0.05}  # Of ln ν.
 _MOST_SPECTRAL_SWING = 10.0  # In ln S across the band, which keeps a poor fit finite.
 _INDEPENDENT_FRINGES = 16.0
 _BROAD = 4.0  # A full width, in fringes of the longest baseline.
