@@ -20,7 +20,7 @@ ARRAYS: dict[str, dict[str, Any]] = {
     "vla-a": {"hours": 4, "samples_per_hour": 10, "oversampling": 1.5},
     "meerkat": {"hours": 2, "samples_per_hour": 10},
 }
-SKIES = "jet-71", "disc-72", "procedural-73"
+SKIES = "jet-81", "disc-82", "procedural-83"
 FLAWS: dict[str, dict[str, Any]] = {
     "None": {},
     "3% and 5°": {"gain_amplitude": 0.03, "gain_phase_deg": 5},
@@ -59,7 +59,7 @@ def registered(
 
 def losses() -> None:
     found = defaultdict(list)
-    for seed, (array, sky) in enumerate(product(ARRAYS, SKIES), 71):
+    for seed, (array, sky) in enumerate(product(ARRAYS, SKIES), 81):
         case = airi.Case(sky=sky, size=128, array=array, isnr_db=35, seed=seed, **ARRAYS[array])
         best, plain_s = timed(case.observation(), OFF)
         for name, flaw in FLAWS.items():
