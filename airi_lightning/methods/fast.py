@@ -99,7 +99,8 @@ def start(
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = _guided_prior(network), Schedule(**learned)
-        data.box = data.box or problem.box  # Other denoisers may count on the image's shape.
+        # Other denoisers may count on the image's shape.
+        data.box = data.box or problem.box or box_of(problem)
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
@@ -151,7 +152,11 @@ def onwards(solver: MetricAdmm, problem: Problem) -> Iterator[Tensor]:
     noise = yield from _further_falls(solver, problem)
     history: list[float] = []
     while True:
+        box = solver.data.box
         yield (x := solver.advance(1, noise))
+        if solver.data.box != box:  # What it has found is not yet in the image.
+            history.clear()
+            continue
         history.append(float(solver.data.residual_at(x).square().mean().sqrt()))
         stalled = len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]
         is_noise = history[-1] < _NOISE_LIKE * problem.measurement.thermal_dirty_noise

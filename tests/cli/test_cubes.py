@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from astropy.wcs import WCS
 from builders import C, change, editing, put
 from support import blob, relative_error
 
-from airi_lightning import ImageGrid, PhaseCentre, Solution, read_antennas
+from airi_lightning import ImageGrid, ImagingSettings, PhaseCentre, Solution, read_antennas
+from airi_lightning.cli.workers import default_jobs
 from airi_lightning.io.images.fits import sky_cards
 from airi_lightning.io.ms.writing import Layout, Rows, write_rows
 from airi_lightning.simulation.observing import uvw_tracks
@@ -210,13 +212,26 @@ def test_a_failed_plane_is_blank_and_named_and_the_others_are_kept(cube):
 
 
 @pytest.mark.slow
-def test_a_launcher_makes_the_same_cube(cube):
+@pytest.mark.parametrize(
+    "way", [["--jobs", 2], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]]
+)
+def test_several_processes_make_the_same_cube(cube, way):
     observe(DESCENDING[:2])
     assert cube().status == 0
     alone = fits.getdata("out/restored.fits", memmap=False)
-    done = cube("--force", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    done = cube("--force", *way)
     assert (done.status, "2 of 2 planes" in done.out) == (0, True), done.err
     assert relative_error(fits.getdata("out/restored.fits"), alone) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("planes", "memory", "jobs"), [(64, 100e9, 6), (24, 100e9, 3), (7, 100e9, 1), (64, 9e9, 4)]
+)
+def test_planes_take_as_many_cores_as_repay_their_start_and_fit(monkeypatch, planes, memory, jobs):
+    monkeypatch.setattr("torch.get_num_threads", lambda: 6)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=memory))
+    monkeypatch.setattr("airi_lightning.imaging.resources._cgroup_limits", list)
+    assert default_jobs(planes, ImagingSettings(size=(128, 128), device="cpu")) == jobs
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import numpy as np
 from airi_lightning import progress
 from airi_lightning.cli import options, quantities
 from airi_lightning.cli.process import complain
+from airi_lightning.cli.workers import default_jobs, in_workers
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.doppler import COMMON_FRAMES
 from airi_lightning.geometry.grids import ARCSEC
@@ -83,7 +84,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--continuum-order": {"type": int, "help": "of that fit; default: 1, or 0 if it extrapolates"},
     "--frame": {"type": _frame, "help": "regrid to LSRK, BARY, LSRD, HELIO or GEO"},
-    "--jobs": {"type": int, "help": "planes at once; or hydra/launcher=NAME and its settings"},
+    "--jobs": {"type": int, "help": "planes at once; default: the cores. Or hydra/launcher=NAME"},
     "--force": {"action": "store_const", "const": True, "help": "replace a finished cube"},
 }
 
@@ -119,19 +120,19 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         raise AiriError("--continuum-order needs --continuum")
     if optional(integer(1, 10_000))("--jobs", arguments.jobs) and arguments.overrides:
         raise AiriError("give either --jobs or hydra/launcher")
-    if (arguments.jobs or 1) > 1:
-        arguments.overrides = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={arguments.jobs}"]
 
 
 def _launch(
-    imager: PlaneImager, planes: Sequence[Plane], overrides: Sequence[str], folder: Path
+    imager: PlaneImager, planes: Sequence[Plane], arguments: argparse.Namespace, folder: Path
 ) -> list[Report]:
-    if not overrides:
-        return [imager(plane) for plane in progress.parts(planes, len(planes))]
-    from airi_lightning.cli.hydra import launching, sweeps  # Hydra is slow to load.
+    progress.begin("imaging")
+    if overrides := arguments.overrides:
+        from airi_lightning.cli.hydra import launching, sweeps  # Hydra is slow to load.
 
-    progress.begin(f"imaging {len(planes)} planes")
-    return launching.launch(imager, planes, sweeps.Request("cube", overrides), folder)
+        return launching.launch(imager, planes, sweeps.Request("cube", overrides), folder)
+    jobs = min(arguments.jobs or default_jobs(len(planes), imager.settings), len(planes))
+    reports = in_workers(imager, planes, jobs) if jobs > 1 else map(imager, planes)
+    return list(progress.parts(reports, len(planes)))
 
 
 def _describe(folder: Path, summary: Summary) -> None:
@@ -209,7 +210,7 @@ def _image_planes(
         require_memory(shape, jobs=min(arguments.jobs, len(due)) or 1)
     print(f"{len(due)} of {len(planes)} planes to image", flush=True)
     try:
-        done = list(zip(due, _launch(imager, due, arguments.overrides, folder), strict=True))
+        done = list(zip(due, _launch(imager, due, arguments, folder), strict=True))
     except KeyboardInterrupt:
         print("The finished planes are kept, and the same command goes on from them")
         raise

@@ -58,9 +58,12 @@ class GainRefinement:
         self.level, self.solving, self._stages = 0.0, False, 0
         self._is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
-        accuracy = COARSE if is_shallow and len(samples) > _FEW_SAMPLES else _EXACT
+        is_costly = len(samples) > _FEW_SAMPLES or measured.is_mosaic
+        accuracy = COARSE if is_shallow and is_costly else _EXACT
         curved = replace(measured.gridder, w_term=measured.has_major_cycles)
         self.fourier = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
+        # A residual needs far less, unless wide gaps leave its errors free to grow.
+        self._back = self.fourier if self._is_sparse else HeldSamples(curved, samples, COARSE)
         self._near: HeldSamples | None = None
 
     @property
@@ -121,7 +124,7 @@ class GainRefinement:
         weighted = left * (self._trust * gain if self._near else self._shown)
         weighted *= self._claimed / self._claimed.sum()
         energy = float(np.vdot(left, weighted).real)
-        fit.anchor(*self.expected.model, self.fourier.adjoint(weighted), energy, operator)
+        fit.anchor(*self.expected.model, self._back.adjoint(weighted), energy, operator)
 
     def _follow(self, fit: ModelFit) -> None:
         self.expected = Expected.of(fit, self._samples, self.fourier, self._beyond)
@@ -185,7 +188,10 @@ class GainRefinement:
         if not self._near and (self._is_sparse or (lags and len(self._samples) <= _FEW_SAMPLES)):
             measured = fit.measurement
             curved = measured.has_major_cycles and measured.w_phase_rad > HARMFUL_W_PHASE
-            self._near = HeldSamples(replace(measured.gridder, w_term=curved), self._samples, _NEAR)
+            accuracy = _NEAR if self._is_sparse else COARSE
+            self._near = HeldSamples(
+                replace(measured.gridder, w_term=curved), self._samples, accuracy
+            )
         if self._near:
             self._follow(fit)
             self._anchor(fit, marginal=True)

@@ -4,6 +4,7 @@ import math
 import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields, is_dataclass, replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,7 @@ _OPTIONAL = [*_EXTRAS, *SPECTRUM_FILES, *LINEAR_FILES]
 NOT_MODELS = {*(f"{name}.fits" for name in _UNITS if name != "model"), *_OPTIONAL}
 
 
+@cache
 def versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("torch", "numpy", "ducc0")}
     return {"airi-lightning": __version__, "python": platform.python_version(), **libraries}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.operators.filters import Filter
 from airi_lightning.operators.response import Planes, inner
 from airi_lightning.sky.points import Points
 from airi_lightning.solvers.linear import conjugate_gradient, dot
@@ -134,9 +135,11 @@ class SpectrumRefinement:
         )
         gradient -= prior(present - typical)
 
+        wrapped = Filter(measured.flat.circulant / present.numel(), present.shape[1])
+
         def hessian(change: Tensor) -> Tensor:
-            """With one PSF for all the samples."""
-            seen = deviation * measured.flat.mean(deviation * flux(change))
+            """With one PSF for all the samples, which wraps around. The step's length is exact."""
+            seen = deviation * wrapped(deviation * flux(change))
             return flux(seen).add_(damped(change))
 
         diagonal = strength + damped.diagonal
