@@ -101,6 +101,10 @@ class AiriForwardBackward:
         checked(self, **SHARED, iterations=ITERATIONS, tolerance=TOLERANCE, from_zero=BOOLEAN)
         checked(self, inertia=number(0, 0.99))
 
+    @property
+    def needs(self) -> Needs:
+        return Needs(last_refit=not self.from_zero)  # The paper's image stays the iteration's own.
+
     def _starter(self) -> Airi:
         return Airi(multiple=self.multiple, seed=self.seed)
 

@@ -11,6 +11,7 @@ from gaussian_skies import Gaussian, observation_of, tracks, within
 
 from airi_lightning import (
     ARCSEC,
+    AiriForwardBackward,
     AiriWarning,
     ImagingSettings,
     Solution,
@@ -125,12 +126,15 @@ def test_a_problem_pickles(weighting):
     assert torch.equal(pickle.loads(pickle.dumps(problem)).residual(x), problem.residual(x))
 
 
-@pytest.mark.parametrize(("weighting", "brightest"), [("briggs", 140), ("natural", 3000)])
-def test_each_point_between_pixels_has_its_flux_and_leaves_noise(weighting, brightest, rng):
+@pytest.mark.parametrize(
+    ("weighting", "brightest", "method"),
+    [("briggs", 140, None), ("natural", 3000, None), ("briggs", 140, AiriForwardBackward())],
+)
+def test_each_point_between_pixels_has_its_flux_and_leaves_noise(weighting, brightest, method, rng):
     places = 55 * (np.indices((3, 3)).reshape(2, -1).T - 1) + rng.uniform(-3, 3, (9, 2))
     sources = list(map(Gaussian, *places.T, RMS * np.geomspace(28, brightest, 9)))
     settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC, weighting=weighting, outliers=False)
-    result = reconstruct(observation_of(sources, tracks(), RMS), None, settings)
+    result = reconstruct(observation_of(sources, tracks(), RMS), method, settings)
     noise, fluxes = result.details["thermal_rms_jy"], np.array([each.flux_jy for each in sources])
     found = np.array([result.model[within(result.grid, each, 12)].sum() for each in sources])
     assert np.mean(found / fluxes) == pytest.approx(1, abs=0.03)

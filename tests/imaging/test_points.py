@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from support import blob, fourier_matrix, observe
 
 from airi_lightning import (
@@ -11,9 +12,11 @@ from airi_lightning import (
     Visibilities,
     read_antennas,
     reconstruct,
+    set_up,
 )
 from airi_lightning.geometry.grids import ImageGrid, Patch
 from airi_lightning.imaging.refinements import lone_points
+from airi_lightning.imaging.refinements.last_points import with_last_points
 from airi_lightning.operators.direct_sums import direct_sum
 from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.sky.points import REACH, Points
@@ -61,6 +64,21 @@ def test_a_point_on_extended_emission_is_parted_from_it(method, rng):
     result = reconstruct(observation, method, settings)
     assert result.residual.std() < 1.5e-5
     assert result.model.sum() == pytest.approx(1.11 + 2e-3 * 32 * np.pi, rel=0.01)
+
+
+def test_a_point_that_a_method_left_in_the_pixels_beside_a_knot_leaves_no_hole(rng):
+    observation, settings = observed(1e4, 3, rng)
+    (data,), grid = observation.chunks(), ImageGrid(SHAPE, settings.cell_rad)
+    around = 1e-3 * blob(SHAPE, (40, 19), 9) + 1e-2 * blob(SHAPE, (42, 23), 1.5)
+    values = data.values_jy + fourier_matrix(data.uvw_wavelengths, grid) @ around.ravel()
+    problem = set_up(observation.holding(replace(data, values_jy=values)), settings)
+    problem = problem.on(problem.measurement.whole)
+    shared = torch.from_numpy(around + Points(POSITIONS, FLUXES).image(SHAPE))
+    left, energy = problem.measurement.residual(shared)
+    assert left[0].abs().max() > 100e-4
+    problem, image, left, _ = with_last_points(problem, shared, left, energy)
+    assert left[0].abs().max() < 5e-4
+    assert image[40:45, 21:26].sum() == pytest.approx(around[40:45, 21:26].sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("width", [0.7, 2])

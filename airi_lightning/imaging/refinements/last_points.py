@@ -29,8 +29,10 @@ from airi_lightning.sky.points import REACH, Array, Points
 _ROUNDS, _MOST_PEAKS = 3, 1000
 _LEAST_PEAK, _LEAST_FLUX = 3.0, 8.0  # In σ: of a source's four brightest pixels, and of them all.
 _LEAST_GAIN = 3.0  # In χ², for a new point: its three numbers gain as much by chance.
+_LEAST_NARROW_GAIN = 25.0  # The same, for a point that takes only a peak's tip.
 _THRIFT = 2.0  # The χ² that each σ less of flux is worth, since a halo may cost the data nothing.
 _CROWDING = 100.0  # The χ² that a point must gain, if the sky around it is as bright as its own.
+_UNFITTED, _FREEDOM = 5.0, 0.1  # A residual in σ, and the share by which pixels may then change.
 _EDGE = 3  # Pixels, within which too much of a point's signed image is cut off.
 
 
@@ -50,6 +52,7 @@ class _Round:
     def __init__(self, problem: Problem, gram: Array, image: Tensor, residual: Tensor) -> None:
         self._gram, self._noise = gram, problem.dirty_noise
         self._radius = min(2 * half_fringe(problem) + 1, REACH - 2)
+        self._narrow = min(half_fringe(problem) + 1, self._radius)
         self.image, self._residual, self._allowed = (
             np.pad(each.double().cpu().numpy(), REACH)
             for each in (image, residual, problem.masked(torch.ones_like(image)))
@@ -65,22 +68,45 @@ class _Round:
         allowed = around(self._allowed, centre)[*REACH + np.rint(place).astype(int)]
         return _Trial(gain if allowed else -np.inf, place, found, taken, after)
 
+    def _is_unfitted(self, centre: Pixel) -> bool:
+        return bool(np.abs(around(self._residual, centre)).max() > _UNFITTED * self._noise)
+
+    def _with_pixels(self, centre: Pixel, offset: Array) -> float:
+        """Refit the emission under a point, which had rung with it. Returns the point's change."""
+        pixels, left = around(self.image, centre), around(self._residual, centre)
+        basis = np.vstack([np.diag(_FREEDOM * pixels.ravel()), lone_points.stencils(offset)])
+        damping = np.diag([*np.full(pixels.size, self._noise**2), 0])
+        *shares, flux = np.linalg.solve(
+            basis @ self._gram @ basis.T + damping, basis @ left.ravel()
+        )
+        change = np.clip(_FREEDOM * np.array(shares), -1, 1) * pixels.ravel()
+        pixels += change.reshape(pixels.shape)
+        left -= (self._gram @ (change + flux * basis[-1])).reshape(left.shape)
+        return flux
+
     def fit(self, centre: Pixel, flux: float, offset: Array) -> list[float]:
         """The row, column and flux of this point, or of a new one if it has no flux yet."""
-        pixels, core = around(self.image, centre), self._radius >= DISTANCES
-        rim = pixels.ravel()[self._radius + 1 == DISTANCES]
-        taken = (pixels.ravel() - np.median(rim).clip(0)).clip(0) * core
-        trials = [self._tried(centre, flux, offset, 0 * taken)] if flux else []
-        if taken.any() and flux + taken.sum() > _LEAST_FLUX * self._noise:
-            whole = self._tried(centre, flux, offset, taken)
-            price = _CROWDING * abs(rim).mean() * core.sum() / whole.flux + _LEAST_GAIN * (not flux)
-            spared = (flux + taken.sum() - whole.flux) / self._noise
-            trials.append(whole._replace(gain=whole.gain + _THRIFT * spared - price))
+        pixels = around(self.image, centre)
+        trials = [self._tried(centre, flux, offset, 0 * pixels.ravel())] if flux else []
+        # A narrow core spares a neighbour, and fills the moat that a prior digs around a peak.
+        narrow = [(self._narrow, None)] if self._is_unfitted(centre) else []
+        for radius, least in [(self._radius, 0), *narrow]:
+            core, rim = radius >= DISTANCES, pixels.ravel()[radius + 1 == DISTANCES]
+            taken = (pixels.ravel() - np.median(rim).clip(0)).clip(least) * core
+            taken *= around(self._allowed, centre).ravel()
+            if taken.sum() > 0 and flux + taken.sum() > _LEAST_FLUX * self._noise:
+                whole = self._tried(centre, flux, offset, taken)
+                crowding = _CROWDING * abs(rim).mean() * core.sum() / whole.flux
+                spared = (flux + taken.sum() - whole.flux) / self._noise
+                price = crowding + (_LEAST_GAIN * (not flux) if least == 0 else _LEAST_NARROW_GAIN)
+                trials.append(whole._replace(gain=whole.gain + _THRIFT * spared - price))
         best = max(trials, key=lambda trial: trial.gain, default=None)
         if best and best.gain > 0:
             pixels -= best.taken.reshape(pixels.shape)
             around(self._residual, centre)[:] = best.residual.reshape(pixels.shape)
             offset, flux = best.offset, best.flux
+            if self._is_unfitted(centre):
+                flux = max(flux + self._with_pixels(centre, offset), 0)
         return [*(centre + offset), flux]
 
     def points(self, old: Points, peaks: Pixel) -> Points:
