@@ -92,7 +92,7 @@ def chi_square(calibration, observation, sources):
     return 2 * least_squares(left, np.zeros(3)).cost / len(data)
 
 
-@pytest.mark.parametrize("antennas", [6, 20])
+@pytest.mark.parametrize("antennas", [6, 20, 64])
 def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
     observation = observed([CORE, HAZE], antennas, wandering(antennas), noise=3e-4 * antennas**0.5)
     result = reconstruct(observation, settings=SETTINGS)
@@ -217,7 +217,7 @@ def test_gains_from_a_share_of_the_samples_are_finished_on_all(monkeypatch):
     assert chi_square(found, observation, [CORE]) < 1.02
 
 
-@pytest.mark.parametrize("antennas", [6, 20])
+@pytest.mark.parametrize("antennas", [6, 20, 64])
 @pytest.mark.parametrize(
     ("sources", "settings"),
     [
