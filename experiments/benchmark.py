@@ -23,7 +23,7 @@ from timing import heading, measured, row
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
 from airi_lightning.geometry.grids import Beam, ImageGrid
-from airi_lightning.inversion.measuring import measure
+from airi_lightning.inversion.gridded_data import measure
 from airi_lightning.io.images.fits import read_fits_image
 from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.networks.denoiser import Denoiser

@@ -23,8 +23,8 @@ from timing import heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.evaluation.arrays import array_positions
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import ARCSEC, Beam
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.io.hdf5 import write_hdf5
 from airi_lightning.io.images.preview import noise_of
 from airi_lightning.io.ms.writing import write_ms

@@ -17,9 +17,9 @@ from timing import Usage, heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid, Patch
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.io.images.fits import read_fits_image
 from airi_lightning.io.ms.writing import Layout, Rows, write_rows
 from airi_lightning.operators.direct_sums import direct_sum

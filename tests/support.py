@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from airi_lightning import read_antennas, simulate
-from airi_lightning.inversion.measuring import measure
+from airi_lightning.inversion.gridded_data import measure
 from airi_lightning.inversion.problem import Problem
 
 ROOT = Path(__file__).parents[1]

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from airi_lightning.cli import quantities
 from airi_lightning.errors import AiriError
-from airi_lightning.io.samples import NO_FREQUENCY, counted
+from airi_lightning.io.sample_reading import NO_FREQUENCY, counted
 from airi_lightning.io.visibilities import read_visibilities
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.selection import Selection
@@ -26,7 +26,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         type=quantities.time_range,
         help="as 10min~2h from the first sample, or 2017-04-11T02:00~2017-04-11T04:30",
     )
-    add("--column", help="default: CORRECTED_DATA if there is one, else DATA")
+    add("--column", help="default: CORRECTED_DATA if it exists and is filled, else DATA")
     add(
         "--frequency",
         dest="frequency_hz",

@@ -14,8 +14,8 @@ import jinja2
 from matplotlib.figure import Figure
 
 from airi_lightning.errors import AiriError
+from airi_lightning.evaluation.extra_metrics import Metrics
 from airi_lightning.evaluation.figures import curves, differences, save
-from airi_lightning.evaluation.measures import Metrics
 from airi_lightning.evaluation.paper import PUBLISHED_USARA, paper_scores
 from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.results import Results, collect

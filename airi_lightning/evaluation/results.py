@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from airi_lightning.errors import AiriError, DiskFull
-from airi_lightning.evaluation.measures import Metrics, as_metrics
+from airi_lightning.evaluation.extra_metrics import Metrics, as_metrics
 from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.store import ResultStore, require_new_columns
 from airi_lightning.evaluation.summary import ARM, Row

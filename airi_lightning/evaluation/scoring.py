@@ -13,8 +13,8 @@ from PIL import Image
 
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case
-from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam
+from airi_lightning.geometry.restoring_beam import convolve, fit_beam
 from airi_lightning.imaging.products.outputs import scores
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.reconstruct import solve

@@ -14,7 +14,7 @@ from PIL import Image
 
 from airi_lightning.errors import AiriError, DiskFull
 from airi_lightning.evaluation.cases import Case
-from airi_lightning.evaluation.measures import Metric
+from airi_lightning.evaluation.extra_metrics import Metric
 from airi_lightning.evaluation.scoring import Bench, Outcome
 from airi_lightning.evaluation.trials import Record, Trial
 from airi_lightning.imaging.products.outputs import versions

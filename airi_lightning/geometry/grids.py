@@ -1,4 +1,4 @@
-"""Pixels on the sky, and the Gaussian beam that an image is restored with."""
+"""Pixels on the sky, and the widths of a Gaussian on them."""
 
 import math
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""From visibilities to a finished image."""
+"""The steps from visibilities to a folder of images. `reconstruct.py` runs them in order."""

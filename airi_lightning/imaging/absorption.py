@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import parts_listed
 from airi_lightning.samples.records import Observation, Visibilities

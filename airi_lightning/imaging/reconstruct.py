@@ -12,8 +12,8 @@ import torch
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam
+from airi_lightning.geometry.restoring_beam import convolve, fit_beam
 from airi_lightning.imaging.absorption import shows_absorption, with_absorption
 from airi_lightning.imaging.checks.doubts import NEGATIVE_SKY, Doubt, doubts, weights_doubt
 from airi_lightning.imaging.photometry.indices import slope_images
@@ -30,8 +30,8 @@ from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import problem_of
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.airi import Airi
-from airi_lightning.methods.fast import scales_of
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
+from airi_lightning.methods.support.fast import scales_of
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.stokes import require_cross_hands
 from airi_lightning.validation import integer

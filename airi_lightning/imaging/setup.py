@@ -32,8 +32,8 @@ from airi_lightning.imaging.resources import (
     require_memory,
 )
 from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.inversion.gridded_data import measure, resolved
 from airi_lightning.inversion.measurement import Measurement
-from airi_lightning.inversion.measuring import measure, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.averaging import in_wider_channels
 from airi_lightning.samples.caching import cached

@@ -1,1 +1,1 @@
-"""The measurement y = Φ·S·x + n in image space, and the data term that methods solve."""
+"""y = G·Φ·S·x + n in image space, with G divided out: the gridded data and their noise n."""

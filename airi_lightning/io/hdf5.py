@@ -19,7 +19,7 @@ from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.io.files import reading, require_format
 from airi_lightning.io.output.disk import PatientFile
 from airi_lightning.io.output.writing import Inputs, PathLike, writing
-from airi_lightning.io.samples import chunk_reader, spectral_facts, usable_samples
+from airi_lightning.io.sample_reading import chunk_reader, spectral_facts, usable_samples
 from airi_lightning.samples.records import (
     CHUNK,
     DAY_SECONDS,

@@ -12,7 +12,7 @@ import numpy as np
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, converted, offset
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.instrument.pointings import Pointing
-from airi_lightning.io.samples import NothingLeft, shared_correlations, stokes_i_alone
+from airi_lightning.io.sample_reading import NothingLeft, shared_correlations, stokes_i_alone
 from airi_lightning.samples.records import Observation, Provenance, Visibilities
 from airi_lightning.samples.rephasing import shifted, turned
 

@@ -12,7 +12,7 @@ from scipy.io import matlab
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.io.files import reading
-from airi_lightning.io.samples import NO_FREQUENCY, Array, chunk_reader, usable_samples
+from airi_lightning.io.sample_reading import NO_FREQUENCY, Array, chunk_reader, usable_samples
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS, Observation, Provenance, Visibilities
 from airi_lightning.samples.selection import Selection
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import PathLike
-from airi_lightning.methods import fast
-from airi_lightning.methods.lagged import lagged
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
+from airi_lightning.methods.support import fast
+from airi_lightning.methods.support.lagged import lagged
 from airi_lightning.networks.denoiser import Shelf
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.solvers.forward_backward import (

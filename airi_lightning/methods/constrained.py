@@ -9,10 +9,10 @@ from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.io.files import PathLike
-from airi_lightning.methods import fast
 from airi_lightning.methods.airi import SHARED, with_hash
-from airi_lightning.methods.bound import BoundSearch
 from airi_lightning.methods.protocol import TOLERANCE, Needs, OnStep, Solution, iterate
+from airi_lightning.methods.support import fast
+from airi_lightning.methods.support.bound import BoundSearch
 from airi_lightning.solvers.metric_admm import Denoise
 from airi_lightning.solvers.stopping import relative_change
 from airi_lightning.validation import ITERATIONS, checked

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.bound import BoundSearch
-from airi_lightning.methods.lagged import lagged
 from airi_lightning.methods.protocol import MULTIPLE, TOLERANCE, Needs, OnStep, Solution, iterate
+from airi_lightning.methods.support.bound import BoundSearch
+from airi_lightning.methods.support.lagged import lagged
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.forward_backward import STEP, forward_backward
 from airi_lightning.solvers.preconditioner import one_filter

@@ -1,1 +1,1 @@
-"""A stored model's visibilities, for the samples of a file."""
+"""From an image's folder back to a file's samples: its model's visibilities, and its gains."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import Array
 from airi_lightning.instrument.gains import nearest
-from airi_lightning.io.cells import Cells, Correction
+from airi_lightning.io.gain_rows import Cells, Correction
 from airi_lightning.io.joining import places_of
 from airi_lightning.samples.calibration import Calibration, identities
 from airi_lightning.samples.footprints import Footprint

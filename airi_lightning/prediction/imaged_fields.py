@@ -9,7 +9,7 @@ import numpy as np
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre, converted, offset
 from airi_lightning.geometry.grids import ARCSEC
-from airi_lightning.io.blocks import Block, Field
+from airi_lightning.io.model_rows import Block, Field
 from airi_lightning.prediction.stored_models import Model
 
 # In beams of λ/D. A mosaic's pointings lie 0.5 to 0.85 apart.

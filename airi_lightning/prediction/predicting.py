@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT, PhaseCentre
 from airi_lightning.geometry.grids import ARCSEC
-from airi_lightning.io.blocks import Block, Field, Values
+from airi_lightning.io.model_rows import Block, Field, Values
 from airi_lightning.prediction.imaged_fields import apart, imaged_fields, with_own_pointings
 from airi_lightning.prediction.spectral_matching import AsTheyStand, matching
 from airi_lightning.prediction.stored_models import Model

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from airi_lightning.geometry.doppler import COMMON_FRAMES, Doppler, UnknownMotion
 from airi_lightning.geometry.grids import Array
-from airi_lightning.io.blocks import Block
+from airi_lightning.io.model_rows import Block
 from airi_lightning.prediction.stored_models import Model
 
 _TOUCHING = 0.95  # Of the distance at which a channel and a plane no longer overlap.

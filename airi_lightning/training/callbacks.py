@@ -14,7 +14,7 @@ from PIL import Image
 from airi_lightning import validation as check
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.evaluation.cases import Case
-from airi_lightning.evaluation.measures import Metrics, as_metrics
+from airi_lightning.evaluation.extra_metrics import Metrics, as_metrics
 from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.evaluation.store import ResultStore
 from airi_lightning.evaluation.trials import Trial

@@ -8,7 +8,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint, Timer
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from airi_lightning.errors import AiriError
-from airi_lightning.evaluation.measures import higher_is_better
+from airi_lightning.evaluation.extra_metrics import higher_is_better
 from airi_lightning.io.output.writing import replacing
 from airi_lightning.validation import TEXT, choice
 

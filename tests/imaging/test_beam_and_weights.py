@@ -20,8 +20,8 @@ from airi_lightning import (
     WSClean,
     read_visibilities,
 )
-from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.geometry.restoring_beam import convolve, fit_beam
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.methods.wsclean import EXACT_DIRTY_IMAGE

@@ -19,7 +19,7 @@ from airi_lightning import (
     set_up,
     write_images,
 )
-from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.methods.protocol import Needs
 
 RMS = 1e-4

@@ -22,8 +22,8 @@ from airi_lightning import (
 )
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.io.ms.writing import write_ms
-from airi_lightning.methods import lagged
-from airi_lightning.methods.fast import data_step_of
+from airi_lightning.methods.support import lagged
+from airi_lightning.methods.support.fast import data_step_of
 from airi_lightning.operators import gridding, host_fourier, normal
 from airi_lightning.simulation.observing import nyquist_cell, uvw_tracks
 from airi_lightning.solvers.data_step import DataStep

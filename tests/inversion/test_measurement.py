@@ -6,7 +6,7 @@ from point_skies import WIDTH, Source, baselines_m, observed
 from airi_lightning import ImagingSettings, Selection, read_visibilities
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.layout.survey import band_of
-from airi_lightning.inversion.measuring import measure, resolved
+from airi_lightning.inversion.gridded_data import measure, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.bands import Band, shares
 from airi_lightning.samples.records import Observation, Visibilities

@@ -11,7 +11,7 @@ from airi_lightning import AiriError, FourierOperator, ImageGrid, Observation, V
 from airi_lightning.geometry.grids import Patch
 from airi_lightning.instrument.illumination import Illumination
 from airi_lightning.instrument.pointings import Pointing
-from airi_lightning.inversion.measuring import measure, resolved
+from airi_lightning.inversion.gridded_data import measure, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.samples.bands import Band

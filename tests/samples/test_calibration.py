@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from airi_lightning.instrument.gains import Gains
-from airi_lightning.io.samples import usable_samples
+from airi_lightning.io.sample_reading import usable_samples
 from airi_lightning.samples.calibration import Calibration
 
 FEEDS = [(0, 0), (1, 1), (0, 1), (1, 0)]

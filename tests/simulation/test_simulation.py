@@ -6,8 +6,8 @@ import torch
 from support import blob, build_problem, observe, shared
 
 from airi_lightning import ARCSEC, procedural_sky, read_antennas, read_sky, simulate
-from airi_lightning.geometry.beams import convolve, fit_beam
 from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.geometry.restoring_beam import convolve, fit_beam
 from airi_lightning.simulation.observing import uvw_tracks
 
 

@@ -149,7 +149,8 @@ def _describe(folder: Path, summary: Summary) -> None:
         print(f"Rest frequency {rest / 1e6:.9g} MHz")
     else:
         print(
-            "No rest frequency is known, so velocities are about the middle (see --rest-frequency)"
+            "No rest frequency is known, so velocities count from the band's centre "
+            "(see --rest-frequency)"
         )
     if (folder / MOMENT_FILES[0]).exists():
         imaged = next(plane for plane in planes if "beam_arcsec" in plane)

@@ -17,7 +17,7 @@ from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation import estimates, paper_skies, report
 from airi_lightning.evaluation.cases import NoPaperSkies
-from airi_lightning.evaluation.measures import Metric, as_metrics
+from airi_lightning.evaluation.extra_metrics import Metric, as_metrics
 from airi_lightning.evaluation.plans import Plan
 from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.evaluation.store import ResultStore, require_new_columns

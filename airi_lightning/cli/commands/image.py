@@ -43,7 +43,7 @@ _MOST_DRAWS = 1000
 _INTERRUPTED = "interrupted"  # A status, and the subfolder for such an image.
 _METHOD_OPTIONS: dict[str, dict[str, Any]] = {
     "--iterations": {"type": int, "help": "denoiser calls for airi; the limit for the others"},
-    "--denoiser": {"help": "a shipped name, weights, a checkpoint or a shelf"},
+    "--denoiser": {"help": "a shipped name, weights, a checkpoint, a run's folder or a shelf"},
     "--multiple": {"type": float, "help": "σ or γλ as a multiple of the heuristic"},
     "--tolerance": {"type": float, "help": "of the stopping rule; 0 runs every iteration"},
     "--seed": {"type": int, "help": "of the random flips"},
@@ -237,7 +237,8 @@ def _print_summary(name: str, summary: Mapping[str, Any]) -> None:
         f"residual rms {summary['residual_rms_jy']:.3g} Jy/beam"
     )
     for stokes, own in summary.get("polarisation", {}).items():
-        print(f"{stokes}: flux {own['flux_jy']:.4g} Jy, residual rms {own['residual_rms_jy']:.3g}")
+        flux, rms = own["flux_jy"], own["residual_rms_jy"]
+        print(f"{stokes}: flux {flux:.4g} Jy, residual rms {rms:.3g} Jy/beam")
     if outliers := summary.get("outliers"):
         brightest = outliers[0].get("pointing")  # Each of a mosaic's pointings lists its own.
         outliers = [outlier for outlier in outliers if outlier.get("pointing") == brightest]

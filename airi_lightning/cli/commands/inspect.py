@@ -72,7 +72,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Antennas pointed at: {_position(aim)}")
     print(
         f"Mean frequency: {observation.frequency_hz / 1e6:.6g} MHz\n"
-        f"Baselines: up to {extent.longest:.4g} wavelengths, 1% under {extent.short:.4g}\n"
+        f"Baselines: up to {extent.longest:.4g} wavelengths; "
+        f"the shortest 1% are under {extent.short:.4g}\n"
         f"Median amplitude: {np.median(np.abs(sample.values_jy)):.3g} Jy; "
         f"median noise by the weights: {np.median(sample.noise_jy):.3g} Jy"
     )

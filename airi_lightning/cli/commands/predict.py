@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.blocks import Block
 from airi_lightning.io.files import existing
 from airi_lightning.io.images.fits import is_fits
+from airi_lightning.io.model_rows import Block
 from airi_lightning.io.ms.column import MODEL_COLUMN, replace_column
 from airi_lightning.io.ms.parts import parts_of
 from airi_lightning.io.output.ownership import is_table

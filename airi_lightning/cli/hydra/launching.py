@@ -18,7 +18,7 @@ from airi_lightning import plugins
 from airi_lightning import validation as check
 from airi_lightning.cli.hydra.sweeps import Job, Request, is_basic, key_of, quote
 from airi_lightning.cli.process import prepare_process
-from airi_lightning.evaluation.measures import higher_is_better
+from airi_lightning.evaluation.extra_metrics import higher_is_better
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -58,6 +58,7 @@ def sentence(account: Mapping[str, Any], total_flux_jy: float | None) -> str:
     parts = []
     if gains := account["gains"]:
         size = f"gains of {gains['amplitude_rms']:.1%} and {gains['phase_rms_deg']:.1f} deg"
+        size += " rms on the median antenna"
         odd = [f"{name} at {gain:.2g}" for name, gain in gains["odd_antennas"].items()]
         parts += [size + (f", and {_listed('odd antenna', odd)}" if odd else "")]
         parts += [

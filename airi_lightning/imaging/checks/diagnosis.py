@@ -10,7 +10,7 @@ from torch import Tensor
 
 from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns, squares
 from airi_lightning.imaging.calibration.symptoms import symptoms
-from airi_lightning.imaging.fitting.noise import NO_EXCESS
+from airi_lightning.imaging.fitting.noise_estimate import NO_EXCESS
 from airi_lightning.imaging.layout.survey import projected_lengths, thinned
 from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained
 from airi_lightning.inversion.problem import Problem

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airi_lightning.errors import AiriWarning
-from airi_lightning.geometry.beams import convolve
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.imaging.checks.diagnosis import cause_of_misfit
 from airi_lightning.imaging.layout.survey import ShortBaselines, short_baselines
 from airi_lightning.imaging.products.images import as_array
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.fast import scales_of
+from airi_lightning.methods.support.fast import scales_of
 from airi_lightning.operators.response import Planes
 
 _WRONG_WEIGHTS = 1.5  # The data's scatter over what the weights imply, or its inverse.

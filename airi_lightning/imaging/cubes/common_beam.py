@@ -10,14 +10,14 @@ import numpy as np
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.geometry.beams import fit_beam
 from airi_lightning.geometry.grids import ARCSEC, Beam
+from airi_lightning.geometry.restoring_beam import fit_beam
 from airi_lightning.imaging.cubes.splitting import Cube
 from airi_lightning.imaging.cubes.stored import KEY_LENGTH
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.layout.survey import with_sites_capped
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.inversion.measuring import measure
+from airi_lightning.inversion.gridded_data import measure
 from airi_lightning.io.files import fingerprint
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.selection import spans

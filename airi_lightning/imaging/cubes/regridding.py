@@ -26,7 +26,7 @@ from airi_lightning.imaging.cubes.spectral_axes import (
     windows_of,
 )
 from airi_lightning.instrument.gains import nearest
-from airi_lightning.io.samples import spectral_facts
+from airi_lightning.io.sample_reading import spectral_facts
 from airi_lightning.samples.records import Channel, Observation, Visibilities
 from airi_lightning.samples.rows import row_by_row, row_starts
 

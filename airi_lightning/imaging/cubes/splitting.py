@@ -20,7 +20,7 @@ from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.output.ownership import content_hash
-from airi_lightning.io.samples import spectral_facts
+from airi_lightning.io.sample_reading import spectral_facts
 from airi_lightning.io.sorting import Bin, sort_into_bins
 from airi_lightning.methods import method_settings
 from airi_lightning.networks.shelves import load_denoiser

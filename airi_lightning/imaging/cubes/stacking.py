@@ -89,7 +89,7 @@ def _preview(
     panels = [
         Panel("dirty, mean", mean("dirty"), "Jy/beam", beam=beam),
         Panel("restored, mean", mean("restored"), "Jy/beam", beam=beam, noise=noise_of(residual)),
-        Panel("restored, furthest from 0", extreme, "Jy/beam", beam=beam),
+        Panel("restored, signed peak", extreme, "Jy/beam", beam=beam),
         Panel("residual, mean", residual, "Jy/beam", beam=beam),
     ]
     return sky_sheet(panels, grid, beam, observation)

@@ -12,7 +12,12 @@ from torch import Tensor
 
 from airi_lightning import progress
 from airi_lightning.imaging.fitting.model_fit import SCHEDULE, ModelFit, Refinement
-from airi_lightning.imaging.fitting.noise import NO_EXCESS, Neighbours, Scatter, noise_levels
+from airi_lightning.imaging.fitting.noise_estimate import (
+    NO_EXCESS,
+    Neighbours,
+    Scatter,
+    noise_levels,
+)
 from airi_lightning.imaging.refinements.point_fit import PointFit
 from airi_lightning.imaging.refinements.points import PointRefinement, drop_outshone
 from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement

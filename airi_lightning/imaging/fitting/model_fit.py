@@ -9,7 +9,7 @@ from torch import Tensor
 
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.fast import box_of, effort_for, precision_of, scales_of, start
+from airi_lightning.methods.support.fast import box_of, effort_for, precision_of, scales_of, start
 from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
 from airi_lightning.operators.response import Planes, difference, inner
 from airi_lightning.sky.points import NO_POINTS, Points

@@ -2,7 +2,7 @@
 
 import math
 
-from airi_lightning.imaging.fitting.noise import Neighbours
+from airi_lightning.imaging.fitting.noise_estimate import Neighbours
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.samples.bands import Band
 from airi_lightning.sky.points import NO_POINTS

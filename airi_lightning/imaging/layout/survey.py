@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import ImageGrid
-from airi_lightning.io.samples import spectral_facts
+from airi_lightning.io.sample_reading import spectral_facts
 from airi_lightning.samples.bands import Band, log_frequencies
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import Weights

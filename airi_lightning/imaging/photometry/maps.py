@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch.nn import functional
 
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import Array, Beam, Box, ImageGrid
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.sky.points import Points
 

@@ -9,8 +9,8 @@ from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.imaging.polarisation.fractions import FractionFit, Fractions
 from airi_lightning.imaging.polarisation.parameters import Parameter
+from airi_lightning.inversion.gridded_data import of_other_samples
 from airi_lightning.inversion.measurement import Measurement
-from airi_lightning.inversion.measuring import of_other_samples
 from airi_lightning.samples.stokes import with_cross_hands
 from airi_lightning.sky.model import Sky
 

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import Beam
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.imaging.products.restoring import Shaping
 from airi_lightning.imaging.products.spectral_index import index_and_error
 from airi_lightning.imaging.products.sub_bands import sub_bands

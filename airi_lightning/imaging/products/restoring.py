@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, fft
 from torch.nn import functional
 
-from airi_lightning.geometry.beams import beam_image, fit_beam
 from airi_lightning.geometry.grids import Beam, ImageGrid
+from airi_lightning.geometry.restoring_beam import beam_image, fit_beam
 from airi_lightning.operators.convolution import padded_shape
 from airi_lightning.operators.filters import Filter
 from airi_lightning.solvers.linear import conjugate_gradient

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, fft
 
-from airi_lightning.geometry.beams import beam_image, convolve
 from airi_lightning.geometry.grids import Beam
+from airi_lightning.geometry.restoring_beam import beam_image, convolve
 from airi_lightning.imaging.refinements.spectrum import FAINT, SMOOTH, SpectrumRefinement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.response import Planes

@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import Beam, ImageGrid, pixel_directions
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.imaging.products.restoring import Shaping
 from airi_lightning.instrument.pointings import LEAST_POWER
 from airi_lightning.inversion.measurement import Measurement

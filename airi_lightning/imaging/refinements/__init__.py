@@ -1,1 +1,1 @@
-"""What is fitted beside the pixels: points, spectra, and sources beyond the image."""
+"""What the first fit refines beside its pixels: points, spectra, and sources beyond the image."""

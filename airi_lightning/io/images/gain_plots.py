@@ -95,7 +95,7 @@ def _gain_sheets(calibration: Calibration) -> list[Image.Image]:
         shapes = gains.logarithms[when, :, :, every] - in_time[when, None, :, every]
         measured = np.broadcast_to(gains.measured.any(0), (bins, count))
         megahertz = gains.frequencies_hz / 1e6
-        title = "Gains across the band (MHz), over their average, when each varies most"
+        title = "Gains across the band (MHz), at each antenna's most uneven time, less their mean"
         sheets += [
             heading(_WIDTH, title, key),
             _gain_sheet(np.moveaxis(shapes, 0, 2), measured, names, megahertz, "{:.6g}".format),

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError, AiriWarning
-from airi_lightning.io.blocks import Block, Values
 from airi_lightning.io.files import reading
+from airi_lightning.io.model_rows import Block, Values
 from airi_lightning.io.ms import virtual_models
 from airi_lightning.io.ms.parts import Part, Parts, require_writable
 from airi_lightning.io.ms.reading import KIND

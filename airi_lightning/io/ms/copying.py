@@ -9,9 +9,9 @@ import numpy as np
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
-from airi_lightning.io.blocks import alike, pieces
-from airi_lightning.io.cells import Cells, Correct, RowChoice
 from airi_lightning.io.files import reading
+from airi_lightning.io.gain_rows import Cells, Correct, RowChoice
+from airi_lightning.io.model_rows import alike, pieces
 from airi_lightning.io.ms.metadata import antenna_names, antennas_of, bands_of
 from airi_lightning.io.ms.parts import Rows
 from airi_lightning.io.ms.reading import KIND, has_cells, read_weights, weight_columns
@@ -29,7 +29,7 @@ from airi_lightning.io.ms.writing import FORMAT
 from airi_lightning.io.output.disk import require_space, scratch
 from airi_lightning.io.output.ownership import is_table
 from airi_lightning.io.output.writing import Inputs, writing
-from airi_lightning.io.samples import Array
+from airi_lightning.io.sample_reading import Array
 
 _REWRITTEN = {"DATA": "complex", "FLAG": "boolean"}
 _SPECTRA = {"WEIGHT_SPECTRUM": "float", "SIGMA_SPECTRUM": "float"}

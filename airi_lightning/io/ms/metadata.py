@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, warn_of_no_position
 from airi_lightning.instrument.dishes import Dishes
-from airi_lightning.io.blocks import alike
 from airi_lightning.io.files import require_format
+from airi_lightning.io.model_rows import alike
 from airi_lightning.io.ms.tables import open_subtable, open_table, selected, subtable
 from airi_lightning.io.output.ownership import CREATOR
-from airi_lightning.io.samples import require_frequencies
+from airi_lightning.io.sample_reading import require_frequencies
 from airi_lightning.samples.records import DAY_SECONDS, Provenance, Scan
 
 # Marks a simulation that was seen through a primary beam.

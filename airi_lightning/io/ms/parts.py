@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.doppler import correlator_site
-from airi_lightning.io.blocks import Block, Field, alike, pieces
 from airi_lightning.io.files import reading
+from airi_lightning.io.model_rows import Block, Field, alike, pieces
 from airi_lightning.io.ms.metadata import (
     antennas_of,
     bands_of,

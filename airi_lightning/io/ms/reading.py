@@ -28,7 +28,7 @@ from airi_lightning.io.ms.metadata import (
     scans_in,
 )
 from airi_lightning.io.ms.tables import open_subtable, open_table, selected
-from airi_lightning.io.samples import (
+from airi_lightning.io.sample_reading import (
     Array,
     chunk_reader,
     hands_among,

@@ -19,7 +19,7 @@ from airi_lightning.io.ms.tables import casacore_tables, require_plain_name, til
 from airi_lightning.io.output.disk import require_space
 from airi_lightning.io.output.ownership import CREATOR
 from airi_lightning.io.output.writing import PathLike, writing
-from airi_lightning.io.samples import NO_FREQUENCY
+from airi_lightning.io.sample_reading import NO_FREQUENCY
 from airi_lightning.samples.records import (
     NOMINAL_BANDWIDTH_HZ,
     NOMINAL_START_S,

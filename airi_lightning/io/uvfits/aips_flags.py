@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from airi_lightning.errors import AiriError
-from airi_lightning.io.samples import Array
+from airi_lightning.io.sample_reading import Array
 from airi_lightning.io.uvfits.random_groups import Groups
 from airi_lightning.samples.selection import mjd_of
 

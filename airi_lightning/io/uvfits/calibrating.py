@@ -8,12 +8,12 @@ import numpy as np
 
 from airi_lightning import progress
 from airi_lightning.errors import AiriError
-from airi_lightning.io.blocks import alike
-from airi_lightning.io.cells import Cells, Correct, RowChoice
 from airi_lightning.io.files import reading
+from airi_lightning.io.gain_rows import Cells, Correct, RowChoice
 from airi_lightning.io.images.fits import open_fits
+from airi_lightning.io.model_rows import alike
 from airi_lightning.io.output.writing import Inputs
-from airi_lightning.io.samples import Array
+from airi_lightning.io.sample_reading import Array
 from airi_lightning.io.uvfits import reading as uvfits
 from airi_lightning.io.uvfits.copying import correlation_codes, write_copy
 from airi_lightning.io.uvfits.random_groups import Groups

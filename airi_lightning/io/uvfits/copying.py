@@ -14,10 +14,10 @@ from airi_lightning import progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.geometry.doppler import correlator_site
-from airi_lightning.io.blocks import Block, Field, Values, alike
 from airi_lightning.io.images.fits import open_bytes, open_fits
+from airi_lightning.io.model_rows import Block, Field, Values, alike
 from airi_lightning.io.output.writing import Inputs, writing
-from airi_lightning.io.samples import Array, require_frequencies
+from airi_lightning.io.sample_reading import Array, require_frequencies
 from airi_lightning.io.uvfits import reading as uvfits
 from airi_lightning.io.uvfits.aips_flags import FlagTable
 from airi_lightning.io.uvfits.random_groups import Groups

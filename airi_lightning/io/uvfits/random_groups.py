@@ -9,7 +9,7 @@ import numpy as np
 
 from airi_lightning.errors import AiriError
 from airi_lightning.io.images.fits import open_bytes
-from airi_lightning.io.samples import Array
+from airi_lightning.io.sample_reading import Array
 from airi_lightning.samples.records import CHUNK, DAY_SECONDS
 
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")

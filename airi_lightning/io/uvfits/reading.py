@@ -18,7 +18,7 @@ from airi_lightning.geometry.directions import PhaseCentre, warn_of_no_position
 from airi_lightning.instrument.dishes import Dishes
 from airi_lightning.io.images.fits import open_fits
 from airi_lightning.io.joining import joined
-from airi_lightning.io.samples import (
+from airi_lightning.io.sample_reading import (
     Array,
     chunk_reader,
     hands_among,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from airi_lightning.io.samples import Array
+from airi_lightning.io.sample_reading import Array
 from airi_lightning.io.uvfits.aips_flags import reference_day
 from airi_lightning.io.uvfits.random_groups import Groups
 from airi_lightning.samples.records import DAY_SECONDS, Scan

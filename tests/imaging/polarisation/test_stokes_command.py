@@ -9,8 +9,8 @@ from astropy.io import fits
 from scipy.ndimage import center_of_mass
 from support import blob, fourier_matrix, needs_wsclean, relative_error
 
-from airi_lightning.geometry.beams import convolve
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
+from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.io.h5parm import read_calibration
 
 tables = pytest.importorskip("casacore.tables")

@@ -10,7 +10,7 @@ import math
 from torch import Tensor
 
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.methods.lagged import lagged_misfit
+from airi_lightning.methods.support.lagged import lagged_misfit
 
 _RANGE, _GAIN = 1e3, 0.5
 _PRECISION = 3e-4  # Of the misfit, relative to ε.

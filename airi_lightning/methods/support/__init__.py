@@ -1,0 +1,1 @@
+"""What several methods share. None of these is a method."""
