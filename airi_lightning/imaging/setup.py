@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from airi_lightning import progress
+from airi_lightning.imaging.calibration.broken_hands import broken_hands
 from airi_lightning.imaging.calibration.gain_fit import Unknowns
 from airi_lightning.imaging.calibration.self_calibration import (
     Solved,
@@ -23,7 +24,7 @@ from airi_lightning.imaging.layout.fineness import (
     least_power,
 )
 from airi_lightning.imaging.layout.preparation import Prepared, prepare
-from airi_lightning.imaging.layout.survey import band_of, with_sites_capped
+from airi_lightning.imaging.layout.survey import band_of, strided, with_sites_capped
 from airi_lightning.imaging.refinements.outliers import fit_without_outliers
 from airi_lightning.imaging.resources import (
     choose_device,
@@ -37,6 +38,7 @@ from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.averaging import in_wider_channels
 from airi_lightning.samples.caching import cached
+from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.weighting import Weights, natural
 
@@ -70,7 +72,12 @@ class _Fitter:
         self._settings, self._device = settings, choose_device(settings.device)
         self._prepared = prepared = prepare(observation, settings)
         require_memory(prepared.grid.shape, self._device)
-        self.observation, mask = prepared.observation, prepared.mask
+        data, mask = prepared.observation, prepared.mask
+        broken = broken_hands(strided(data)) if settings.self_cal in _SOLVED else []
+        self._sound = Calibration(data.antennas, data.correlations, data.frequency_hz).without(
+            broken
+        )
+        self.observation = cached(data.mapped(self._sound)) if broken else data
         self._mask = None if mask is None else torch.from_numpy(mask.copy()).to(self._device)
 
     def _posed(self, data: Observation, weights: Weights, settings: ImagingSettings) -> Problem:
@@ -101,10 +108,16 @@ class _Fitter:
         if (parts := _SOLVED.get(self._settings.self_cal)) is None:
             return None
         pose = partial(self._posed, weights=natural, settings=replace(self._settings, bands=None))
+        found: Solved | None
         unknowns, measured = Unknowns(parts, across_band), first.problem.measurement
         if flux_jy := self._settings.total_flux_jy:
-            return from_arbitrary_phases(self.observation, measured, pose, unknowns, flux_jy)
-        return self_calibration(self.observation, first, pose, unknowns)
+            found = from_arbitrary_phases(self.observation, measured, pose, unknowns, flux_jy)
+        else:
+            found = self_calibration(self.observation, first, pose, unknowns)
+        if not (lost := self._sound.lost_antennas):
+            return found
+        found = found or Solved(self._sound, measured.sky(first.model, measured.points))
+        return found._replace(calibration=found.calibration.without(lost))
 
 
 @torch.no_grad()
@@ -121,7 +134,8 @@ def common_gains(observation: Observation, settings: ImagingSettings) -> Solved 
     found = fitter.calibration(fitter.fit(fitter.observation), across_band=False)
     if not (found and found.calibration.gains):
         return None
-    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
+    gains_alone = replace(found.calibration, noise_factors=None, flagged=None)
+    return found._replace(calibration=gains_alone.without(found.calibration.lost_antennas))
 
 
 @torch.no_grad()

@@ -119,11 +119,11 @@ class Corrector:
         products = self._products(cells, hertz)
         weighting = np.square(np.abs(products))
         if calibration.noise_factors is not None:
-            factors = np.pad(calibration.noise_factors, (0, 1), constant_values=1)
-            weighting = weighting / factors[*self._places[cells.antennas], None, None] ** 2
+            factors = calibration.noise_factors_of(*self._places[cells.antennas])
+            weighting = weighting / np.nan_to_num(factors, posinf=1)[:, None, None] ** 2
         with np.errstate(invalid="ignore", over="ignore"):
             done.values[rows], done.weighting[rows] = cells.values / products, weighting
-        if calibration.flagged and _hands(cells):
+        if (calibration.flagged or calibration.lost_antennas) and _hands(cells):
             flags = calibration.leaves_out(self._samples(cells, hertz))
             done.flags[rows] = flags.reshape(-1, shape[1], 1)
             self.tally.update(flagged=int(flags.sum()))

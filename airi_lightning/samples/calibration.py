@@ -51,8 +51,8 @@ def _divided(chunk: Visibilities, first: NDArray[Any], second: NDArray[Any]) -> 
 class Calibration:
     """Of an observation with these `antennas` and `correlations`, at this `frequency_hz`.
 
-    `noise_factors` are (antenna, antenna), and above 1 on baselines that are weighted down.
-    `flagged` are the samples that are left out, as they were read.
+    `noise_factors` are (antenna, antenna), above 1 on baselines that are weighted down, and
+    infinite on those that are left out. `flagged` are other samples left out, as they were read.
     """
 
     antennas: tuple[str, ...]
@@ -79,15 +79,37 @@ class Calibration:
         return np.zeros(0, np.uint64) if not self.flagged else self.identities_of(self.flagged)
 
     def leaves_out(self, chunk: Visibilities) -> NDArray[np.bool_]:
-        return np.isin(self.identities_of(chunk), self._flagged, kind="sort")
+        flagged = np.isin(self.identities_of(chunk), self._flagged, kind="sort")
+        return flagged | np.isinf(self.noise_factors_of(chunk.antenna1, chunk.antenna2))
+
+    def noise_factors_of(self, first: Any, second: Any) -> Any:
+        if self.noise_factors is None:
+            return 1.0
+        beyond = len(self.noise_factors)  # Where an antenna that is not listed has a factor of 1.
+        factors = np.pad(self.noise_factors, (0, 1), constant_values=1)
+        return factors[np.minimum(first, beyond), np.minimum(second, beyond)]
+
+    @property
+    def lost_antennas(self) -> list[int]:
+        factors = self.noise_factors
+        return [] if factors is None else np.flatnonzero(np.isinf(factors).all(1)).tolist()
+
+    def without(self, antennas: Any) -> "Calibration":
+        """It leaves these out too."""
+        if not len(antennas):
+            return self
+        known = np.ones((0, 0)) if self.noise_factors is None else self.noise_factors
+        count = max(len(self.antennas), len(known), max(antennas) + 1)
+        factors = np.pad(known, (0, count - len(known)), constant_values=1)
+        factors[antennas] = factors[:, antennas] = np.inf
+        return replace(self, noise_factors=factors)
 
     def __call__(self, chunk: Visibilities) -> Visibilities:
-        if self.flagged:
+        if self.flagged or self.lost_antennas:
             chunk = chunk[~self.leaves_out(chunk)]
         ends = chunk.antenna1, chunk.antenna2
         if self.noise_factors is not None:
-            factors = np.pad(self.noise_factors, (0, 1), constant_values=1)[ends]
-            chunk = replace(chunk, noise_jy=chunk.noise_jy * factors)
+            chunk = replace(chunk, noise_jy=chunk.noise_jy * self.noise_factors_of(*ends))
         if self.gains is None:
             return chunk
         return _divided(chunk, *self.gains.of(chunk.time_s, self._hertz(chunk), *ends))

@@ -70,6 +70,15 @@ def files():
     return {path: path.read_bytes() for path in found}
 
 
+def test_a_broken_antenna_is_flagged(airi, rng):
+    observation = read_visibilities(ms := observed(rng), TARGET)
+    calibration = replace(solve(rng, observation), flagged=None).without([1])
+    write_calibration("out/gains.h5", calibration, observation)
+    found, _ = assert_reads_as_calibrated(airi, calibration, ms, "new.ms", TARGET)
+    assert len(found)
+    assert 1 not in {*found.antenna1, *found.antenna2}
+
+
 def test_every_correlation_of_a_measurement_set(airi, rng):
     ms = observed(rng, extra=["MODEL_DATA"])
     gains = np.exp(solve(rng, read_visibilities(ms, TARGET)).gains.logarithms)

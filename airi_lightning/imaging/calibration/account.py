@@ -1,6 +1,7 @@
 """What self-calibration did, in numbers and in a sentence."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from airi_lightning.instrument.gains import Gains
 from airi_lightning.samples.calibration import Calibration
 
 _ODD_GAIN, _ODD_OVER_USUAL = 0.2, 5.0  # An antenna's mean log amplitude, alone and over the rest.
+_ODD_DEGREES = 10.0
 _MOST_NAMED = 5
 
 
@@ -17,23 +19,30 @@ def _of_gains(gains: Gains, names: list[str]) -> dict[str, Any]:
     used, weights = np.flatnonzero(counts), gains.measured / counts.clip(1)
     means = gains.mean_log_amplitudes
     odd = np.abs(means) > max(_ODD_GAIN, _ODD_OVER_USUAL * np.median(np.abs(means[used])))
-    amplitude, phase = (
-        float(np.median(np.sqrt((np.square(part).mean((1, 2)) * weights).sum(0))[used]))
-        for part in (logs.real, logs.imag)
+    amplitudes, degrees = (
+        np.sqrt((np.square(part).mean((1, 2)) * weights).sum(0))
+        for part in (logs.real, np.angle(np.exp(1j * logs.imag), True))
     )
+    usual_degrees = float(np.median(degrees[used]))
+    turned = np.flatnonzero(degrees > max(_ODD_DEGREES, _ODD_OVER_USUAL * usual_degrees))
     return {
-        "amplitude_rms": amplitude,
-        "phase_rms_deg": float(np.degrees(phase)),
+        "amplitude_rms": float(np.median(amplitudes[used])),
+        "phase_rms_deg": usual_degrees,
         "by_hand": logs.shape[2] > 1,
         "across_band": logs.shape[1] > 1,
         "odd_antennas": {names[a]: float(np.exp(means[a])) for a in np.flatnonzero(odd)},
+        "odd_phases_deg": {names[a]: float(degrees[a]) for a in turned},
     }
 
 
 def account_of(calibration: Calibration) -> dict[str, Any]:
     """The rms of the gains is the median antenna's. A bad antenna has mostly bad baselines."""
-    gains, factors = calibration.gains, calibration.noise_factors
-    factors = np.ones((0, 0)) if factors is None else factors
+    gains, factors, lost = calibration.gains, calibration.noise_factors, calibration.lost_antennas
+    factors = np.ones((0, 0)) if factors is None else np.nan_to_num(factors, posinf=1)
+    if gains and lost:
+        gains = replace(
+            gains, measured=gains.measured & ~np.isin(range(gains.measured.shape[1]), lost)
+        )
     count = max(len(factors), gains.measured.shape[1] if gains else 0)
     names = calibration.names(count)
     bad = (factors > 1).sum(1)
@@ -42,6 +51,7 @@ def account_of(calibration: Calibration) -> dict[str, Any]:
     return {
         "gains": gains and _of_gains(gains, names),
         "flagged": len(calibration.flagged or ()),
+        "broken_antennas": [names[a] for a in lost],
         "noisy_antennas": {
             names[a]: float(np.median(factors[a][factors[a] > 1])) for a in np.flatnonzero(whole)
         },
@@ -60,6 +70,7 @@ def sentence(account: Mapping[str, Any], total_flux_jy: float | None) -> str:
         size = f"gains of {gains['amplitude_rms']:.1%} and {gains['phase_rms_deg']:.1f} deg"
         size += " rms on the median antenna"
         odd = [f"{name} at {gain:.2g}" for name, gain in gains["odd_antennas"].items()]
+        odd += [f"{name} at {rms:.0f} deg" for name, rms in gains["odd_phases_deg"].items()]
         parts += [size + (f", and {_listed('odd antenna', odd)}" if odd else "")]
         parts += [
             f"scaled to {total_flux_jy:.3g} Jy, at an arbitrary position"
@@ -68,6 +79,8 @@ def sentence(account: Mapping[str, Any], total_flux_jy: float | None) -> str:
         ]
     if flagged := account["flagged"]:
         parts += [f"flagged {flagged:,} sample{'s' * (flagged > 1)} as interference"]
+    if broken := account["broken_antennas"]:
+        parts += [f"left out {_listed('broken antenna', broken)}"]
     for kind in ("antenna", "baseline"):
         if names := list(account[f"noisy_{kind}s"]):
             parts += [f"weighted down {_listed(kind, names)}"]

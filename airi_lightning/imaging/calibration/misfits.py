@@ -77,21 +77,22 @@ class Misfits:
     def excess(self) -> Array:
         """The variance of each bad baseline over that of its like, and 1 for the others.
 
-        The shortest may see sky that no other does, so they are compared with each other, unless
-        most of an antenna's baselines are bad.
+        The shortest and the longest may see sky that the model lacks, so they are compared with
+        each other, unless most of an antenna's baselines are bad.
         """
         groups, used = self._groups, np.flatnonzero(self._counts)
         lengths = np.bincount(groups.baselines, groups.lengths)[used] / self._counts[used]
         used = used[np.argsort(lengths)]
-        near = sliding_window_view(np.pad(self._baselines[used], _ALIKE // 2, "edge"), _ALIKE)
-        like = np.minimum.accumulate(np.median(near, 1))
-        over = self._baselines[used] - np.maximum(like, math.log(self.level))
+        own, level = self._baselines[used], math.log(self.level)
+        padded = np.pad(np.pad(own, (_ALIKE // 2, 0), "edge"), (0, _ALIKE // 2), "reflect")
+        like = np.median(sliding_window_view(padded, _ALIKE), 1).clip(level)
         least = math.log(_BAD_BASELINE) + _SIGNIFICANT * _LOG_SCATTER / np.sqrt(self._counts[used])
-        bad, ends = over > least, np.array(np.divmod(used, groups.antennas))
+        # An outer antenna has all of the longest, so for it the shorter ones count too.
+        bad = own - np.minimum.accumulate(like) > least
+        ends = np.array(np.divmod(used, groups.antennas))
         share = np.bincount(ends.ravel(), np.tile(bad, 2)) / np.bincount(ends.ravel()).clip(1)
-        over = np.where(bad, over, 0)
-        of_bad_antenna = (share[ends] > 0.5).any(0)
-        over[of_bad_antenna] = self._baselines[used][of_bad_antenna] - math.log(self.level)
+        over = np.where(own - like > least, own - like, 0)
+        over = np.where((share[ends] > 0.5).any(0), own - level, over)
         excess = np.ones(len(self._counts))
         excess[used] = np.exp(over.clip(0))
         return excess

@@ -27,7 +27,8 @@ _CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
 # A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
 # share of that, or its prior would bend them. Wrong phases do too much harm to wait as long.
 _DOUBT: dict[complex, float] = {1: 0.45, 1j: 0.2}
-_DOUBT_BESIDE_A_POINT = 0.2  # A factor on both.
+# Factors on both. With few antennas, the pixels would take up the errors while the gains waited.
+_DOUBT_BESIDE_A_POINT, _DOUBT_OF_FEW = 0.2, 0.65
 _LENIENCE = 2.0  # A group of samples may misfit by so much more than is usual, in variance.
 _EXACT, _NEAR = 1e-7, 1e-6
 
@@ -54,9 +55,10 @@ class GainRefinement:
         self._groups, self._claimed = Groups(samples, model.antennas), natural(samples)
         self._trust = self._sound = np.ones(len(samples))
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
-        self._shapes, self._doubt = shapes_of(samples, measured.grid), 1.0
+        self._shapes = shapes_of(samples, measured.grid)
         self.level, self.solving, self._stages = 0.0, False, 0
         self._is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
+        self._doubt = _DOUBT_OF_FEW if self._is_sparse else 1.0
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
         is_costly = len(samples) > _FEW_SAMPLES or measured.is_mosaic
         accuracy = COARSE if is_shallow and is_costly else _EXACT

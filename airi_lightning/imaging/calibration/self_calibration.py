@@ -32,7 +32,9 @@ _HINT = 2.0  # A log evidence that is enough beside a gross misfit, since that f
 # Gains mimic some of any sky that the model lacks. Unless the data then fit to near the noise, they
 # must explain nearly all of the misfit, and no baseline is blamed.
 _NEAR_THE_NOISE, _SOME, _NEARLY_ALL = 3.0, 0.3, 0.9
-_OWN_ERROR = 5.0  # The χ² that the first fit's threshold leaves, for each pixel that it uses.
+_HARMFUL = 0.5  # A log evidence, for each pixel that the first fit uses.
+_TELLING = 0.1  # The antennas' share of the misfit. Sound data give under a hundredth.
+_DEAD = 0.03  # An antenna's mean gain.
 
 
 class Solved(NamedTuple):
@@ -55,10 +57,11 @@ def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -
     model = GainModel(samples, observation, unknowns)
     found = symptoms(model, samples, _predicted(first, samples))
     excess, share = noise.fitted / noise.thermal, len(samples) / count
-    beyond_the_fit = found.gains / share > _OWN_ERROR * int(first.model.count_nonzero())
+    harmful = found.gains / share > _HARMFUL * int(first.model.count_nonzero())
     rare_spikes = share < 1 and noise.fitted**2 > _CLEAR * found.mean_square and excess > _CLEAR
-    clear = found.gains > EVIDENCE and (excess > _CLEAR or beyond_the_fit)
+    clear = found.gains > EVIDENCE and (excess > _CLEAR or harmful)
     hinted = excess > _GROSS and (found.gains > _HINT or found.follows_antennas)
+    hinted |= found.gains > _HINT and found.antennas_share > _TELLING
     # A fit in a box is so close that it takes up the pattern that would show a few antennas' gains.
     is_close = bool(first.problem.box and model.terms) and excess > _CLEAR
     hidden = is_close and model.measured.any(0).sum() <= FEW_ANTENNAS
@@ -85,7 +88,8 @@ def _judged(
     fits = after < (_NEAR_THE_NOISE * thermal) ** 2
     least = (_SOME if fits else _NEARLY_ALL) * (before - min(thermal**2, after))
     are_bad = found.bad_samples if fits else found.has_spikes
-    return found.follows_antennas and before - after > least, are_bad, fits
+    are_plain = found.follows_antennas or found.gains > EVIDENCE
+    return are_plain and before - after > least, are_bad, fits
 
 
 def _working_set(observation: Observation, first: Measurement) -> Visibilities:
@@ -114,6 +118,8 @@ def self_calibration(
         gains=result.gains.centred() if are_real and result.gains else None,
         noise_factors=result.noise_factors if fits else None,
     )
+    if result.gains:
+        result = result.without(np.flatnonzero(result.gains.mean_log_amplitudes < math.log(_DEAD)))
     if not (result.gains or result.flagged or result.noise_factors is not None):
         return None
     sky = fit.measurement.sky(*gains.expected.model)

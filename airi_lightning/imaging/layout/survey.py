@@ -135,7 +135,7 @@ def tuned(observation: Observation, weights: Weights) -> Observation:
     return replace(observation, frequency_hz=mean, provenance=known)
 
 
-def _sample(observation: Observation) -> Visibilities:
+def strided(observation: Observation) -> Visibilities:
     return Visibilities.concatenate([c[:: 1 + len(c) // _SAMPLED] for c in observation.chunks()])
 
 
@@ -152,7 +152,7 @@ def with_sites_capped(weights: Weights, observation: Observation, grid: ImageGri
 
     Yet they can hold nearly all the weight, and would then set the beam and every step's length.
     """
-    data = _sample(observation)
+    data = strided(observation)
     lengths, own = projected_lengths(data.uvw_wavelengths), weights(data)
     reach = min(lengths.max() * _WITHIN_SITE, 0.25 / (grid.cell_rad * max(grid.shape)))
     inside = own[lengths < reach].sum()
@@ -191,7 +191,7 @@ class ShortBaselines(NamedTuple):
 
 
 def short_baselines(observation: Observation) -> ShortBaselines:
-    data = _sample(observation)
+    data = strided(observation)
     lengths = projected_lengths(data.uvw_wavelengths)
     # In groups of rising length, since amplitudes fall with it and single ones are noisy.
     order = np.argsort(lengths)[: max(len(data) // 10, 1)]

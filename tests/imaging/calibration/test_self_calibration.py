@@ -24,6 +24,7 @@ from airi_lightning import (
 )
 from airi_lightning.imaging.calibration import self_calibration
 from airi_lightning.imaging.calibration.account import account_of
+from airi_lightning.imaging.calibration.broken_hands import broken_hands
 from airi_lightning.simulation.observing import uvw_tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
@@ -98,6 +99,38 @@ def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
     result = reconstruct(observation, settings=SETTINGS)
     assert result.model[within(result.grid, CORE, 8)].sum() == pytest.approx(1, rel=0.02)
     assert result.model[within(result.grid, HAZE, 15)].sum() == pytest.approx(0.05, rel=0.05)
+
+
+@pytest.mark.parametrize(("hand", "other"), [(1, 0), (0.1, 1), (1, -1), (0, 0)])
+def test_a_broken_antenna_is_left_out_and_drags_no_other_with_it(hand, other):
+    hands = np.array([wandering(20)] * 2)
+    hands[..., 6] *= np.reshape([hand, other], (2, 1, 1))
+    observation = observed([CORE, HAZE], 20, hands[0], other_hand=hands[1])
+    result = reconstruct(observation, settings=SETTINGS)
+    assert account_of(result.calibration)["broken_antennas"] == ["A6"]
+    assert len(result.calibration(observation.load())) == TIMES * 19 * 18 // 2
+    assert chi_square(result.calibration, observation, [CORE, HAZE]) < 1.1
+    assert result.model.sum() == pytest.approx(1.05, rel=0.02)
+
+
+def test_a_source_in_one_hand_alone_breaks_no_antenna():
+    """As a maser is, which the outer antennas resolve out."""
+    observation = observed([Gaussian(0, 0, 1, 25)], other_hand=0, noise=0.001)
+    assert broken_hands(observation.load()) == []
+
+
+@pytest.mark.parametrize(("noise", "times"), [(0.15, TIMES), (0.004, 1)])
+def test_mild_gains_are_undone_under_much_noise_and_in_a_snapshot(noise, times):
+    sources = [CORE, Gaussian(-18, 16, 0.5, 9)]
+    observation = observed(sources, 27, wandering(27, degrees=5), noise)
+    observation = observation.holding(observation.load()[: times * 27 * 26 // 2])
+    assert chi_square(calibration_of(observation), observation, sources) < 1.1
+
+
+def test_an_antenna_whose_phase_is_far_off_is_named():
+    gains = np.exp(1j * np.radians(100) * (np.arange(20) == 4))
+    account = account_of(calibration_of(observed([CORE, HAZE], 20, gains)))
+    assert account["gains"]["odd_phases_deg"] == {"A4": pytest.approx(100, abs=6)}
 
 
 def test_phases_that_mimic_no_shift_leave_the_source_in_its_place():
