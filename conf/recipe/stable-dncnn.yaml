@@ -1,6 +1,5 @@
 # @package _global_
-# What `stable-l1` and `stable-l2` share: `dncnn-small`, made gentle and trained for
-# forward-backward's fixed point.
+# `dncnn-small`, made gentle and trained for forward-backward's fixed point.
 defaults:
   - override /callbacks: none
   - override /network: gentle

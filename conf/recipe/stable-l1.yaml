@@ -1,7 +1,7 @@
 # @package _global_
-# AIRI-ℓ1. `model.initial_weights` is the output of recipe=dncnn-small model.loss=l1.
+# AIRI-ℓ1. `model.initial_weights` is the output of recipe=stable-dncnn model.loss=l1.
 defaults:
-  - stable-dncnn
+  - stable-sharp
 
 name: stable-l1
 model:

@@ -1,7 +1,7 @@
 # @package _global_
-# AIRI-ℓ2. `model.initial_weights` is the output of recipe=dncnn-small model.loss=l2.
+# AIRI-ℓ2. `model.initial_weights` is the output of recipe=stable-dncnn model.loss=l2.
 defaults:
-  - stable-dncnn
+  - stable-sharp
 
 name: stable-l2
 model:
