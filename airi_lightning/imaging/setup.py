@@ -1,5 +1,6 @@
 """From an observation to a problem that any method can solve."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -7,7 +8,8 @@ import numpy as np
 import torch
 
 from airi_lightning import progress
-from airi_lightning.imaging.calibration.broken_hands import broken_hands
+from airi_lightning.errors import AiriWarning
+from airi_lightning.imaging.calibration.broken_hands import broken_hands, empty_hand
 from airi_lightning.imaging.calibration.gain_fit import Unknowns
 from airi_lightning.imaging.calibration.self_calibration import (
     Solved,
@@ -73,7 +75,14 @@ class _Fitter:
         self._prepared = prepared = prepare(observation, settings)
         require_memory(prepared.grid.shape, self._device)
         data, mask = prepared.observation, prepared.mask
-        broken = broken_hands(strided(data)) if settings.self_cal in _SOLVED else []
+        sample = strided(data)
+        if (hand := empty_hand(sample)) is not None and data.correlations:
+            message = (
+                f"{data.correlations[hand]} holds almost none of the other hand's signal; unless "
+                "the source is wholly polarised that hand has failed, and every flux is halved"
+            )
+            warnings.warn(message, AiriWarning, stacklevel=1)
+        broken = broken_hands(sample) if settings.self_cal in _SOLVED else []
         self._sound = Calibration(data.antennas, data.correlations, data.frequency_hz).without(
             broken
         )

@@ -107,6 +107,14 @@ def test_the_flux_is_right_with_no_options(name, least, most):
 
 
 @pytest.mark.slow
+def test_hd142527_keeps_its_flux_through_self_calibration_and_has_none_where_the_dish_is_blind():
+    result = default_image("alma_hd142527.ms.tar.gz")
+    beyond = np.hypot(*np.indices(result.grid.shape) - 128) * result.grid.cell_rad > 2.5 * ARCSEC
+    assert result.model.sum() == pytest.approx(6.8, rel=0.1)
+    assert result.model[beyond].sum() < 0.15
+
+
+@pytest.mark.slow
 def test_3c279_is_calibrated_with_no_options():
     result = default_image("vlba_3c279.uvfits")
     assert 19 < result.model.sum() < 24

@@ -16,6 +16,17 @@ _ALIKE = 0.1  # The same, on the other antennas. Beyond it the sky itself may be
 _SIGNIFICANT = 10.0  # Standard errors of the noise's power.
 
 
+def empty_hand(data: Visibilities) -> int | None:
+    """The one that lacks what the other sees, on the whole array. The sky may be so polarised."""
+    if data.polarised_jy is None:
+        return None
+    hands = data.values_jy + np.array([[1], [-1]]) * data.polarised_jy[:, 0]
+    powers, weights = squares(hands) @ natural(data), natural(data)
+    shared = abs(np.vdot(hands[0], weights * hands[1]))
+    is_empty = powers.max() > _TURNED * powers.min() and shared < _ALIKE * powers.max()
+    return int(powers.argmin()) if is_empty else None
+
+
 def broken_hands(data: Visibilities) -> list[int]:
     """The antennas' numbers."""
     if data.polarised_jy is None or not knows_antennas(data):

@@ -76,8 +76,10 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         gains.join(fit)
         has_stalled = len(misfits) > 2 and misfits[-1] > _STALLED * misfits[-3]
         is_near = gains.misfits.level < (_NEAR_THE_FIRST * first_misfit) ** 2
+        # On faint data a model that is still empty has stalled too, and not far from the first.
+        has_begun = has_stalled and 2 * misfits[-1] ** 2 < misfits[0] ** 2 + first_misfit**2
         gains.level = level
-        gains.solving |= (has_stalled and is_near) or along >= _LATEST
+        gains.solving |= (has_begun and is_near) or along >= _LATEST
         fit.advance(level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)

@@ -13,6 +13,7 @@ from support import blob, two_blobs
 from airi_lightning import (
     ARCSEC,
     AiriError,
+    AiriWarning,
     ImagingSettings,
     Observation,
     Visibilities,
@@ -117,6 +118,8 @@ def test_a_source_in_one_hand_alone_breaks_no_antenna():
     """As a maser is, which the outer antennas resolve out."""
     observation = observed([Gaussian(0, 0, 1, 25)], other_hand=0, noise=0.001)
     assert broken_hands(observation.load()) == []
+    with pytest.warns(AiriWarning, match="LL holds almost none"):
+        set_up(observation, replace(SETTINGS, self_cal="off", outliers=False))
 
 
 @pytest.mark.parametrize(("noise", "times"), [(0.15, TIMES), (0.004, 1)])
