@@ -19,6 +19,7 @@ from airi_lightning.geometry.grids import Patch
 from airi_lightning.imaging.cubes import stored as cube_format
 from airi_lightning.imaging.products import outputs, stored_skies
 from airi_lightning.imaging.products.stored_skies import NEEDS_BEAMS, NEEDS_KEY, ROLE_KEY, Summary
+from airi_lightning.imaging.products.sub_bands import SUB_BAND_STEM
 from airi_lightning.imaging.resources import require_room_for_sky
 from airi_lightning.instrument.illumination import Illumination
 from airi_lightning.io.files import existing, read_json, reading
@@ -64,7 +65,8 @@ class Model(NamedTuple):
 def _require_a_model(planes: Planes) -> None:
     header, stem = planes.header, planes.path.stem
     role = header.get(ROLE_KEY) or stem
-    ours = header.get("ORIGIN") == CREATOR and f"{role}.fits" in outputs.NOT_MODELS
+    is_other = f"{role}.fits" in outputs.NOT_MODELS or str(role).startswith(SUB_BAND_STEM)
+    ours = header.get("ORIGIN") == CREATOR and is_other
     if ours or ("WSClean" in str(header.get("ORIGIN")) and _WSCLEANS_OTHERS.search(stem)):
         raise AiriError(f"{planes.path}: is a {role} image, not a model in Jy/pixel")
     if not set(planes.stokes) <= {1, 2, 3, 4}:
