@@ -36,7 +36,7 @@ def broken_hands(data: Visibilities) -> list[int]:
     powers = squares(np.array([total, apart, total + apart, total - apart])) * natural(data)
 
     def by_antenna(values: Array) -> Array:
-        return np.bincount(ends.ravel(), np.tile(values, 2))
+        return np.bincount(ends.ravel(), np.tile(values, 2)).astype(float)
 
     noise = np.median(powers[1]) / np.log(2)  # Most samples hold nothing else between the hands.
     powers -= noise * np.array([[1], [1], [2], [2]])
