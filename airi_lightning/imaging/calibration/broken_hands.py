@@ -21,8 +21,8 @@ def empty_hand(data: Visibilities) -> int | None:
     if data.polarised_jy is None:
         return None
     hands = data.values_jy + np.array([[1], [-1]]) * data.polarised_jy[:, 0]
-    powers, weights = squares(hands) @ natural(data), natural(data)
-    shared = abs(np.vdot(hands[0], weights * hands[1]))
+    weights = natural(data)
+    powers, shared = squares(hands) @ weights, abs(np.vdot(hands[0], weights * hands[1]))
     is_empty = powers.max() > _TURNED * powers.min() and shared < _ALIKE * powers.max()
     return int(powers.argmin()) if is_empty else None
 

@@ -65,7 +65,8 @@ class GainRefinement:
         curved = replace(measured.gridder, w_term=measured.has_major_cycles)
         self.fourier = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
         # A residual needs far less, unless wide gaps leave its errors free to grow.
-        self._back = self.fourier if self._is_sparse else HeldSamples(curved, samples, COARSE)
+        is_alike = self._is_sparse or accuracy == COARSE
+        self._back = self.fourier if is_alike else HeldSamples(curved, samples, COARSE)
         self._near: HeldSamples | None = None
 
     @property
