@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning.imaging.calibration.arbitrary_phases import first_gains
-from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unknowns, squares
 from airi_lightning.imaging.calibration.joint_fit import Pose, fit_jointly
 from airi_lightning.imaging.calibration.refinement import FEW_ANTENNAS, GainRefinement
 from airi_lightning.imaging.calibration.symptoms import symptoms
@@ -89,7 +89,10 @@ def _judged(
     least = (_SOME if fits else _NEARLY_ALL) * (before - min(thermal**2, after))
     are_bad = found.bad_samples if fits else found.has_spikes
     are_plain = found.follows_antennas or found.gains > EVIDENCE
-    return are_plain and before - after > least, are_bad, fits
+    # Under the noise, gains that explain more than the model holds stand in for the sky it lacks.
+    held = float(np.mean(natural(samples) * squares(gains.expected.values)))
+    are_credible = not held < before - after < thermal**2
+    return are_plain and are_credible and before - after > least, are_bad, fits
 
 
 def _working_set(observation: Observation, first: Measurement) -> Visibilities:

@@ -26,7 +26,6 @@ from airi_lightning.imaging.products.stored_skies import (
     NEEDS_KEY,
     ROLE_KEY,
     SPECTRUM_FILES,
-    checksum,
     needs,
     parts_listed,
 )
@@ -160,8 +159,7 @@ def _figures(images: Reconstruction | StokesImages) -> dict[str, float]:
 
 
 def _polarised_entry(images: StokesImages) -> dict[str, Any]:
-    own = {"restored_rms_jy": images.rms_jy, "checksum": checksum(images.model)}
-    return _figures(images) | own | parts_listed(images.sky)
+    return _figures(images) | {"restored_rms_jy": images.rms_jy} | parts_listed(images.sky)
 
 
 def _write_sub_bands(

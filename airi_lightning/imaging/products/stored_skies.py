@@ -4,7 +4,6 @@ The pixels decide what is there. A summary only moves their flux to its exact pl
 spectrum and beam, so that an edited model is predicted as it now stands.
 """
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -39,6 +38,9 @@ def parts_listed(sky: Sky) -> dict[str, Any]:
     points = sky.points
     rows = zip(points.positions.tolist(), points.fluxes_jy.tolist(), strict=True)
     listed: Any = [{"row": row, "column": column, "flux_jy": flux} for (row, column), flux in rows]
+    under = sky.pixels.ravel()[points.corners(sky.patch.shape)[0]]
+    for entry, pixels in zip(listed, under.tolist(), strict=True):
+        entry["under_jy"] = pixels
     if sky.spectrum is not None:
         for entry, terms in zip(listed, points.sample(sky.spectrum).T.tolist(), strict=True):
             entry["spectrum"] = terms
@@ -111,16 +113,13 @@ def _spectrum(folder: Path, terms: int, grid: ImageGrid) -> NDArray[np.float64]:
     return np.array([*maps.values()], np.float64)
 
 
-def _still_held(points: Points, model: NDArray[np.floating]) -> Points:
-    """With as much of each one's flux as its pixels now hold."""
+def _still_held(points: Points, under: NDArray[np.floating], model: NDArray[np.floating]) -> Points:
+    """With as much of each one's flux as its pixels now hold, beside what lay `under` it."""
     indices, _ = points.corners((model.shape[0], model.shape[1]))
     own, held = (each.ravel()[indices] for each in (points.image(model.shape, model != 0), model))
-    shares = np.divide(held, own, out=np.ones_like(own), where=own != 0)
+    written = own + under
+    shares = np.divide(held, written, out=np.ones_like(own), where=own * written != 0)
     return replace(points, fluxes_jy=points.fluxes_jy * shares.min(1).clip(0, 1) * own.any(1))
-
-
-def checksum(model: NDArray[np.floating]) -> int:
-    return zlib.crc32(model.astype("<f4").tobytes())
 
 
 def by_stokes(summary: Summary) -> list[Summary]:
@@ -129,11 +128,10 @@ def by_stokes(summary: Summary) -> list[Summary]:
 
 
 def stored_points(summary: Summary, model: NDArray[np.floating]) -> Points:
-    rows = [[p["row"], p["column"], p["flux_jy"]] for p in summary.get("points", ())]
-    table = np.reshape(rows, (-1, 3))
-    points = Points(table[:, :2], table[:, 2])
-    # Signed pixels can cancel a point's, so only a checksum shows that it is all still there.
-    return points if summary.get("checksum") == checksum(model) else _still_held(points, model)
+    listed = summary.get("points", ())
+    rows = [[p["row"], p["column"], p["flux_jy"], *p.get("under_jy", [0] * 4)] for p in listed]
+    table = np.reshape(rows, (-1, 7))
+    return _still_held(Points(table[:, :2], table[:, 2]), table[:, 3:], model)
 
 
 def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> Sky:

@@ -89,8 +89,9 @@ class _Round:
         pixels = around(self.image, centre)
         trials = [self._tried(centre, flux, offset, 0 * pixels.ravel())] if flux else []
         # A narrow core spares a neighbour, and fills the moat that a prior digs around a peak.
-        narrow = [(self._narrow, None)] if self._is_unfitted(centre) else []
-        for radius, least in [(self._radius, 0), *narrow]:
+        cores = [(self._radius, 0.0, _LEAST_GAIN * (not flux))]
+        cores += [(self._narrow, -np.inf, _LEAST_NARROW_GAIN)] * self._is_unfitted(centre)
+        for radius, least, price in cores:
             core, rim = radius >= DISTANCES, pixels.ravel()[radius + 1 == DISTANCES]
             taken = (pixels.ravel() - np.median(rim).clip(0)).clip(least) * core
             taken *= around(self._allowed, centre).ravel()
@@ -98,8 +99,7 @@ class _Round:
                 whole = self._tried(centre, flux, offset, taken)
                 crowding = _CROWDING * abs(rim).mean() * core.sum() / whole.flux
                 spared = (flux + taken.sum() - whole.flux) / self._noise
-                price = crowding + (_LEAST_GAIN * (not flux) if least == 0 else _LEAST_NARROW_GAIN)
-                trials.append(whole._replace(gain=whole.gain + _THRIFT * spared - price))
+                trials.append(whole._replace(gain=whole.gain + _THRIFT * spared - crowding - price))
         best = max(trials, key=lambda trial: trial.gain, default=None)
         if best and best.gain > 0:
             pixels -= best.taken.reshape(pixels.shape)
