@@ -155,6 +155,7 @@ def _with_negative_sky(
         listed = [*first.details["warnings"], NEGATIVE_SKY._asdict()]
         return replace(first, details={**first.details, "warnings": listed})
     alike = replace(settings, bands=first.details["bands"], self_cal="off", total_flux_jy=None)
+    alike = replace(alike, size=first.grid.shape, cell_rad=first.grid.cell_rad)
     observation = observation.mapped(first.calibration) if first.calibration else observation
 
     def again(data: Observation, sign: int) -> Reconstruction:

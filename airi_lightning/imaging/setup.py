@@ -27,6 +27,7 @@ from airi_lightning.imaging.layout.fineness import (
 )
 from airi_lightning.imaging.layout.preparation import Prepared, prepare
 from airi_lightning.imaging.layout.survey import band_of, strided, with_sites_capped
+from airi_lightning.imaging.layout.widening import is_mended, wider_grid
 from airi_lightning.imaging.refinements.outliers import fit_without_outliers
 from airi_lightning.imaging.resources import (
     choose_device,
@@ -147,12 +148,22 @@ def common_gains(observation: Observation, settings: ImagingSettings) -> Solved 
     return found._replace(calibration=gains_alone.without(found.calibration.lost_antennas))
 
 
+def _first_fitted(observation: Observation, settings: ImagingSettings) -> tuple[_Fitter, FirstFit]:
+    fitter = _Fitter(observation, settings)
+    first = fitter.fit(fitter.observation)
+    is_given = settings.size or settings.mask is not None or observation.grid
+    if not is_given and (grid := wider_grid(first)):
+        wide = _Fitter(observation, replace(settings, size=grid.shape, cell_rad=grid.cell_rad))
+        if is_mended(first, other := wide.fit(wide.observation)):
+            return wide, other
+    return fitter, first
+
+
 @torch.no_grad()
 @full_precision()
 def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
     """`set_up`, with no word yet on the weights: negative sky would pass for their fault."""
-    fitter = _Fitter(observation, settings)
-    first = fitter.fit(fitter.observation)
+    fitter, first = _first_fitted(observation, settings)
     solved = fitter.calibration(first)
     if calibration := solved.calibration if solved else None:
         del first, solved

@@ -49,7 +49,7 @@ class Survey:
             cell_rad = 1 / (
                 min(max(spare, _PIXELS_PER_FRINGE), _MOST_PIXELS_PER_FRINGE) * self.longest
             )
-        rows, columns = (_round_side(side / cell_rad) for side in field_rad)
+        rows, columns = (round_side(side / cell_rad) for side in field_rad)
         most = max(min(_LARGEST, math.sqrt(_PIXELS_PER_SAMPLE * self.count)), _SMALLEST)
         affordable = max(rows, columns) <= most and max(rows, columns) * cell_rad < 1
         return ImageGrid((rows, columns), cell_rad) if affordable or whatever_its_size else None
@@ -83,7 +83,7 @@ class Survey:
         return ImageGrid((size, size) if isinstance(size, int) else (size[0], size[1]), cell_rad)
 
 
-def _round_side(pixels: float) -> int:
+def round_side(pixels: float) -> int:
     """The least of 4, 5 or 6 times a power of two that is no less, since FFTs are fast on those."""
     power = 2 ** max(math.ceil(math.log2(pixels / 8 * (1 - 1e-9))), 3)
     return next(n * power for n in (4, 5, 6, 8) if n * power >= pixels * (1 - 1e-9))

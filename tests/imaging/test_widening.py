@@ -1,0 +1,28 @@
+"""A default field grows to hold a bright source that its edge would cut."""
+
+import pytest
+from gaussian_skies import Gaussian, observation_of, tracks, within
+
+from airi_lightning import ARCSEC, ImagingSettings, reconstruct
+
+CELL, RMS_JY = 0.4, 1e-4
+FAINT = Gaussian(1.2, 0.8, 0.05, 1.6)
+
+
+def imaged(pixels_east, width_pixels):
+    bright = Gaussian(pixels_east * CELL, 4.1, 1.0, width_pixels * CELL)
+    data = observation_of([FAINT, bright], tracks("vla-a", 2, 12, 40), RMS_JY)
+    return reconstruct(data, settings=ImagingSettings(cell_rad=CELL * ARCSEC))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("east", "width", "side"), [(127.55, 0, 320), (126, 10, 320), (90, 10, 256)]
+)
+def test_a_source_at_the_edge_is_imaged_whole_and_spoils_nothing(east, width, side):
+    result = imaged(east, width)
+    assert result.grid.shape == (side, side)
+    assert result.model.sum() == pytest.approx(1.05, rel=0.005)
+    assert result.model[within(result.grid, FAINT, 5)].sum() == pytest.approx(0.05, rel=0.02)
+    assert result.residual.std() < 1.1 * RMS_JY
+    assert not result.details["warnings"]
