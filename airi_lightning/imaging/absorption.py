@@ -144,4 +144,4 @@ def with_absorption(
         if len(history) > 2 and not noise < history[-1] < _IMPROVING * history[-3]:
             break
     both = _combined(parts[1], parts[-1], sign)
-    return replace(both, dirty=first.dirty, seconds=seconds, calibration=first.calibration)
+    return replace(both, dirty=first.dirty, seconds=seconds)

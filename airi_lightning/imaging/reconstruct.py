@@ -27,7 +27,7 @@ from airi_lightning.imaging.products.uncertainty import bootstrap_error
 from airi_lightning.imaging.refinements.last_points import with_last_points
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import problem_of
+from airi_lightning.imaging.setup import problem_of, with_noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
@@ -161,7 +161,8 @@ def _with_negative_sky(
     def again(data: Observation, sign: int) -> Reconstruction:
         """Only emission is looked for beyond the image."""
         with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            return solved(problem_of(data, alike if sign > 0 else replace(alike, outliers=False)))
+            problem = problem_of(data, alike if sign > 0 else replace(alike, outliers=False))
+            return solved(with_noise(problem, alike, first.calibration))
 
     return with_absorption(observation, again, first)
 

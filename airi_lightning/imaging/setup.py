@@ -168,16 +168,21 @@ def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
     if calibration := solved.calibration if solved else None:
         del first, solved
         first = fitter.fit(cached(fitter.observation.mapped(calibration)))
-    problem = first.problem
-    measured = replace(problem.measurement, calibration=calibration)
-    if settings.noise != "estimate":
-        given = (
-            1.0
-            if settings.noise == "weights"
-            else float(settings.noise) / measured.claimed_noise_jy
-        )
-        measured = replace(measured, noise=measured.noise._replace(thermal=given, effective=given))
-    return replace(problem, measurement=measured)
+    return with_noise(first.problem, settings, calibration)
+
+
+def with_noise(
+    problem: Problem, settings: ImagingSettings, calibration: Calibration | None
+) -> Problem:
+    """That which the user gave, or else with what the samples' `calibration` left."""
+    measured, noise = problem.measurement, problem.measurement.noise
+    if settings.noise == "estimate":
+        noise = noise._replace(persistent=calibration.persistent_noise if calibration else 0.0)
+    else:
+        claimed = measured.claimed_noise_jy
+        given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed
+        noise = noise._replace(thermal=given, effective=given)
+    return replace(problem, measurement=replace(measured, noise=noise, calibration=calibration))
 
 
 def set_up(observation: Observation, settings: ImagingSettings) -> Problem:

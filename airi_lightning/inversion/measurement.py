@@ -41,6 +41,7 @@ class Noise(NamedTuple):
     be. `effective` adds what no image was found to fit, such as calibration errors, and is the
     level that methods work to. `correlated` is the factor by which the noise in an image exceeds
     that of independent samples, as after spectral smoothing. `fitted` is the first fit's misfit.
+    `persistent` is the level in an image of what self-calibration left, which averages out slowly.
     """
 
     thermal: float = 1.0
@@ -48,6 +49,11 @@ class Noise(NamedTuple):
     measured: float = 1.0
     correlated: float = 1.0
     fitted: float = 1.0
+    persistent: float = 0.0
+
+    def in_an_image(self, level: float) -> float:
+        """The level to work to there, if the samples are wrong by this one."""
+        return max(level * self.correlated, self.persistent)
 
 
 def w_phase(sums: Sums, views: tuple[View, ...]) -> float:

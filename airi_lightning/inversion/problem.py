@@ -76,7 +76,7 @@ class Problem:
     def dirty_noise(self) -> float:
         """The standard deviation of the noise in the dirty image, in Jy/beam."""
         sums, noise = self.measurement.sums, self.measurement.noise
-        return math.sqrt(sums.dirty_variance) * noise.effective * noise.correlated
+        return math.sqrt(sums.dirty_variance) * noise.in_an_image(noise.effective)
 
     @property
     def epsilon(self) -> float:

@@ -53,6 +53,7 @@ class Calibration:
 
     `noise_factors` are (antenna, antenna), above 1 on baselines that are weighted down, and
     infinite on those that are left out. `flagged` are other samples left out, as they were read.
+    `persistent_noise` is the level of the errors that remain, as in `Noise`.
     """
 
     antennas: tuple[str, ...]
@@ -61,6 +62,7 @@ class Calibration:
     gains: Gains | None = None
     noise_factors: Array | None = None
     flagged: Visibilities | None = None
+    persistent_noise: float = 0.0
 
     def names(self, count: int) -> list[str]:
         """Of at least so many antennas. One that has no name goes by its number."""

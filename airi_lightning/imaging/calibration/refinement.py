@@ -12,6 +12,7 @@ from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term
 from airi_lightning.imaging.calibration.lines import Rows, lines
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import Groups, Misfits
+from airi_lightning.imaging.calibration.persistence import persistent_noise
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.refinements.outliers import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
@@ -153,6 +154,11 @@ class GainRefinement:
         weights = self._claimed / excess[self._groups.baselines]
         left = squares(self._samples.values_jy - sky), gain * squares(values - sky)
         return tuple(float(np.average(weights * each, weights=self._sound)) for each in left)
+
+    def persistent_noise(self, grid: ImageGrid) -> float:
+        values, gain = self.gains.calibrated()
+        weights = self._claimed * gain * self._sound
+        return persistent_noise(self._samples, values - self.expected.values, weights, grid)
 
     def start_on_a_point(self, fit: ModelFit, level: float) -> None:
         """One that dominates the data needs no prior, so its gains need not wait for the pixels."""

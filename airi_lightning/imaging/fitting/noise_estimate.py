@@ -59,7 +59,7 @@ def _thinned(chunk: Visibilities, share: float) -> Visibilities:
     return chunk[np.flatnonzero(wedge - np.floor(wedge) < share)]
 
 
-def _cells(uvw: NDArray[np.float64], grid: ImageGrid) -> NDArray[np.float64]:
+def uv_cells(uvw: NDArray[np.float64], grid: ImageGrid) -> NDArray[np.float64]:
     return grid.frequencies(uvw) * np.array(grid.shape)[:, None] / (2 * np.pi)
 
 
@@ -99,7 +99,7 @@ def _runs(data: Visibilities, grid: ImageGrid) -> tuple[Indices, float]:
     runs = np.arange(_RUN)[:, None] + np.arange(0, len(data) - _RUN + 1, _RUN)
     even = goes_on[runs[:-1]] & np.isclose(steps[runs[:-1]], steps[runs[0]], 1e-2, 0)
     first, last = data.uvw_wavelengths[runs[[0, -1]]]
-    kept = even.all(0) & (np.hypot(*_cells(last - first, grid)) < _LONGEST_RUN)
+    kept = even.all(0) & (np.hypot(*uv_cells(last - first, grid)) < _LONGEST_RUN)
     return _at_most(_MOST_RUNS, runs[:, kept]), len(data) / (len(data) - goes_on.sum())
 
 
@@ -120,7 +120,7 @@ class Neighbours:
         mirrored = data.uvw_wavelengths[:, 0] < 0  # A real sky has the conjugate value at −uv.
         uvw = np.where(mirrored[:, None], -data.uvw_wavelengths, data.uvw_wavelengths)
         values = np.where(mirrored, data.values_jy.conj(), data.values_jy)
-        cells = _cells(uvw, grid)
+        cells = uv_cells(uvw, grid)
         if data.pointing is not None:  # Each sees a sky of its own, so it gets strips of its own.
             cells[1] += data.pointing * (2.0 * max(grid.shape))
         # Equal values are one sample, stored twice.

@@ -61,7 +61,7 @@ def bootstrap_error(
 ) -> Tensor:
     """One standard deviation of each pixel's error, in Jy/pixel."""
     squares, measured = torch.zeros_like(model), problem.measurement
-    level = measured.noise.effective * measured.noise.correlated
+    level = measured.noise.in_an_image(measured.noise.effective)
     for draw in range(draws):
         sky = _turn(model, draw).contiguous()
         clean = problem.normal(sky.double())

@@ -125,13 +125,14 @@ def _further_falls(solver: MetricAdmm, problem: Problem) -> Generator[Tensor, No
 
     Returns the factor on σ. A fall that only fits the data's errors a little better is undone.
     """
-    measured = problem.measurement
+    measured, levels = problem.measurement, problem.measurement.noise
 
     def misfit() -> float:
         found = solver.data.misfit(solver.x, solver.data.residual_at(solver.x))
-        return found / (measured.claimed_noise_jy * measured.noise.effective)
+        return found / (measured.claimed_noise_jy * levels.effective)
 
-    noise, least = 1.0, measured.noise.thermal / measured.noise.effective
+    highest, lowest = map(levels.in_an_image, (levels.effective, levels.thermal))
+    noise, least = 1.0, lowest / highest
     while least < _WORTH_A_FALL * noise:
         before, state = misfit(), solver.state()
         fits_already = before < _WORTH_A_FALL * noise
