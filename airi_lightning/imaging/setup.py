@@ -18,6 +18,7 @@ from airi_lightning.imaging.calibration.self_calibration import (
 )
 from airi_lightning.imaging.checks.doubts import weights_doubt
 from airi_lightning.imaging.fitting.first_fit import FirstFit, first_fit
+from airi_lightning.imaging.fitting.noise_estimate import effective_level
 from airi_lightning.imaging.layout.fineness import (
     MOST_BANDS,
     bands_for,
@@ -176,12 +177,13 @@ def with_noise(
 ) -> Problem:
     """That which the user gave, or else with what the samples' `calibration` left."""
     measured, noise = problem.measurement, problem.measurement.noise
-    if settings.noise == "estimate":
-        noise = noise._replace(persistent=calibration.persistent_noise if calibration else 0.0)
-    else:
+    if settings.noise != "estimate":
         claimed = measured.claimed_noise_jy
         given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed
         noise = noise._replace(thermal=given, effective=given)
+    elif calibration and (left := calibration.remainder):
+        effective = min(noise.effective, effective_level(noise.thermal, left.misfit))
+        noise = noise._replace(effective=effective, persistent=left.persistent)
     return replace(problem, measurement=replace(measured, noise=noise, calibration=calibration))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,13 +47,19 @@ def _divided(chunk: Visibilities, first: NDArray[Any], second: NDArray[Any]) -> 
     )
 
 
+class Remainder(NamedTuple):
+    """What the gains and their sky left, over the claimed noise: in a sample, and in an image."""
+
+    misfit: float
+    persistent: float
+
+
 @dataclass(frozen=True)
 class Calibration:
     """Of an observation with these `antennas` and `correlations`, at this `frequency_hz`.
 
     `noise_factors` are (antenna, antenna), above 1 on baselines that are weighted down, and
     infinite on those that are left out. `flagged` are other samples left out, as they were read.
-    `persistent_noise` is the level of the errors that remain, as in `Noise`.
     """
 
     antennas: tuple[str, ...]
@@ -62,7 +68,7 @@ class Calibration:
     gains: Gains | None = None
     noise_factors: Array | None = None
     flagged: Visibilities | None = None
-    persistent_noise: float = 0.0
+    remainder: Remainder | None = None
 
     def names(self, count: int) -> list[str]:
         """Of at least so many antennas. One that has no name goes by its number."""

@@ -18,7 +18,7 @@ from airi_lightning.solvers.schedule import Schedule
 
 Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
-_EFFORT, _LEAST_STAGES = 0.8, 12  # Of the default method's stages.
+_EFFORT, _LEAST_STAGES = 0.55, 12  # Of the default method's stages.
 # Gains would warp to a crude model. They wait until its misfit stalls near the first fit's.
 _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20

@@ -18,6 +18,7 @@ from airi_lightning.imaging.refinements.outliers import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
 from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.host_fourier import COARSE
+from airi_lightning.samples.calibration import Remainder
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.components import Component
@@ -155,10 +156,11 @@ class GainRefinement:
         left = squares(self._samples.values_jy - sky), gain * squares(values - sky)
         return tuple(float(np.average(weights * each, weights=self._sound)) for each in left)
 
-    def persistent_noise(self, grid: ImageGrid) -> float:
+    def remainder(self, grid: ImageGrid) -> Remainder:
         values, gain = self.gains.calibrated()
         weights = self._claimed * gain * self._sound
-        return persistent_noise(self._samples, values - self.expected.values, weights, grid)
+        left = values - self.expected.values
+        return Remainder(self.misfit, persistent_noise(self._samples, left, weights, grid))
 
     def start_on_a_point(self, fit: ModelFit, level: float) -> None:
         """One that dominates the data needs no prior, so its gains need not wait for the pixels."""

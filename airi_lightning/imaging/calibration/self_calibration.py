@@ -120,7 +120,7 @@ def self_calibration(
         result,
         gains=result.gains.centred() if are_real and result.gains else None,
         noise_factors=result.noise_factors if fits else None,
-        persistent_noise=gains.persistent_noise(measured.grid) if are_real and fits else 0.0,
+        remainder=gains.remainder(measured.grid) if are_real and fits else None,
     )
     if result.gains:
         result = result.without(np.flatnonzero(result.gains.mean_log_amplitudes < math.log(_DEAD)))

@@ -168,6 +168,10 @@ class Neighbours:
         return in_time._replace(correlated=found.correlated) if in_time.is_below(found) else found
 
 
+def effective_level(thermal: float, misfit: float) -> float:
+    return math.sqrt(thermal**2 + max(misfit**2 - (NO_EXCESS * thermal) ** 2, 0))
+
+
 def noise_levels(found: Scatter, misfit: float) -> Noise:
     """`misfit` is the first fit's, as a noise level over that claimed.
 
@@ -175,5 +179,4 @@ def noise_levels(found: Scatter, misfit: float) -> Noise:
     """
     agrees = abs(math.log(found.scale)) < min(max(3 * found.error, 0.02), math.log(1.5))
     thermal = 1.0 if agrees else found.scale
-    excess = max(misfit**2 - (NO_EXCESS * thermal) ** 2, 0)
-    return Noise(thermal, math.sqrt(thermal**2 + excess), found.scale, found.correlated, misfit)
+    return Noise(thermal, effective_level(thermal, misfit), found.scale, found.correlated, misfit)

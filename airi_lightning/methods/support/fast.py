@@ -24,7 +24,7 @@ MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
 _LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
 _WIDE_GAPS = 0.4
-_WORTH_A_BOX = 100_000  # Pixels.
+_WORTH_A_BOX = 50_000  # Pixels.
 # A beam's power under which flux is penalised, and by how much. Its limit spares bright sources.
 _DIM_POWER, _DIMNESS, _MOST_DIMNESS = 0.4, 1.0, 8.0
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
@@ -60,9 +60,9 @@ def effort_for(problem: Problem) -> float:
     return _LEAST_EFFORT + _MORE_EFFORT * problem.convolution.far_sidelobes
 
 
-def box_of(problem: Problem) -> Box | None:
+def box_of(problem: Problem, least_pixels: int) -> Box | None:
     """Where the solver starts, if that need not be the whole image."""
-    is_large = problem.dirty.numel() > _WORTH_A_BOX and problem.measurement.response.is_identity
+    is_large = problem.dirty.numel() > least_pixels and problem.measurement.response.is_identity
     has_gaps = is_large and problem.convolution.far_sidelobes > _WIDE_GAPS
     return first_box(problem.masked(problem.dirty)) if has_gaps else None
 
@@ -95,12 +95,12 @@ def start(
     data: DataStep | None = None,
 ) -> MetricAdmm:
     """By default a guided denoiser brings its own schedule."""
-    prior, own, data = uniform_prior(denoise), Schedule(), data or data_step_of(problem)
+    prior, own, step = uniform_prior(denoise), Schedule(), data or data_step_of(problem)
     if isinstance(denoise, Denoiser) and isinstance(network := denoise.network, GuidedDenoiser):
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = _guided_prior(network), Schedule(**learned)
-        # Other denoisers may count on the image's shape.
-        data.box = data.box or problem.box or box_of(problem)
+        if not data:  # Other denoisers may count on the image's shape.
+            step.box = problem.box or box_of(problem, _WORTH_A_BOX)
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
@@ -109,7 +109,7 @@ def start(
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
     scales = scales_of(problem)._replace(dimness=dimness_of(problem))
-    return MetricAdmm(data, flipped, replace(schedule, **scaled), scales)
+    return MetricAdmm(step, flipped, replace(schedule, **scaled), scales)
 
 
 def falling(
