@@ -69,6 +69,19 @@ def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.devic
     return resolved(single, band, count, settings.w_term, least_power(contrast), reserve)
 
 
+def _checked_hands(data: Observation, mends: bool) -> list[int]:
+    """The antennas that have a broken one. A hand that the whole array lacks gets a warning."""
+    if len(data.correlations) < 2:
+        return []
+    if (hand := empty_hand(sample := strided(data))) is not None:
+        message = (
+            f"{data.correlations[hand]} holds almost none of the other hand's signal; unless "
+            "the source is wholly polarised that hand has failed, and every flux is halved"
+        )
+        warnings.warn(message, AiriWarning, stacklevel=1)
+    return broken_hands(sample) if mends else []
+
+
 class _Fitter:
     """Fits of one observation's samples, as they are or corrected, all on one grid."""
 
@@ -77,14 +90,7 @@ class _Fitter:
         self._prepared = prepared = prepare(observation, settings)
         require_memory(prepared.grid.shape, self._device)
         data, mask = prepared.observation, prepared.mask
-        sample = strided(data)
-        if (hand := empty_hand(sample)) is not None and data.correlations:
-            message = (
-                f"{data.correlations[hand]} holds almost none of the other hand's signal; unless "
-                "the source is wholly polarised that hand has failed, and every flux is halved"
-            )
-            warnings.warn(message, AiriWarning, stacklevel=1)
-        broken = broken_hands(sample) if settings.self_cal in _SOLVED else []
+        broken = _checked_hands(data, mends=settings.self_cal in _SOLVED)
         self._sound = Calibration(data.antennas, data.correlations, data.frequency_hz).without(
             broken
         )
@@ -145,8 +151,7 @@ def common_gains(observation: Observation, settings: ImagingSettings) -> Solved 
     found = fitter.calibration(fitter.fit(fitter.observation), across_band=False)
     if not (found and found.calibration.gains):
         return None
-    gains_alone = replace(found.calibration, noise_factors=None, flagged=None)
-    return found._replace(calibration=gains_alone.without(found.calibration.lost_antennas))
+    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
 
 
 def _first_fitted(observation: Observation, settings: ImagingSettings) -> tuple[_Fitter, FirstFit]:

@@ -82,6 +82,8 @@ def write_calibration(path: PathLike, calibration: Calibration, observation: Obs
         ours.create_group("witnesses").update(footprint.witnesses.columns())
         if calibration.noise_factors is not None:
             ours["noise_factors"] = calibration.noise_factors
+        if calibration.lost_antennas:
+            ours["lost_antennas"] = calibration.lost_antennas
         if calibration.flagged is not None:
             ours.create_group("flagged").update(calibration.flagged.columns())
 
@@ -127,7 +129,7 @@ def read_calibration(path: PathLike) -> Calibration:
             _gains(path, file["sol000"]),
             ours["noise_factors"][:] if "noise_factors" in ours else None,
             _samples(ours["flagged"]) if "flagged" in ours else None,
-        )
+        ).without(ours.get("lost_antennas", ()))
 
 
 def read_footprint(path: PathLike) -> Footprint:

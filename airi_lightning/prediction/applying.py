@@ -120,7 +120,7 @@ class Corrector:
         weighting = np.square(np.abs(products))
         if calibration.noise_factors is not None:
             factors = calibration.noise_factors_of(*self._places[cells.antennas])
-            weighting = weighting / np.nan_to_num(factors, posinf=1)[:, None, None] ** 2
+            weighting = weighting / factors[:, None, None] ** 2
         with np.errstate(invalid="ignore", over="ignore"):
             done.values[rows], done.weighting[rows] = cells.values / products, weighting
         if (calibration.flagged or calibration.lost_antennas) and _hands(cells):

@@ -1,5 +1,6 @@
 """What self-calibration found, and the samples as it corrects them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -58,8 +59,8 @@ class Remainder(NamedTuple):
 class Calibration:
     """Of an observation with these `antennas` and `correlations`, at this `frequency_hz`.
 
-    `noise_factors` are (antenna, antenna), above 1 on baselines that are weighted down, and
-    infinite on those that are left out. `flagged` are other samples left out, as they were read.
+    `noise_factors` are (antenna, antenna), above 1 on baselines that are weighted down. The
+    `lost_antennas` are left out, and so are the `flagged` samples, which are as they were read.
     """
 
     antennas: tuple[str, ...]
@@ -68,6 +69,7 @@ class Calibration:
     gains: Gains | None = None
     noise_factors: Array | None = None
     flagged: Visibilities | None = None
+    lost_antennas: tuple[int, ...] = ()
     remainder: Remainder | None = None
 
     def names(self, count: int) -> list[str]:
@@ -88,7 +90,11 @@ class Calibration:
 
     def leaves_out(self, chunk: Visibilities) -> NDArray[np.bool_]:
         flagged = np.isin(self.identities_of(chunk), self._flagged, kind="sort")
-        return flagged | np.isinf(self.noise_factors_of(chunk.antenna1, chunk.antenna2))
+        if self.lost_antennas:
+            flagged |= np.isin(np.array([chunk.antenna1, chunk.antenna2]), self.lost_antennas).any(
+                0
+            )
+        return flagged
 
     def noise_factors_of(self, first: Any, second: Any) -> Any:
         if self.noise_factors is None:
@@ -97,20 +103,11 @@ class Calibration:
         factors = np.pad(self.noise_factors, (0, 1), constant_values=1)
         return factors[np.minimum(first, beyond), np.minimum(second, beyond)]
 
-    @property
-    def lost_antennas(self) -> list[int]:
-        factors = self.noise_factors
-        return [] if factors is None else np.flatnonzero(np.isinf(factors).all(1)).tolist()
-
-    def without(self, antennas: Any) -> "Calibration":
+    def without(self, antennas: Iterable[int]) -> "Calibration":
         """It leaves these out too."""
-        if not len(antennas):
-            return self
-        known = np.ones((0, 0)) if self.noise_factors is None else self.noise_factors
-        count = max(len(self.antennas), len(known), max(antennas) + 1)
-        factors = np.pad(known, (0, count - len(known)), constant_values=1)
-        factors[antennas] = factors[:, antennas] = np.inf
-        return replace(self, noise_factors=factors)
+        return replace(
+            self, lost_antennas=tuple(sorted({*self.lost_antennas, *map(int, antennas)}))
+        )
 
     def __call__(self, chunk: Visibilities) -> Visibilities:
         if self.flagged or self.lost_antennas:

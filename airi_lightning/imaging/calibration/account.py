@@ -38,12 +38,12 @@ def _of_gains(gains: Gains, names: list[str]) -> dict[str, Any]:
 def account_of(calibration: Calibration) -> dict[str, Any]:
     """The rms of the gains is the median antenna's. A bad antenna has mostly bad baselines."""
     gains, factors, lost = calibration.gains, calibration.noise_factors, calibration.lost_antennas
-    factors = np.ones((0, 0)) if factors is None else np.nan_to_num(factors, posinf=1)
+    factors = np.ones((0, 0)) if factors is None else factors
     if gains and lost:
         gains = replace(
             gains, measured=gains.measured & ~np.isin(range(gains.measured.shape[1]), lost)
         )
-    count = max(len(factors), gains.measured.shape[1] if gains else 0)
+    count = max(len(factors), gains.measured.shape[1] if gains else 0, *(a + 1 for a in lost))
     names = calibration.names(count)
     bad = (factors > 1).sum(1)
     whole = bad > max(np.count_nonzero(bad) / 2, 2)

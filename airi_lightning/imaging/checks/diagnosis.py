@@ -87,6 +87,11 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
         return Cause("w term", "The w term is large enough to explain it: use --w-term on")
     if _is_beyond(problem, data, left):
         return Cause("beyond", "There is emission beyond the image: raise --size")
+    if noise.persistent > _SHORT_OF * noise.thermal:
+        return Cause(
+            "baselines",
+            "Errors of single baselines remain, which no gain can mend; the prior allowed for them",
+        )
     return Cause(
         "unknown", "No one cause stands out; errors that no gain can mend are the usual one"
     )

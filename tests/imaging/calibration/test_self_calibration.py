@@ -114,6 +114,18 @@ def test_a_broken_antenna_is_left_out_and_drags_no_other_with_it(hand, other):
     assert result.model.sum() == pytest.approx(1.05, rel=0.02)
 
 
+def test_errors_of_single_baselines_are_measured_and_make_no_knots():
+    """Eight channels share each baseline's error, which so averages out eight times slower."""
+    observation = observed([CORE, HAZE], 20, wandering(20), noise=0.002, channels=8)
+    data, rng = observation.load(), np.random.default_rng(5)
+    errors = 0.002 * (rng.normal(size=(len(data) // 8, 2)) @ [1, 1j]) / np.sqrt(2)
+    flawed = observation.holding(replace(data, values_jy=data.values_jy + errors.repeat(8)))
+    result = reconstruct(flawed, settings=replace(SETTINGS, size=96, bands=1))
+    assert result.calibration.remainder.persistent == pytest.approx(np.sqrt(1 + 8), rel=0.1)
+    empty = ~within(result.grid, CORE, 10) & ~within(result.grid, HAZE, 20)
+    assert result.model[empty].sum() < 1e-4
+
+
 def test_a_source_in_one_hand_alone_breaks_no_antenna():
     """As a maser is, which the outer antennas resolve out."""
     observation = observed([Gaussian(0, 0, 1, 25)], other_hand=0, noise=0.001)
