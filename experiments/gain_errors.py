@@ -1,16 +1,22 @@
 """What self-calibration recovers and costs, and whether it leaves sound data alone."""
 
 import argparse
+import json
+import sys
+import tempfile
 import time
 import warnings
 from collections import defaultdict
+from contextlib import chdir
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from scipy.optimize import least_squares
-from timing import heading, row
+from timing import heading, measured, row
 
 import airi_lightning as airi
 from airi_lightning.samples.calibration import Calibration
@@ -57,27 +63,42 @@ def registered(
     return observation.mapped(lambda _: replace(data, values_jy=moved(best)))
 
 
+def mean_gain(flawed: airi.Case, case: airi.Case) -> float:
+    """The factor on the flux that all the antennas' wandering shares, which no data can show."""
+    one, other = (replace(c, isnr_db=200).observation().load().values_jy for c in (flawed, case))
+    return float(np.exp(np.log(np.abs(one / other)).mean())) if flawed.gain_amplitude else 1.0
+
+
 def losses() -> None:
     found = defaultdict(list)
     for seed, (array, sky) in enumerate(product(ARRAYS, SKIES), 81):
         case = airi.Case(sky=sky, size=128, array=array, isnr_db=35, seed=seed, **ARRAYS[array])
         best, plain_s = timed(case.observation(), OFF)
         for name, flaw in FLAWS.items():
-            observation = replace(case, **flaw).observation()
+            observation = (flawed := replace(case, **flaw)).observation()
             before, off_s = timed(observation, OFF) if flaw else (best, plain_s)
             moved, seconds = after, _ = timed(observation)
             if after.calibration and after.calibration.gains:
                 twins = observation, after.calibration, case.observation()
                 moved = timed(registered(*twins, after.grid.cell_rad), OFF)[0]
             lost = [scores(best, case) - scores(each, case) for each in (before, after, moved)]
-            flux = abs(after.model.sum() / best.model.sum() - 1)
-            found[name, array].append([*np.ravel(lost), flux, seconds / off_s])
-    columns = "`off`", "`auto`", "Registered", "Its worst", "Flux error, worst", "Time over `off`"
-    print(heading("Loss in dB", "Flaw", "Array", *columns))
+            flux = after.model.sum() / best.model.sum()
+            errors = abs(flux - 1), abs(flux / mean_gain(flawed, case) - 1)
+            found[name, array].append([*np.ravel(lost), *errors, seconds / off_s])
+    columns = (
+        "`off`",
+        "`auto`",
+        "Registered",
+        "Its worst",
+        "Flux error, worst",
+        "Less the mean gain",
+    )
+    print(heading("Loss in dB", "Flaw", "Array", *columns, "Time over `off`"))
     for name, array in product(FLAWS, ARRAYS):
         mean, worst = np.mean(found[name, array], 0), np.max(found[name, array], 0)
         pairs = [f"{a:.1f} / {b:.1f}" for a, b in (*mean[:6].reshape(3, 2), worst[4:6])]
-        print(row(name, array, *pairs, f"{worst[6]:.1%}", f"{mean[7]:.1f}"), flush=True)
+        fluxes = (f"{error:.1%}" for error in worst[6:8])
+        print(row(name, array, *pairs, *fluxes, f"{mean[8]:.1f}"), flush=True)
 
 
 def safety(draws: int = 100) -> None:
@@ -104,8 +125,25 @@ def safety(draws: int = 100) -> None:
     print(f"\nOf {draws} draws, {changed} were changed, and {sources} of pure noise gave a source.")
 
 
+def memory() -> None:
+    """Of the whole command, on ever more channels of one MeerKAT track with 3% and 5°."""
+    command = sys.executable, "-m", "airi_lightning"
+    print(heading("Memory", "Visibilities", "Peak GB", "CPU seconds", "SNR", "logSNR", "Gains"))
+    for channels in (6, 62):
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            fits.writeto("sky.fits", airi.procedural_sky(512, 84))
+            flaws = "--gain-amplitude 0.03 --gain-phase-deg 5"
+            band = f"--channels {channels} --bandwidth 2MHz --isnr 15"
+            measured([*command, *f"simulate sky.fits -o data.ms {band} {flaws}".split()])
+            usage = measured([*command, "image", "data.ms", "-o", "out", "-q", "--truth=sky.fits"])
+            found = json.loads(Path("out/summary.json").read_text())
+        degrees = f"{found['self_calibration']['gains']['phase_rms_deg']:.1f}°"
+        figures = usage.peak_gb, usage.cpu_s, found["snr"], found["log_snr"]
+        print(row(f"{found['visibilities']:,}", *figures, degrees), flush=True)
+
+
 if __name__ == "__main__":
-    parts: Any = {"losses": losses, "safety": safety}
+    parts: Any = {"losses": losses, "safety": safety, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", airi.AiriWarning)

@@ -234,3 +234,9 @@ def test_a_casa_box_lies_between_its_corners(ra):
     drawn[outline.box] = outline.inside
     assert drawn[5:15, 10:30].min() == 1
     assert drawn.sum() == 200
+
+
+def test_blank_and_indented_lines_of_a_casa_file_are_read():
+    Path("own.crtf").write_text("#CRTFv0\n \n\t circle [[10pix, 12pix], 3pix] \n")
+    (circle,) = RegionFile.read("own.crtf").included
+    assert (*circle.center.xy, circle.radius) == (10, 12, 3)

@@ -45,7 +45,7 @@ def _with_diagonals(casa: str) -> str:
 def _parsed(path: Path) -> list[Any]:
     from regions import Regions  # Slow to load, and seldom needed.
 
-    text = read_text(path)
+    text = "\n".join(map(str.strip, read_text(path).splitlines()))
     is_casa = re.search(_CASA, text, re.MULTILINE)
     # DS9's physical pixels are the image's, in a file that was not cut from another.
     text = _with_diagonals(text) if is_casa else re.sub(r"(?im)^\s*physical\b", "image", text)
