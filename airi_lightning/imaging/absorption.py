@@ -1,10 +1,11 @@
 """A sky of both signs, as the difference of two non-negative images.
 
 Every method's prior is of a non-negative sky, yet a line that absorbs, a decrement or an
-over-subtracted source is negative. Where one image leaves such a trough, a second is made of the
-negated data. Each is then made again from the data without the other.
+over-subtracted source is negative. Where one image leaves such a trough, a first fit of both signs
+tells them apart. Each is then imaged in turn, from the data without the other.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,14 +15,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from airi_lightning.errors import AiriWarning
 from airi_lightning.geometry.restoring_beam import convolve
+from airi_lightning.imaging.fitting.signed_fit import signed_fit
+from airi_lightning.imaging.products.images import as_array, as_image
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import parts_listed
+from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.setup import problem_of, with_noise
+from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.model import Sky
-from airi_lightning.sky.points import NO_POINTS
-
-Imager = Callable[[Observation, int], Reconstruction]  # Of the data of one sign, and that sign.
 
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one plane of 4096² in fifty.
 _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not modelled raise both.
@@ -31,7 +35,7 @@ _CALIBRATION, _FAR_FROM_IT, _NEAR_BEAMS = 0.01, 0.001, 3
 _STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _NEGATED = np.reshape([-1, 1, 1], (3, 1, 1))  # Of the slopes, only the first is of the data.
-_MOST_IMAGES = 8
+_MOST_IMAGES = 6
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
 
@@ -123,25 +127,57 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
     )
 
 
-def with_absorption(
-    observation: Observation, image: Imager, first: Reconstruction
-) -> Reconstruction:
-    """`first` is what `image` made of the observation as it is. The stronger sign goes first."""
-    parts = {} if _is_trough(first.dirty, first, 1.0) else {1: first}
-    sign, history, seconds = 1, list(map(_extreme, parts.values())), first.seconds
-    outliers_alone = replace(first.sky, pixels=0 * first.sky.pixels, points=NO_POINTS)
-    while len(history) < _MOST_IMAGES:
-        if len(parts) == 2:
-            parts[sign] = _beyond(parts[sign], parts[-sign])
-        sign, other = -sign, parts[sign].sky if sign in parts else outliers_alone
-        result = image(observation.mapped(partial(_signed, observation, sign, other)), sign)
-        if result.status in ("interrupted", "diverged"):
-            return replace(first, status=result.status)
-        parts[sign], seconds = result, seconds + result.seconds
-        history.append(_extreme(result))
-        # The first image was made with the other sign still in its data, so it is always redone.
-        noise = _DETECTION * result.details["thermal_rms_jy"]
-        if len(history) > 2 and not noise < history[-1] < _IMPROVING * history[-3]:
-            break
-    both = _combined(parts[1], parts[-1], sign)
-    return replace(both, dirty=first.dirty, seconds=seconds)
+class NegativeSky:
+    """For an observation whose first `problem` lacked it. Its gains may have stood in for it."""
+
+    @torch.no_grad()
+    def __init__(
+        self, observation: Observation, settings: ImagingSettings, problem: Problem
+    ) -> None:
+        bands, grid = len(problem.measurement.response.nodes), problem.grid
+        self._settings = replace(settings, bands=bands, size=grid.shape, cell_rad=grid.cell_rad)
+        self._data, self.problem = observation, problem
+        if (calibration := problem.measurement.calibration) and not settings.total_flux_jy:
+            self.problem = self._posed(observation, self_cal="off")
+            self._rough = signed_fit(self.problem)
+            if not self._posed(self._without(self._rough[-1], 1)).measurement.calibration:
+                return
+        self._data = observation.mapped(calibration) if calibration else observation
+        self.problem, self._rough = problem, signed_fit(problem)
+
+    def _posed(self, data: Observation, **changes: Any) -> Problem:
+        with warnings.catch_warnings(action="ignore", category=AiriWarning):
+            return problem_of(data, replace(self._settings, total_flux_jy=None, **changes))
+
+    def _without(self, other: Sky, sign: int) -> Observation:
+        return self._data.mapped(partial(_signed, self._data, sign, other))
+
+    def _of_one_sign(self, other: Sky, sign: int) -> Problem:
+        """Only emission is looked for beyond the image."""
+        outliers = self._settings.outliers if sign > 0 else False
+        posed = self._posed(self._without(other, sign), self_cal="off", outliers=outliers)
+        return with_noise(posed, self._settings, self.problem.measurement.calibration)
+
+    def imaged(
+        self, solved: Callable[[Problem], Reconstruction], first: Reconstruction
+    ) -> Reconstruction:
+        """`first` is what was `solved` of the first problem. The stronger sign goes first."""
+        sign = -1 if _is_trough(first.dirty, first, 1.0) else 1
+        other, seconds = self._rough[-sign], first.seconds
+        parts, history = dict[int, Reconstruction](), list[float]()
+        while True:
+            parts[sign] = result = solved(self._of_one_sign(other, sign))
+            if result.status in ("interrupted", "diverged"):
+                return replace(first, status=result.status)
+            seconds += result.seconds
+            history.append(_extreme(result))
+            is_noise = history[-1] < _DETECTION * result.details["thermal_rms_jy"]
+            has_stalled = len(history) > 2 and history[-1] > _IMPROVING * history[-3]
+            if len(parts) == 2:
+                if is_noise or has_stalled or len(history) == _MOST_IMAGES:
+                    break
+                parts[sign] = _beyond(result, parts[-sign])
+            other, sign = parts[sign].sky, -sign
+        measured = self.problem.measurement
+        dirty = as_array(as_image(measured, measured.whole.planes))
+        return replace(_combined(parts[1], parts[-1], sign), dirty=dirty, seconds=seconds)

@@ -2,8 +2,6 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +9,10 @@ from typing import Any
 import torch
 
 from airi_lightning import progress
-from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.errors import AiriError
 from airi_lightning.geometry.grids import Beam
 from airi_lightning.geometry.restoring_beam import convolve, fit_beam
-from airi_lightning.imaging.absorption import shows_absorption, with_absorption
+from airi_lightning.imaging.absorption import NegativeSky, shows_absorption
 from airi_lightning.imaging.checks.doubts import NEGATIVE_SKY, Doubt, doubts, weights_doubt
 from airi_lightning.imaging.photometry.indices import slope_images
 from airi_lightning.imaging.photometry.stored import kernels_of
@@ -27,7 +25,7 @@ from airi_lightning.imaging.products.uncertainty import bootstrap_error
 from airi_lightning.imaging.refinements.last_points import with_last_points
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import problem_of, with_noise
+from airi_lightning.imaging.setup import problem_of
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.airi import Airi
 from airi_lightning.methods.protocol import Method, OnStep, needs_of, run_method
@@ -145,28 +143,6 @@ def solve(
     return _with_warnings(result, said="weights")  # By `set_up`.
 
 
-def _with_negative_sky(
-    observation: Observation,
-    settings: ImagingSettings,
-    solved: Callable[[Problem], Reconstruction],
-    first: Reconstruction,
-) -> Reconstruction:
-    if not settings.absorption:
-        listed = [*first.details["warnings"], NEGATIVE_SKY._asdict()]
-        return replace(first, details={**first.details, "warnings": listed})
-    alike = replace(settings, bands=first.details["bands"], self_cal="off", total_flux_jy=None)
-    alike = replace(alike, size=first.grid.shape, cell_rad=first.grid.cell_rad)
-    observation = observation.mapped(first.calibration) if first.calibration else observation
-
-    def again(data: Observation, sign: int) -> Reconstruction:
-        """Only emission is looked for beyond the image."""
-        with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            problem = problem_of(data, alike if sign > 0 else replace(alike, outliers=False))
-            return solved(with_noise(problem, alike, first.calibration))
-
-    return with_absorption(observation, again, first)
-
-
 def reconstruct(
     observation: Observation,
     method: Method | None = None,
@@ -197,11 +173,14 @@ def reconstruct(
     solved = partial(_solved, method=method, on_step=on_step, draws=draws, beam=settings.beam)
     problem = problem_of(observation, settings)
     result, trough = solved(problem), problem.trough_jy / peak_coverage(problem.measurement)
-    whole, mask = problem.measurement.whole if others else None, problem.mask
-    del problem
     may_go_on = result.status not in _UNFINISHED and not needs_of(method).samples
     if may_go_on and shows_absorption(result, trough):
-        result = _with_negative_sky(observation, settings, solved, result)
-    if whole and result.status not in _UNFINISHED:
-        result = with_polarisation(result, whole, others, mask)
+        if settings.absorption:
+            negative = NegativeSky(observation, settings, problem)
+            problem, result = negative.problem, negative.imaged(solved, result)
+        else:
+            listed = [*result.details["warnings"], NEGATIVE_SKY._asdict()]
+            result = replace(result, details={**result.details, "warnings": listed})
+    if others and result.status not in _UNFINISHED:
+        result = with_polarisation(result, problem.measurement.whole, others, problem.mask)
     return _with_warnings(result)
