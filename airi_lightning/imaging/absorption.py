@@ -24,6 +24,7 @@ from airi_lightning.imaging.products.stored_skies import parts_listed
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import problem_of, with_noise
 from airi_lightning.inversion.problem import Problem
+from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.model import Sky
 
@@ -78,9 +79,11 @@ def shows_absorption(result: Reconstruction, trough_jy: float) -> bool:
     return left or _is_trough(result.dirty, result, _ONE_SIDED)
 
 
-def _signed(of: Observation, sign: int, other: Sky, chunk: Visibilities) -> Visibilities:
+def _signed(
+    of: Observation, sign: int, other: Sky, chunk: Visibilities, under: Calibration | None = None
+) -> Visibilities:
     """The samples of the image of this `sign`, which the `other` one has been taken from."""
-    values = sign * chunk.values_jy + other.at(chunk, of)
+    values = sign * chunk.values_jy + other.at(chunk, of) * (under.gains_of(chunk) if under else 1)
     return replace(chunk, values_jy=values.astype(chunk.values_jy.dtype))
 
 
@@ -130,32 +133,40 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
 class NegativeSky:
     """For an observation whose first `problem` lacked it. Its gains may have stood in for it."""
 
-    @torch.no_grad()
     def __init__(
         self, observation: Observation, settings: ImagingSettings, problem: Problem
     ) -> None:
         bands, grid = len(problem.measurement.response.nodes), problem.grid
         self._settings = replace(settings, bands=bands, size=grid.shape, cell_rad=grid.cell_rad)
-        self._data, self.problem = observation, problem
-        if (calibration := problem.measurement.calibration) and not settings.total_flux_jy:
-            self.problem = self._posed(observation, self_cal="off")
-            self._rough = signed_fit(self.problem)
-            if not self._posed(self._without(self._rough[-1], 1)).measurement.calibration:
-                return
+        calibration = problem.measurement.calibration
+        if calibration and calibration.gains and not settings.total_flux_jy:
+            calibration = self._recalibrated(observation, problem, calibration)
         self._data = observation.mapped(calibration) if calibration else observation
-        self.problem, self._rough = problem, signed_fit(problem)
+        if calibration is not problem.measurement.calibration:
+            problem = with_noise(self._posed(self._data, self_cal="off"), settings, calibration)
+        self.problem = problem
+
+    def _recalibrated(
+        self, observation: Observation, problem: Problem, first: Calibration
+    ) -> Calibration | None:
+        """Without the negative sky: as sound data would hold it, or else under the first gains."""
+
+        def without(negative: Sky, under: Calibration | None) -> Calibration | None:
+            rest = observation.mapped(partial(_signed, observation, 1, negative, under=under))
+            return self._posed(rest).measurement.calibration
+
+        as_read = signed_fit(self._posed(observation, self_cal="off"))
+        return without(as_read[-1], None) and without(signed_fit(problem)[-1], first)
 
     def _posed(self, data: Observation, **changes: Any) -> Problem:
         with warnings.catch_warnings(action="ignore", category=AiriWarning):
             return problem_of(data, replace(self._settings, total_flux_jy=None, **changes))
 
-    def _without(self, other: Sky, sign: int) -> Observation:
-        return self._data.mapped(partial(_signed, self._data, sign, other))
-
     def _of_one_sign(self, other: Sky, sign: int) -> Problem:
         """Only emission is looked for beyond the image."""
         outliers = self._settings.outliers if sign > 0 else False
-        posed = self._posed(self._without(other, sign), self_cal="off", outliers=outliers)
+        data = self._data.mapped(partial(_signed, self._data, sign, other))
+        posed = self._posed(data, self_cal="off", outliers=outliers)
         return with_noise(posed, self._settings, self.problem.measurement.calibration)
 
     def imaged(
@@ -163,7 +174,7 @@ class NegativeSky:
     ) -> Reconstruction:
         """`first` is what was `solved` of the first problem. The stronger sign goes first."""
         sign = -1 if _is_trough(first.dirty, first, 1.0) else 1
-        other, seconds = self._rough[-sign], first.seconds
+        other, seconds = signed_fit(self.problem)[-sign], first.seconds
         parts, history = dict[int, Reconstruction](), list[float]()
         while True:
             parts[sign] = result = solved(self._of_one_sign(other, sign))

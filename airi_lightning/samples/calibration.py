@@ -103,6 +103,15 @@ class Calibration:
         factors = np.pad(self.noise_factors, (0, 1), constant_values=1)
         return factors[np.minimum(first, beyond), np.minimum(second, beyond)]
 
+    def gains_of(self, chunk: Visibilities) -> Any:
+        """The factor on each sample of an unpolarised sky."""
+        if self.gains is None:
+            return 1.0
+        first, second = self.gains.of(
+            chunk.time_s, self._hertz(chunk), chunk.antenna1, chunk.antenna2
+        )
+        return (first * second.conj()).mean(0)
+
     def without(self, antennas: Iterable[int]) -> "Calibration":
         """It leaves these out too."""
         return replace(

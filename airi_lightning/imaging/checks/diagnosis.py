@@ -90,7 +90,8 @@ def cause_of_misfit(problem: Problem, image: Tensor, residual: Tensor, misfit: f
     if noise.persistent > _SHORT_OF * noise.thermal:
         return Cause(
             "baselines",
-            "Errors of single baselines remain, which no gain can mend; the prior allowed for them",
+            "Errors of single baselines remain, which no gain can mend, so faint features around "
+            "a bright source may be false",
         )
     return Cause(
         "unknown", "No one cause stands out; errors that no gain can mend are the usual one"

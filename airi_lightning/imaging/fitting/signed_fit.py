@@ -7,6 +7,8 @@ sees, and no later image of the other sign could take that back.
 import math
 from dataclasses import replace
 
+import torch
+
 from airi_lightning import progress
 from airi_lightning.imaging.fitting.model_fit import SCHEDULE, ModelFit
 from airi_lightning.imaging.refinements.point_fit import PointFit
@@ -23,6 +25,7 @@ def _negated(chunk: Visibilities) -> Visibilities:
     return replace(chunk, values_jy=-chunk.values_jy)
 
 
+@torch.no_grad()
 def signed_fit(problem: Problem) -> dict[int, Sky]:
     """The emission under 1, with the problem's outliers, and the negated rest under −1."""
     noise = problem.measurement.noise
