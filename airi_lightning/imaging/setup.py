@@ -47,6 +47,7 @@ from airi_lightning.samples.records import Observation
 from airi_lightning.samples.weighting import Weights, natural
 
 _SMEARING = 0.2  # A channel's share of its frequency, times the image's side. It dims by 0.4%.
+_LEAST_LEFT = 0.85  # Of the noise, once gains have fitted some. Weights that allow for it stand.
 _SOLVED: dict[str, tuple[complex, ...]] = {"auto": (1j, 1), "phase": (1j,), "weights": ()}
 
 
@@ -187,8 +188,9 @@ def with_noise(
         given = 1.0 if settings.noise == "weights" else float(settings.noise) / claimed
         noise = noise._replace(thermal=given, effective=given)
     elif calibration and (left := calibration.remainder):
-        effective = min(noise.effective, effective_level(noise.thermal, left.misfit))
-        noise = noise._replace(effective=effective, persistent=left.persistent)
+        thermal = 1.0 if _LEAST_LEFT < noise.thermal < 1 else noise.thermal
+        effective = max(min(noise.effective, effective_level(thermal, left.misfit)), thermal)
+        noise = noise._replace(thermal=thermal, effective=effective, persistent=left.persistent)
     return replace(problem, measurement=replace(measured, noise=noise, calibration=calibration))
 
 

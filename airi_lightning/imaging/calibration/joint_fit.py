@@ -23,7 +23,7 @@ _EFFORT, _LEAST_STAGES = 0.55, 12  # Of the default method's stages.
 _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
-_LEAST_BLINDNESS = 0.5
+_LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
 _PATIENCE, _IMPROVING = 3, 0.98
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
 
@@ -43,13 +43,15 @@ def _stages(
     count = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
     progress.begin("self-calibration", count + _PATIENCE + 1)
     yield from fall(np.arange(count) / count, peak)
-    for _ in range(_MOST_FALLS):  # Gains had passed for noise, and what is left may yet be sky.
-        if noise > _FAR_UNDER * (typical := math.sqrt(gains.misfits.level)):
-            noise = typical / _FAR_UNDER
+    falls, history = 0, [gains.misfit]
+    for _ in range(_MOST_ONWARDS):
+        typical = math.sqrt(gains.misfits.level)
+        # Gains had passed for noise, and what is left may yet be sky.
+        if falls < _MOST_FALLS and noise > _FAR_UNDER * typical:
+            falls, noise = falls + 1, typical / _FAR_UNDER
             yield from fall(np.arange(count // 2, count) / count, 0.0)
-    history = [gains.misfit]
-    for stage in fall([1.0] * _MOST_ONWARDS, 0.0):
-        yield stage
+            history = [gains.misfit]
+        yield from fall([1.0], 0.0)
         history.append(gains.misfit)
         if len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]:
             return
@@ -80,6 +82,8 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         has_begun = has_stalled and 2 * misfits[-1] ** 2 < misfits[0] ** 2 + first_misfit**2
         gains.level = level
         gains.solving |= (has_begun and is_near) or along >= _LATEST
+        if along >= _UNPENALISED:  # Or the gains would follow the flux that the penalty takes.
+            fit.solver.scales = scales._replace(blindness=0.0)
         fit.advance(level / thermal, along)
         for each in refinements:
             each.improve(fit, floor / thermal * problem.dirty_noise)
