@@ -28,7 +28,7 @@ from airi_lightning.imaging.layout.fineness import (
 )
 from airi_lightning.imaging.layout.preparation import Prepared, prepare
 from airi_lightning.imaging.layout.survey import band_of, strided, with_sites_capped
-from airi_lightning.imaging.layout.widening import is_mended, wider_grid
+from airi_lightning.imaging.layout.widening import is_cut, widened
 from airi_lightning.imaging.refinements.outliers import fit_without_outliers
 from airi_lightning.imaging.resources import (
     choose_device,
@@ -159,9 +159,9 @@ def _first_fitted(observation: Observation, settings: ImagingSettings) -> tuple[
     fitter = _Fitter(observation, settings)
     first = fitter.fit(fitter.observation)
     is_given = settings.size or settings.mask is not None or observation.grid
-    if not is_given and (grid := wider_grid(first)):
+    if not is_given and is_cut(first) and (grid := widened(first.problem.grid)):
         wide = _Fitter(observation, replace(settings, size=grid.shape, cell_rad=grid.cell_rad))
-        if is_mended(first, other := wide.fit(wide.observation)):
+        if not is_cut(other := wide.fit(wide.observation)):
             return wide, other
     return fitter, first
 

@@ -10,11 +10,12 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from gaussian_skies import Gaussian, observation_of, tracks
 from point_skies import WIDTH, Source, baselines_m, direction, observed
 from regions import Regions
 from support import unpack_stored
 
-from airi_lightning import measure_regions
+from airi_lightning import ARCSEC, ImagingSettings, measure_regions, reconstruct, write_images
 from airi_lightning.cli.main import main
 from airi_lightning.io.images.region_files import RegionFile
 
@@ -236,7 +237,26 @@ def test_a_casa_box_lies_between_its_corners(ra):
     assert drawn.sum() == 200
 
 
-def test_blank_and_indented_lines_of_a_casa_file_are_read():
-    Path("own.crtf").write_text("#CRTFv0\n \n\t circle [[10pix, 12pix], 3pix] \n")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        " \n\t circle [[10pix, 12pix], 3pix] ",
+        "global coord=J2000\ncircle [[10pix, 12pix], 3pix]",
+        'circle [[10pix, 12pix], 3pix] coord=J2000, corr=[I], label="core"',
+    ],
+)
+def test_a_casa_shape_in_pixels_is_read_whatever_its_spacing_and_frame(lines):
+    Path("own.crtf").write_text(f"#CRTFv0\n{lines}\n")
     (circle,) = RegionFile.read("own.crtf").included
     assert (*circle.center.xy, circle.radius) == (10, 12, 3)
+
+
+def test_the_errors_of_sources_that_touch_cover_what_either_may_hold():
+    sources = [Gaussian(0, 0, 1, 8), Gaussian(6, 3, 0.3, 2)]
+    observation = observation_of(sources, tracks("vla-a", 4, 20, 40), 1e-4)
+    result = reconstruct(observation, settings=ImagingSettings(size=96, cell_rad=0.4 * ARCSEC))
+    write_images("out", result, observation)
+    table = Table.read("out/sources.ecsv")
+    assert table["flux_jy"].sum() == pytest.approx(1.3, rel=0.01)
+    assert (np.abs(table["flux_jy"] - [1, 0.3]) < 2 * table["flux_error_jy"]).all()
+    assert (table["flux_error_jy"] < 0.15).all()

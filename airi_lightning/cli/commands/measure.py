@@ -28,7 +28,7 @@ def _flux(entry: Mapping[str, Any]) -> str:
     flux, error, limit = entry["flux_jy"], entry["flux_error_jy"], entry["upper_limit_jy"]
     if flux is None:
         return "blank"
-    size = max(abs(flux), 3 * error)
+    size = max(abs(flux), limit or 3 * error)
     scale, unit = (1, "Jy") if size >= 1 else (1e3, "mJy") if size >= 1e-3 else (1e6, "uJy")
     text = _with_error(scale * flux, scale * error, unit)
     return text if limit is None else f"{text}, under {scale * limit:.3g} {unit} at 3 sigma"

@@ -10,29 +10,26 @@ from airi_lightning.imaging.fitting.first_fit import FirstFit
 from airi_lightning.imaging.layout.survey import round_side
 
 _RIM = 2  # Pixels.
-_AT_THE_EDGE = 10.0  # Times the residual's rms.
-_SPOILT = 1.25  # That rms, over the noise's or over a wider field's.
+_AT_THE_EDGE = 30.0  # Times the residual's rms. Wrong gains put up to ten times there.
+_BRIGHT = 0.01  # Of the dirty image's peak.
 _WIDER = 1.25
 
 
-def _left(first: FirstFit) -> float:
-    return float(first.residual.square().mean().sqrt())
-
-
-def wider_grid(first: FirstFit) -> ImageGrid | None:
-    """One to try, if emission at the edge may be what this fit's residual comes from."""
-    problem, grid = first.problem, first.problem.grid
-    if _left(first) < _SPOILT * problem.measurement.thermal_dirty_noise:
-        return None
-    rim = first.model + torch.from_numpy(problem.measurement.points.image(grid.shape)).to(
-        first.model
-    )
+def is_cut(first: FirstFit) -> bool:
+    problem, measured = first.problem, first.problem.measurement
+    rim = first.model + torch.from_numpy(measured.points.image(problem.grid.shape)).to(first.model)
     rim[_RIM:-_RIM, _RIM:-_RIM] = 0
+    least = max(
+        _AT_THE_EDGE * first.residual.square().mean().sqrt(), _BRIGHT * measured.whole.dirty.max()
+    )
+    return bool(rim.any() and problem.convolution(rim).max() > least)
+
+
+def widened(grid: ImageGrid) -> ImageGrid | None:
+    """None if its corners would pass the horizon."""
     rows, columns = (round_side(_WIDER * side) for side in grid.shape)
-    is_cut = float(problem.convolution(rim).max()) > _AT_THE_EDGE * _left(first)
-    has_room = max(rows, columns) * grid.cell_rad < 1
-    return ImageGrid((rows, columns), grid.cell_rad) if is_cut and has_room else None
-
-
-def is_mended(narrow: FirstFit, wide: FirstFit) -> bool:
-    return _SPOILT * _left(wide) < _left(narrow)
+    return (
+        ImageGrid((rows, columns), grid.cell_rad)
+        if max(rows, columns) * grid.cell_rad < 1
+        else None
+    )

@@ -13,7 +13,7 @@ from airi_lightning.imaging.photometry.apertures import Aperture, aperture
 from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices
 from airi_lightning.imaging.photometry.maps import Image, Maps
-from airi_lightning.imaging.photometry.segments import Numbers, Segments, segments
+from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed, segments
 from airi_lightning.imaging.photometry.stokes import polarisation
 from airi_lightning.io.source_lists import Columns
 from airi_lightning.sky.points import NO_POINTS, Points
@@ -198,6 +198,7 @@ def catalogue(
         sums = np.transpose(list(map(_summed(maps, found, k).flux, planes)))
         stokes[:, k], errors[:, k] = spectral.factor[k] * sums
         flux[k], error[k] = stokes[0, k], errors[0, k]
+    error = np.hypot(error, scale * disputed(maps, found, flux / peak))
     geometry = _geometry(maps, fits, centre)
     columns = {
         **{name: geometry.pop(name) for name in ("ra_deg", "dec_deg")},

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airi_lightning.geometry.grids import Box
+from airi_lightning.geometry.grids import Array, Box
 from airi_lightning.imaging.photometry.maps import Image, Maps
 
 Numbers = NDArray[np.intp]
@@ -122,3 +122,18 @@ def segments(maps: Maps, most: int) -> Segments:
     boxes = [(slice(a, c), slice(b, d)) for a, b, c, d in np.hstack([low, high]).tolist()]
     peaks = np.column_stack(np.unravel_index(pixels[tops[kept]], heights.shape)) - 1
     return Segments(labels, peaks, boxes)
+
+
+def disputed(maps: Maps, found: Segments, beams: Array) -> Array:
+    """The flux of each segment that may be a neighbour's, given the `beams` that each covers.
+
+    The model's brightness where two meet may go on under all of the smaller.
+    """
+    flux, pixels, labels = np.zeros(len(beams)), maps.pixels, found.labels
+    for one, other in (np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1]):
+        meet = (labels[one] != labels[other]) & (labels[one] > 0) & (labels[other] > 0)
+        pairs = np.array([labels[one][meet], labels[other][meet]]) - 1
+        brightness = np.minimum(pixels[one][meet], pixels[other][meet]) * maps.beam_area
+        for own in pairs:
+            np.fmax.at(flux, own, brightness * beams[pairs].min(0))
+    return flux

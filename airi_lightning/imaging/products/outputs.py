@@ -110,6 +110,8 @@ def preview(
     residual = Panel("residual", result.residual, "Jy/beam", beam=result.beam)
     if truth is None:
         model = Panel("model", result.model, "Jy/pixel", float(result.model.max()))
+        if "absorbed_jy" in result.details:  # The paper's scale would hide what is negative.
+            model = model._replace(noise=float(np.abs(result.model).max()) / 1e3)
         restored = Panel("restored", result.restored, "Jy/beam", beam=result.beam)
         panels = [dirty, model, restored._replace(noise=noise_of(result.residual))]
     else:

@@ -33,12 +33,19 @@ class Outline(NamedTuple):
         return "is wholly excluded" if self.inside.size else "lies off the image"
 
 
+def _in_pixels(line: re.Match[str]) -> str:
+    """CASA ignores the frame of a shape in pixels, and the library would refuse it."""
+    options = re.sub(r"(?i)\bcoord\s*=\s*\w+\s*,?", "", line[2]).strip(" ,")
+    return f"{line[1]} " + ", ".join(filter(None, ["coord=image", options]))
+
+
 def _with_diagonals(casa: str) -> str:
     """Each box as the line between its corners, in place of the lines that were drawn.
 
     The library takes a box's span of right ascension for its width, without cos δ or the wrap.
     """
     casa = re.sub(r"(?im)^\s*[+-]?(ann\s+)?(line|vector)\b.*", "", casa)
+    casa = re.sub(r"(?im)^([^#\n\[]*\[[\s\[]*[-+.\de]+\s*pix\b[^=\n]*\])(.*)", _in_pixels, casa)
     return re.sub(r"(?im)^([^#\n\[]*)\bbox\b", r"\1line", casa)
 
 
