@@ -18,7 +18,8 @@ from airi_lightning.solvers.schedule import Schedule
 
 Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
-_EFFORT, _LEAST_STAGES = 0.55, 12  # Of the default method's stages.
+# Of the default method's stages. With few antennas, image and gains are slow to part.
+_EFFORT, _EFFORT_OF_FEW, _LEAST_STAGES = 0.55, 0.8, 12
 # Gains would warp to a crude model. They wait until its misfit stalls near the first fit's.
 _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
@@ -40,7 +41,8 @@ def _stages(
             planned = noise * schedule.stage(along, peak).sigma / schedule.last_sigma
             yield along, floor if along == 1 else max(planned, floor), floor
 
-    count = max(round(_EFFORT * schedule.length(peak)), _LEAST_STAGES)
+    effort = _EFFORT_OF_FEW if gains.is_sparse else _EFFORT
+    count = max(round(effort * schedule.length(peak)), _LEAST_STAGES)
     progress.begin("self-calibration", count + _PATIENCE + 1)
     yield from fall(np.arange(count) / count, peak)
     falls, history = 0, [gains.misfit]

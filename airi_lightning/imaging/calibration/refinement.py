@@ -59,15 +59,15 @@ class GainRefinement:
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
         self._shapes = shapes_of(samples, measured.grid)
         self.level, self.solving, self._stages = 0.0, False, 0
-        self._is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
-        self._doubt = _DOUBT_OF_FEW if self._is_sparse else 1.0
+        self.is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
+        self._doubt = _DOUBT_OF_FEW if self.is_sparse else 1.0
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
         is_costly = len(samples) > _FEW_SAMPLES or measured.is_mosaic
         accuracy = COARSE if is_shallow and is_costly else _EXACT
         curved = replace(measured.gridder, w_term=measured.has_major_cycles)
-        self.fourier = HeldSamples(curved, samples, _EXACT if self._is_sparse else accuracy)
+        self.fourier = HeldSamples(curved, samples, _EXACT if self.is_sparse else accuracy)
         # A residual needs far less, unless wide gaps leave its errors free to grow.
-        is_alike = self._is_sparse or accuracy == COARSE
+        is_alike = self.is_sparse or accuracy == COARSE
         self._back = self.fourier if is_alike else HeldSamples(curved, samples, COARSE)
         self._near: HeldSamples | None = None
 
@@ -196,10 +196,10 @@ class GainRefinement:
         if not (self.level and self.gains.model.active):
             return
         lags = self._stages > _FIRST_CHOICES and self.misfit**2 > _LENIENCE * self.misfits.level
-        if not self._near and (self._is_sparse or (lags and len(self._samples) <= _FEW_SAMPLES)):
+        if not self._near and (self.is_sparse or (lags and len(self._samples) <= _FEW_SAMPLES)):
             measured = fit.measurement
             curved = measured.has_major_cycles and measured.w_phase_rad > HARMFUL_W_PHASE
-            accuracy = _NEAR if self._is_sparse else COARSE
+            accuracy = _NEAR if self.is_sparse else COARSE
             self._near = HeldSamples(
                 replace(measured.gridder, w_term=curved), self._samples, accuracy
             )
