@@ -84,7 +84,8 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
         has_begun = has_stalled and 2 * misfits[-1] ** 2 < misfits[0] ** 2 + first_misfit**2
         gains.level = level
         gains.solving |= (has_begun and is_near) or along >= _LATEST
-        if along >= _UNPENALISED:  # Or the gains would follow the flux that the penalty takes.
+        # Or the gains would keep the loss. Those of few antennas would follow a pedestal instead.
+        if along >= _UNPENALISED and not gains.is_sparse:
             fit.solver.scales = scales._replace(blindness=0.0)
         fit.advance(level / thermal, along)
         for each in refinements:
