@@ -37,6 +37,7 @@ _STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _NEGATED = np.reshape([-1, 1, 1], (3, 1, 1))  # Of the slopes, only the first is of the data.
 _MOST_IMAGES = 6
+_OF_ONE_SIGN = "edge", "flux"  # Warnings about a model, and not about the residual of both.
 _IMPROVING = 0.9  # The most that two more images may leave of the residual's extreme.
 
 
@@ -112,7 +113,14 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
     if emission.uncertainty is not None and absorbed.uncertainty is not None:
         errors = np.hypot(emission.uncertainty, absorbed.uncertainty)
     smooth: Any = [part.restored - part.shaped_residual for part in (emission, absorbed)]
-    absorbed_jy = -float(model[model < 0].sum(dtype=float))
+    earlier = (absorbed if last > 0 else emission).details["warnings"]
+    doubts = [doubt for doubt in earlier if doubt["kind"] in _OF_ONE_SIGN] + final.details[
+        "warnings"
+    ]
+    own_details = {
+        "absorbed_jy": -float(model[model < 0].sum(dtype=float)),
+        "warnings": list({doubt["kind"]: doubt for doubt in doubts}.values()),
+    }
     return replace(
         final,
         sky=sky,
@@ -125,7 +133,7 @@ def _combined(emission: Reconstruction, absorbed: Reconstruction, last: int) -> 
         uncertainty=errors,
         spectrum=sky.spectrum,
         sub_bands=bands,
-        details={**final.details, **parts_listed(sky), "absorbed_jy": absorbed_jy},
+        details={**final.details, **parts_listed(sky), **own_details},
         **spectral,
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gaussian_skies import Gaussian, observation_of, tracks, within
 
-from airi_lightning import ARCSEC, ImagingSettings, reconstruct
+from airi_lightning import ARCSEC, AiriWarning, ImagingSettings, reconstruct
 
 TIMES, RMS_JY = 20, 1e-4
 SKY = [
@@ -39,3 +39,11 @@ def test_each_source_has_its_flux_and_only_real_gains_are_applied(gain_rms):
         assert found == pytest.approx(source.flux_jy, rel=0.05)
     assert result.model.sum() == pytest.approx(0.3, rel=0.03)
     assert not result.details["warnings"]
+
+
+def test_a_doubt_about_the_emission_outlasts_the_negative_image():
+    sky = [Gaussian(13, 0, 0.3, 2), Gaussian(-5, 3, -0.05)]
+    observation = observation_of(sky, tracks("vla-a", 4, 8, 40), 3e-4)
+    with pytest.warns(AiriWarning, match="reaches the edge"):
+        result = reconstruct(observation, settings=ImagingSettings(size=64, cell_rad=0.45 * ARCSEC))
+    assert result.details["absorbed_jy"] == pytest.approx(0.05, rel=0.2)
