@@ -49,10 +49,9 @@ def preconditioner(
 
     def apply(r: Tensor) -> Tensor:
         r = r if mask is None else r * mask
-        z = everywhere(rough := r.float())  # Its rounding only bends a direction a little.
+        z = everywhere(r)
         if not is_uniform:
-            z.addcmul_(where_bright(root * rough), root)
-        z = z.to(r)
+            z.addcmul_(where_bright(root * r), root)
         if broad:
             z += broad(r)
         return z if mask is None else z.mul_(mask)
