@@ -14,6 +14,7 @@ from airi_lightning.errors import AiriWarning
 from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.imaging.checks.diagnosis import cause_of_misfit
 from airi_lightning.imaging.layout.survey import ShortBaselines, short_baselines
+from airi_lightning.imaging.layout.widening import rim_of
 from airi_lightning.imaging.products.images import as_array
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.inversion.measurement import Measurement
@@ -26,7 +27,6 @@ _MISFIT, _RESIDUAL = 1.5, 3.0  # The misfit and the residual's rms, over what no
 _EXCESS_FLUX = 1.3
 _BLIND = 0.5  # An array that sees emission as wide as the field measures all of the flux.
 _DETECTION = 6.0  # In σ. Noise alone passes it in under one image of 4096² in fifty.
-_RIM = 2  # Pixels.
 _EDGE_SIGMAS, _EDGE_SHARE = 10.0, 0.01  # Emission at the edge, against the noise and the peak.
 
 
@@ -107,8 +107,7 @@ def _empty(result: Reconstruction, noise: float) -> Iterator[Doubt]:
 
 
 def _edge(result: Reconstruction, noise: float) -> Iterator[Doubt]:
-    rim = torch.from_numpy(result.model.copy())
-    rim[_RIM:-_RIM, _RIM:-_RIM] = 0
+    rim = rim_of(torch.from_numpy(result.model))
     edge, peak = float(convolve(rim, result.beam, result.grid).max()), float(result.restored.max())
     if edge > max(_EDGE_SIGMAS * noise, _EDGE_SHARE * peak):
         yield Doubt(

@@ -14,6 +14,9 @@ from airi_lightning.io.files import PathLike, existing, read_text
 
 SUFFIXES = ".reg", ".ds9", ".crtf", ".crt", ".rgn", ".region", ".txt"
 _CASA = r"^\s*#CRTF|^[^#\n]*\[\s*\["
+_IN_PIXELS = (
+    r"(?im)^([^#\n\[]*\[[\s\[]*[-+.\de]+\s*pix\b[^=\n]*\])(.*)"  # A shape, and its options.
+)
 _ANCHORS = "center", "vertices", "start"
 _SAMPLES, _MOST_A_SIDE = 1 << 18, 64  # Of an outline, and along a pixel.
 _SKIPPED_DRAWING = r"\b(vector|ruler|compass|projection|segment)\b"
@@ -45,7 +48,6 @@ def _with_diagonals(casa: str) -> str:
     The library takes a box's span of right ascension for its width, without cos δ or the wrap.
     """
     casa = re.sub(r"(?im)^\s*[+-]?(ann\s+)?(line|vector)\b.*", "", casa)
-    casa = re.sub(r"(?im)^([^#\n\[]*\[[\s\[]*[-+.\de]+\s*pix\b[^=\n]*\])(.*)", _in_pixels, casa)
     return re.sub(r"(?im)^([^#\n\[]*)\bbox\b", r"\1line", casa)
 
 
@@ -54,8 +56,10 @@ def _parsed(path: Path) -> list[Any]:
 
     text = "\n".join(map(str.strip, read_text(path).splitlines()))
     is_casa = re.search(_CASA, text, re.MULTILINE)
-    # DS9's physical pixels are the image's, in a file that was not cut from another.
-    text = _with_diagonals(text) if is_casa else re.sub(r"(?im)^\s*physical\b", "image", text)
+    if is_casa:
+        text = _with_diagonals(re.sub(_IN_PIXELS, _in_pixels, text))
+    else:  # DS9's physical pixels are the image's, in a file that was not cut from another.
+        text = re.sub(r"(?im)^\s*physical\b", "image", text)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", UserWarning)  # Or it would skip what it cannot read.
