@@ -22,7 +22,7 @@ from airi_lightning.imaging.products.images import as_array, as_image
 from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import parts_listed
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import problem_of, with_noise
+from airi_lightning.imaging.setup import calibration_for, problem_of, with_noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
@@ -145,13 +145,15 @@ class NegativeSky:
         self, observation: Observation, settings: ImagingSettings, problem: Problem
     ) -> None:
         bands, grid = len(problem.measurement.response.nodes), problem.grid
-        self._settings = replace(settings, bands=bands, size=grid.shape, cell_rad=grid.cell_rad)
+        self._settings = replace(
+            settings, bands=bands, size=grid.shape, cell_rad=grid.cell_rad, total_flux_jy=None
+        )
         calibration = problem.measurement.calibration
         if calibration and calibration.gains and not settings.total_flux_jy:
             calibration = self._recalibrated(observation, problem, calibration)
         self._data = observation.mapped(calibration) if calibration else observation
         if calibration is not problem.measurement.calibration:
-            problem = with_noise(self._posed(self._data, self_cal="off"), settings, calibration)
+            problem = with_noise(self._posed(self._data), settings, calibration)
         self.problem = problem
 
     def _recalibrated(
@@ -161,20 +163,21 @@ class NegativeSky:
 
         def without(negative: Sky, under: Calibration | None) -> Calibration | None:
             rest = observation.mapped(partial(_signed, observation, 1, negative, under=under))
-            return self._posed(rest).measurement.calibration
+            with warnings.catch_warnings(action="ignore", category=AiriWarning):
+                return calibration_for(rest, self._settings)
 
-        as_read = signed_fit(self._posed(observation, self_cal="off"))
+        as_read = signed_fit(self._posed(observation))
         return without(as_read[-1], None) and without(signed_fit(problem)[-1], first)
 
     def _posed(self, data: Observation, **changes: Any) -> Problem:
         with warnings.catch_warnings(action="ignore", category=AiriWarning):
-            return problem_of(data, replace(self._settings, total_flux_jy=None, **changes))
+            return problem_of(data, replace(self._settings, self_cal="off", **changes))
 
     def _of_one_sign(self, other: Sky, sign: int) -> Problem:
         """Only emission is looked for beyond the image."""
         outliers = self._settings.outliers if sign > 0 else False
         data = self._data.mapped(partial(_signed, self._data, sign, other))
-        posed = self._posed(data, self_cal="off", outliers=outliers)
+        posed = self._posed(data, outliers=outliers)
         return with_noise(posed, self._settings, self.problem.measurement.calibration)
 
     def imaged(

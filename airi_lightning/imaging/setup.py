@@ -138,42 +138,74 @@ class _Fitter:
         return found._replace(calibration=found.calibration.without(lost))
 
 
-@torch.no_grad()
-@full_precision()
-def common_gains(observation: Observation, settings: ImagingSettings) -> Solved | None:
-    """Those that all the channels share. A line would pass for any others, or for interference."""
-    if not _SOLVED.get(settings.self_cal) or not observation.antennas or not settings.size:
-        return None
-    lowest = (observation.provenance.band_hz or [observation.frequency_hz])[0]
-    wider = observation.mapped(
-        partial(in_wider_channels, lowest, _SMEARING / np.max(settings.size))
-    )
-    fitter = _Fitter(wider, replace(settings, bands=None, weighting="natural", taper=None))
-    found = fitter.calibration(fitter.fit(fitter.observation), across_band=False)
-    if not (found and found.calibration.gains):
-        return None
-    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
+def may_widen(observation: Observation, settings: ImagingSettings) -> bool:
+    return not (settings.size or settings.mask is not None or observation.grid)
 
 
-def _first_fitted(observation: Observation, settings: ImagingSettings) -> tuple[_Fitter, FirstFit]:
+def _first_fitted(
+    observation: Observation, settings: ImagingSettings, widens: bool
+) -> tuple[_Fitter, FirstFit]:
     fitter = _Fitter(observation, settings)
     first = fitter.fit(fitter.observation)
-    is_given = settings.size or settings.mask is not None or observation.grid
-    if not is_given and is_cut(first) and (grid := widened(first.problem.grid)):
+    if widens and is_cut(first) and (grid := widened(first.problem.grid)):
         wide = _Fitter(observation, replace(settings, size=grid.shape, cell_rad=grid.cell_rad))
         if not is_cut(other := wide.fit(wide.observation)):
             return wide, other
     return fitter, first
 
 
+def _fit_of_all_channels(
+    observation: Observation, settings: ImagingSettings, widens: bool
+) -> tuple[_Fitter, FirstFit]:
+    """On the grid that the `settings` give, in channels as wide as that allows."""
+    lowest = (observation.provenance.band_hz or [observation.frequency_hz])[0]
+    share = _SMEARING / np.max(settings.size or 1)
+    wider = observation.mapped(partial(in_wider_channels, lowest, share))
+    plain = replace(settings, bands=None, weighting="natural", taper=None)
+    return _first_fitted(wider, plain, widens)
+
+
+@torch.no_grad()
+@full_precision()
+def common_shape(observation: Observation, settings: ImagingSettings) -> tuple[int, int]:
+    """The `settings`' own, or a wider one if that cuts a source that all channels show together."""
+    return _fit_of_all_channels(observation, settings, widens=True)[1].problem.grid.shape
+
+
+@torch.no_grad()
+@full_precision()
+def common_gains(observation: Observation, settings: ImagingSettings) -> Solved | None:
+    """Those that all the channels share. A line would pass for any others, or for interference."""
+    if not _SOLVED.get(settings.self_cal) or not observation.antennas:
+        return None
+    fitter, first = _fit_of_all_channels(observation, settings, widens=False)
+    found = fitter.calibration(first, across_band=False)
+    if not (found and found.calibration.gains):
+        return None
+    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
+
+
+def _calibrated(
+    observation: Observation, settings: ImagingSettings
+) -> tuple[_Fitter, FirstFit, Calibration | None]:
+    fitter, first = _first_fitted(observation, settings, may_widen(observation, settings))
+    solved = fitter.calibration(first)
+    return fitter, first, solved.calibration if solved else None
+
+
+@torch.no_grad()
+@full_precision()
+def calibration_for(observation: Observation, settings: ImagingSettings) -> Calibration | None:
+    return _calibrated(observation, settings)[2]
+
+
 @torch.no_grad()
 @full_precision()
 def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
     """`set_up`, with no word yet on the weights: negative sky would pass for their fault."""
-    fitter, first = _first_fitted(observation, settings)
-    solved = fitter.calibration(first)
-    if calibration := solved.calibration if solved else None:
-        del first, solved
+    fitter, first, calibration = _calibrated(observation, settings)
+    if calibration:
+        del first
         first = fitter.fit(cached(fitter.observation.mapped(calibration)))
     return with_noise(first.problem, settings, calibration)
 

@@ -18,6 +18,7 @@ from airi_lightning.imaging.cubes.stored import KEY_LENGTH, PLANES
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
+from airi_lightning.imaging.setup import common_shape, may_widen
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.io.sample_reading import spectral_facts
@@ -58,6 +59,8 @@ def on_one_grid(
     prepared = prepare(observation, replace(settings, weighting="natural", taper=None), merge=False)
     grid, centre = prepared.grid, prepared.observation.phase_centre
     fixed = replace(settings, size=grid.shape, cell_rad=grid.cell_rad, centre=centre)
+    if may_widen(observation, settings):
+        fixed = replace(fixed, size=common_shape(prepared.observation, fixed))
     return prepared.observation, fixed
 
 
