@@ -19,6 +19,7 @@ _SCALES = 5  # Means over 1, 2, 4, 8 and 16 pixels a side.
 _DETECTION = 4.5  # Times the spread of such means.
 _FAINTEST = 2.0  # Times the spread that white noise of σ would give them.
 _KEPT = 0.3  # In units of σ. Emission this bright in the last image is denoised again.
+_KEPT_IF_BROAD, _BROAD = 0.005, 16  # Likewise as a mean over this side, where it is no speck.
 _LEAST_SAVING = 100_000  # Pixels.
 
 Box = tuple[int, int, int, int]  # First row and column, height and width.
@@ -34,6 +35,8 @@ def occupied_blocks(noisy: Tensor, previous: Tensor) -> NDArray[np.bool_]:
     The noise is not white, so its spread is measured at each scale, on the negative values.
     """
     occupied, means = _any_in_block(previous[None], BLOCK) > _KEPT, noisy[None]
+    broad = functional.avg_pool2d(previous[None], _BROAD, ceil_mode=True)
+    occupied |= _any_in_block(broad, BLOCK // _BROAD) > _KEPT_IF_BROAD
     for level in range(_SCALES):
         sample = means[:, :: max(4 >> level, 1)]
         spread = (2 * sample.clamp_max(0).square().mean()).sqrt()
