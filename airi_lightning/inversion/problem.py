@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from airi_lightning.geometry.grids import Box, ImageGrid
+from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.convolution import NormalOperator, symmetric
 from airi_lightning.operators.protocols import Handover, Operator
@@ -29,7 +29,7 @@ class Problem:
     blind: bool | None = None  # Overrides whether the array misses broad emission.
     missed_gain: float = 0.0  # The worst gain of A less its approximation, once it is known.
     handover: Handover | None = None  # From the first fit's major cycles.
-    box: Box | None = None  # Where the first fit found all emission, if that is a small part.
+    outline: Tensor | None = None  # Of the first fit's model, if a small box holds all of it.
     trough_jy: float = 0.0  # The depth of what the first fit left, which no method can fill.
 
     @staticmethod

@@ -19,7 +19,7 @@ from torch.nn import functional
 
 from airi_lightning.solvers.data_step import DataStep
 from airi_lightning.solvers.schedule import Schedule, Stage
-from airi_lightning.solvers.windows import embedded, grown
+from airi_lightning.solvers.windows import embedded, foreseeing, grown
 
 Denoise = Callable[[Tensor, float], Tensor]
 # From the planes of `PriorInput` and σ to two planes: the image, and the log of a factor on D.
@@ -87,8 +87,11 @@ class MetricAdmm:
     """Each call of `advance` runs one stage, and returns its image.
 
     The first data step is taken at once: its `peak` says how far σ has to fall. If the data step
-    has a box, the prior sees that alone, and it grows with what is found.
+    has a box, the prior sees that alone. It grows with what is found, and with what an earlier fit
+    found, whose `outline` is in Jy.
     """
+
+    outline: Tensor | None = None
 
     def __init__(self, data: DataStep, prior: Prior, schedule: Schedule, scales: Scales) -> None:
         self.data, self.prior, self.schedule, self.scales = data, prior, schedule, scales
@@ -158,6 +161,8 @@ class MetricAdmm:
         """
         stage = self.schedule.stage(progress, self.peak / noise)
         sigma = stage.sigma * noise * self.scales.noise
+        if self.outline is not None:
+            self.data.box = foreseeing(self.data.box, self.outline / sigma, self.x)
         z = self._data_step(stage, sigma) + self.dual
         log_noise = self.schedule.noise_power * self.log_metric
         noisy = z / sigma - stage.flux_penalty * (self.scales.blindness + self.scales.dimness)

@@ -56,6 +56,16 @@ def first_box(dirty: Tensor) -> Box | None:
     return _if_worthwhile(_holding(None, found, 1, dirty.shape), dirty)
 
 
+def outline_of(model: Tensor) -> Tensor:
+    """The flux in each of its squares."""
+    return _means(model, _STEP) * _STEP**2
+
+
+def foreseeing(box: Box | None, outline: Tensor, image: Tensor) -> Box | None:
+    """Around the squares of an earlier fit's `outline`, in units of σ, that may now show."""
+    return box and _if_worthwhile(_holding(box, outline > 1, _STEP, image.shape), image)
+
+
 def grown(box: Box, model: Tensor, residual: Tensor, at_the_noise: bool) -> Box | None:
     """`model` is in units of the denoiser's σ, and `residual` of what that takes for noise.
 

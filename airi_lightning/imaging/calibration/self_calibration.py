@@ -63,7 +63,7 @@ def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -
     hinted = excess > _GROSS and (found.gains > _HINT or found.follows_antennas)
     hinted |= found.gains > _HINT and found.antennas_share > _TELLING
     # A fit in a box is so close that it takes up the pattern that would show a few antennas' gains.
-    is_close = bool(first.problem.box and model.terms) and excess > _CLEAR
+    is_close = first.problem.outline is not None and bool(model.terms) and excess > _CLEAR
     hidden = is_close and model.measured.any(0).sum() <= FEW_ANTENNAS
     return clear or hinted or hidden or found.bad_samples or rare_spikes
 

@@ -24,6 +24,7 @@ from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.measurement import Noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.host_fourier import COARSE
+from airi_lightning.solvers.windows import outline_of
 
 _FALL = 0.55  # Of the threshold, at each stage.
 _EXPECTED_STAGES, _MOST_STAGES = 14, 80
@@ -81,7 +82,8 @@ class FirstFit(NamedTuple):
 def _rest(fit: ModelFit, noise: Noise) -> Problem:
     """The problem without the points, with what spares its solver most major cycles."""
     rest = fit.problem.on(replace(fit.measurement, noise=noise).without(fit.points))
-    rest = replace(rest, box=fit.data.box, trough_jy=-float(fit.residual.min()))
+    outline = outline_of(fit.image) if fit.data.box else None
+    rest = replace(rest, outline=outline, trough_jy=-float(fit.residual.min()))
     if not rest.measurement.has_major_cycles:
         return rest
     gridded, summed = (float(each.dirty.abs().max()) for each in (rest, fit.measurement))

@@ -100,7 +100,7 @@ def start(
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = _guided_prior(network), Schedule(**learned)
         if not data:  # Other denoisers may count on the image's shape.
-            step.box = problem.box or box_of(problem, _WORTH_A_BOX)
+            step.box = box_of(problem, _WORTH_A_BOX)
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
@@ -109,7 +109,9 @@ def start(
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
     scales = scales_of(problem)._replace(dimness=dimness_of(problem))
-    return MetricAdmm(step, flipped, replace(schedule, **scaled), scales)
+    solver = MetricAdmm(step, flipped, replace(schedule, **scaled), scales)
+    solver.outline = problem.outline
+    return solver
 
 
 def falling(
