@@ -152,6 +152,12 @@ class Measurement:
         return self.operator is not self.flat
 
     @property
+    def w_is_harmless(self) -> bool:
+        """Whether major cycles would change nothing, for a model of these samples."""
+        error = self.w_phase_rad * math.sqrt(self.sums.data)
+        return self.may_flatten and error < _HARMLESS_W_RANGE * self.thermal_dirty_noise
+
+    @property
     def curved(self) -> bool:
         """Points get their w term however slight it is, unless it was switched off."""
         return self.is_mosaic or self.gridder.w_term or self.w_phase_rad < VISIBLE_W_PHASE
@@ -268,10 +274,8 @@ class Measurement:
             gridder = replace(whole.gridder, observation=left)
             sums = weighted_sums(left, gridder.weights)[1]
             rest = replace(whole, gridder=gridder, sums=sums, points=points, _whole=whole)
-        signal = math.sqrt(rest.sums.data)
-        gridder = rest._accurate_for(signal)
-        harmless = self.w_phase_rad * signal < _HARMLESS_W_RANGE * self.thermal_dirty_noise
-        if whole.may_flatten and harmless:
+        gridder = rest._accurate_for(math.sqrt(rest.sums.data))
+        if rest.w_is_harmless:
             rest = replace(rest, gridder=gridder, operator=self.flat, _whole=whole)
         elif isinstance(whole.operator, MajorCycles) and gridder.accuracy < whole.gridder.accuracy:
             # A needs no values, so it reads the samples from which nothing is subtracted.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ _PATCH = 64  # Pixels: about as far as a denoiser sees.
 _COARSEST, _FAR_BELOW = 128, 0.2  # Pixels, and a share of the largest gain.
 _BROAD_MODES = 12  # Along each axis.
 _BEST_SHARE = 0.02  # Of a patch's Fourier modes.
+_WORTH_LOOKING, _MARGINS = 60_000, (1 / 4, 3 / 8)  # Pixels, and empty shares of a side.
 
 
 def _fast_length(n: int) -> int:
@@ -48,6 +50,21 @@ def padded_spectrum(kernel: Tensor) -> Tensor:
     return fft.rfft2(_wrapped(kernel, padded), norm="forward").real
 
 
+def _reach(image: Tensor) -> tuple[int, int]:
+    """The longest lags from a pixel that is not 0, rounded up. A central source needs fewer."""
+    rows, columns = image.shape[-2:]
+    if type(image) is not Tensor or not image.is_cpu or rows * columns < _WORTH_LOOKING:
+        return rows, columns
+    pixels = image.numpy().reshape(rows, columns)
+
+    def along(lines: Any) -> int:
+        margins = () if lines[0].any() else (int(share * len(lines)) for share in _MARGINS)
+        empty = takewhile(lambda n: not (lines[:n].any() or lines[-n:].any()), margins)
+        return len(lines) - max(empty, default=0)
+
+    return along(pixels), along(pixels.T)
+
+
 class _Symmetric(torch.autograd.Function):
     """A symmetric linear map is its own gradient, which is cheaper than retracing its FFTs."""
 
@@ -77,14 +94,18 @@ class NormalOperator:
     def __init__(self, kernel: Tensor) -> None:
         self.shape = (kernel.shape[0] // 2, kernel.shape[1] // 2)
         self.kernel = kernel
-        self._filters: dict[torch.dtype, Filter] = {}
+        self._filters: dict[tuple[torch.dtype, int, int], Filter] = {}
         self._part: NormalOperator | None = None  # The last that was asked for.
 
     def _convolve(self, x: Tensor) -> Tensor:
-        if x.dtype not in self._filters:
-            gains = padded_spectrum(self.kernel).to(x.dtype)
-            self._filters[x.dtype] = Filter(gains, padded_shape(self.shape)[1])
-        return self._filters[x.dtype](x)
+        rows, columns = reach = _reach(x)
+        if (key := (x.dtype, rows, columns)) not in self._filters:
+            gains = padded_spectrum(self._lags(reach)).to(x.dtype)
+            self._filters[key] = Filter(gains, padded_shape(reach)[1])
+        return self._filters[key](x)
+
+    def _lags(self, reach: tuple[int, ...]) -> Tensor:
+        return self.kernel[*(slice(n - r, n + r) for n, r in zip(self.shape, reach, strict=True))]
 
     def __call__(self, x: Tensor) -> Tensor:
         return _Symmetric.apply(x, self._convolve) if x.requires_grad else self._convolve(x)
@@ -96,8 +117,7 @@ class NormalOperator:
     def within(self, box: Box) -> "NormalOperator":
         shape = tuple(side.stop - side.start for side in box)
         if not self._part or self._part.shape != shape:
-            lags = (slice(n - part, n + part) for n, part in zip(self.shape, shape, strict=True))
-            self._part = NormalOperator(self.kernel[*lags])
+            self._part = NormalOperator(self._lags(shape))
         return self._part
 
     @property
@@ -137,10 +157,9 @@ class NormalOperator:
         Unlike ‖A‖ it changes neither with the image's size nor with a few very short baselines.
         """
         reach = min(_PATCH, *self.shape)
-        rows, columns = (slice(n - reach, n + reach) for n in self.shape)
         lags = torch.arange(-reach, reach, device=self.kernel.device)
         taper = torch.exp(-0.5 * (3.5 * lags / reach) ** 2)
-        patch = self.kernel[rows, columns] * taper[:, None] * taper
+        patch = self._lags((reach, reach)) * taper[:, None] * taper
         gains = fft.fft2(fft.ifftshift(patch)).real.flatten()
         best = gains.topk(max(1, round(_BEST_SHARE * len(gains)))).values
         return float(best.clamp_min(1e-2 * best.mean()).log().mean().exp())
@@ -149,9 +168,8 @@ class NormalOperator:
     def far_sidelobes(self) -> float:
         """The share of the PSF's energy that lies far from its peak, which gaps put there."""
         reach = min(2 * _PATCH, *self.shape)
-        rows, columns = (slice(n - reach, n + reach) for n in self.shape)
         near = torch.exp(-((4 * torch.arange(-reach, reach).to(self.kernel) / _PATCH) ** 2) / 2)
-        energy = self.kernel[rows, columns].square()
+        energy = self._lags((reach, reach)).square()
         return 1 - float((energy * near[:, None] * near).sum() / energy.sum())
 
     @cached_property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import is_not
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class GainRefinement:
     """
 
     expected: Expected
+    _followed: tuple[object, ...] = (None,)  # What the last prediction was of.
 
     def __init__(
         self,
@@ -64,7 +66,8 @@ class GainRefinement:
         is_shallow = COARSE * math.sqrt(measured.sums.data) < measured.thermal_dirty_noise
         is_costly = len(samples) > _FEW_SAMPLES or measured.is_mosaic
         accuracy = COARSE if is_shallow and is_costly else _EXACT
-        curved = replace(measured.gridder, w_term=measured.has_major_cycles)
+        has_w = measured.has_major_cycles and not measured.w_is_harmless
+        curved = replace(measured.gridder, w_term=has_w)
         self.fourier = HeldSamples(curved, samples, _EXACT if self.is_sparse else accuracy)
         # A residual needs far less, unless wide gaps leave its errors free to grow.
         is_alike = self.is_sparse or accuracy == COARSE
@@ -132,7 +135,10 @@ class GainRefinement:
         fit.anchor(*self.expected.model, self._back.adjoint(weighted), energy, operator)
 
     def _follow(self, fit: ModelFit) -> None:
-        self.expected = Expected.of(fit, self._samples, self.fourier, self._beyond)
+        state = fit.image, fit.points, fit.measurement.response, self._beyond
+        if any(map(is_not, state, self._followed)):
+            self._plain = Expected.of(fit, self._samples, self.fourier, self._beyond)
+        self.expected, self._followed = self._plain, state
         if self.solving:
             values, gain = self.gains.calibrated()
             self.expected = self.expected.fitted(values, self.weights * gain, self._shapes)
