@@ -25,8 +25,18 @@ _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
-_PATIENCE, _IMPROVING = 3, 0.98
-_MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
+_PATIENCE, _IMPROVING, _RAPID = 3, 0.98, 0.8  # Stages, and shares of the misfit that are left.
+_MOST_FITTED = 1.2  # The noise, over what is left once the model and the gains have fitted some.
+
+
+def _held(places: Iterable[float], gains: GainRefinement) -> Iterator[float]:
+    """σ waits while the gains converge, since a lower one would keep the flux of their errors."""
+    for along in places:
+        while True:
+            before = gains.misfit
+            yield along
+            if not gains.gains.model.active or gains.misfit >= _RAPID * before:
+                break
 
 
 def _stages(
@@ -35,7 +45,7 @@ def _stages(
     """The place along the schedule, the level to work to, and the least that it may be now."""
 
     def fall(places: Iterable[float], peak: float) -> Iterator[tuple[float, float, float]]:
-        for along in places:
+        for along in _held(places, gains):
             typical = math.sqrt(gains.misfits.level) if gains.level else noise
             floor = min(max(noise, typical), _MOST_FITTED * typical)
             planned = noise * schedule.stage(along, peak).sigma / schedule.last_sigma

@@ -59,6 +59,7 @@ class GainRefinement:
         self._groups, self._claimed = Groups(samples, model.antennas), natural(samples)
         self._trust = self._sound = np.ones(len(samples))
         self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
+        self.misfit = math.sqrt(np.mean(squares(samples.values_jy) * self._claimed))
         self._shapes = shapes_of(samples, measured.grid)
         self.level, self.solving, self._stages = 0.0, False, 0
         self.is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)

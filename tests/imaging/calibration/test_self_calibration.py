@@ -21,6 +21,7 @@ from airi_lightning import (
     read_visibilities,
     reconstruct,
     set_up,
+    simulate,
     snr,
 )
 from airi_lightning.imaging.calibration import self_calibration
@@ -100,6 +101,27 @@ def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
     result = reconstruct(observation, settings=SETTINGS)
     assert result.model[within(result.grid, CORE, 8)].sum() == pytest.approx(1, rel=0.02)
     assert result.model[within(result.grid, HAZE, 15)].sum() == pytest.approx(0.05, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_large_gains_on_a_resolved_source_leave_no_pedestal(seed):
+    sky = [Gaussian(0, 0, 1, 8), Gaussian(6, 3, 0.3, 2), haze := Gaussian(-25, 20, 0.05, 12)]
+    array = {"hours": 4, "dec_deg": 40, "samples_per_hour": 15, "seed": seed}
+    units = (
+        simulate(np.pad([[1.0]], 4), read_antennas("vla-a"), isnr_db=200, **array, **flaws)
+        for flaws in ({}, {"gain_amplitude": 0.1, "gain_phase_deg": 30})
+    )
+    settings, shares = ImagingSettings(size=256, cell_rad=0.4 * ARCSEC), []
+    for unit in units:
+        data = unit.load()
+        noise = np.random.default_rng(seed).normal(0, 0.01, 2 * len(data)).view(complex)
+        values = data.values_jy * visibilities(sky, data.uvw_wavelengths) + noise
+        data = replace(data, values_jy=values, noise_jy=np.full(len(data), 0.01 * 2**0.5))
+        result = reconstruct(unit.holding(data), settings=settings)
+        near, bright = (within(result.grid, *where) for where in ((haze, 18), (sky[0], 16)))
+        shares.append(result.model[near].sum() / result.model[bright].sum())
+    assert shares[1] == pytest.approx(shares[0], rel=0.05)
 
 
 @pytest.mark.parametrize(("hand", "other"), [(1, 0), (0.1, 1), (1, -1), (0, 0)])
