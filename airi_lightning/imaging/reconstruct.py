@@ -23,6 +23,7 @@ from airi_lightning.imaging.products.result import Reconstruction
 from airi_lightning.imaging.products.stored_skies import described
 from airi_lightning.imaging.products.uncertainty import bootstrap_error
 from airi_lightning.imaging.refinements.last_points import with_last_points
+from airi_lightning.imaging.refinements.last_wings import with_last_wings
 from airi_lightning.imaging.resources import full_precision
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import problem_of
@@ -81,6 +82,7 @@ def _solved(
     finished = solution.status not in _UNFINISHED
     if finished and needs_of(method).last_refit:
         problem, image, left, energy = with_last_points(problem, image, left, energy)
+        image, left, energy = with_last_wings(problem, image, left, energy)
     observation = measured.whole.observation
     restoring = beam or fit_beam(as_array(problem.psf), problem.grid)
     shaping = Shaping(problem.convolution.kernel, restoring, problem.grid)

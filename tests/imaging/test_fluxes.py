@@ -14,7 +14,9 @@ from airi_lightning import (
     AiriForwardBackward,
     AiriWarning,
     ImagingSettings,
+    Observation,
     Solution,
+    Visibilities,
     reconstruct,
     set_up,
     write_images,
@@ -180,3 +182,29 @@ def test_the_error_map_covers_a_point_that_the_model_missed():
     result = reconstruct(data, nothing, settings, uncertainty_draws=1)
     assert result.uncertainty[within(result.grid, source, 1)] == pytest.approx([5 * RMS], rel=0.1)
     assert not result.uncertainty[~within(result.grid, source, 15)].any()
+
+
+@pytest.mark.parametrize("weighting", ["natural", "briggs"])
+def test_a_faint_halo_keeps_its_wings(weighting):
+    halo = Gaussian(30, -20, 0.01, 240)
+    settings = ImagingSettings(size=256, cell_rad=3.5 * ARCSEC, weighting=weighting)
+    result = reconstruct(observation_of([halo], tracks(), RMS / 10), settings=settings)
+    near = within(result.grid, halo, 360)
+    assert result.model[near].sum() == pytest.approx(halo.flux_jy, rel=0.1)
+    summed = result.restored[near].sum() / result.beam.area_pixels(result.grid)
+    assert summed == pytest.approx(halo.flux_jy, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_broad_source_has_its_own_spectrum_and_so_its_flux():
+    halo, point, parts = Gaussian(-60, 40, 0.03, 200), Gaussian(260, -280, 0.05), []
+    for k, ratio in enumerate(np.linspace(0.7, 1.3, 6)):
+        sky = [s._replace(flux_jy=s.flux_jy * ratio**a) for s, a in ((halo, -1.5), (point, -0.5))]
+        data = observation_of(sky, ratio * tracks(times=6), RMS / 4, k).load()
+        parts.append(replace(data, frequency_hz=np.full(len(data), 1.4e9 * ratio)))
+    observation = Observation.from_visibilities(Visibilities.concatenate(parts), 1.4e9)
+    result = reconstruct(observation, settings=ImagingSettings(size=256, cell_rad=3 * ARCSEC))
+    near = within(result.grid, halo, 290)
+    assert result.model[near].sum() == pytest.approx(halo.flux_jy, rel=0.03)
+    index = np.average(result.spectrum[0][near], weights=result.model[near])
+    assert index == pytest.approx(-1.5, abs=0.15)

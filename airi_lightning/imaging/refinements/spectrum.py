@@ -13,8 +13,9 @@ from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.filters import Filter
 from airi_lightning.operators.response import Planes, inner
 from airi_lightning.sky.points import Points
-from airi_lightning.solvers.linear import conjugate_gradient, dot
+from airi_lightning.solvers.linear import Map, conjugate_gradient, dot
 from airi_lightning.solvers.metric_admm import blur
+from airi_lightning.solvers.pyramid import Pyramid
 
 # χ² for a unit step in the index: between neighbours within a source and on empty sky, and from
 # the mean at one pixel.
@@ -34,7 +35,7 @@ class _Springs:
     def __init__(self, coupling: Tensor, pull: float) -> None:
         self.down = torch.minimum(coupling[1:], coupling[:-1])
         self.across = torch.minimum(coupling[:, 1:], coupling[:, :-1])
-        self.pull, self.diagonal = pull, 4 * coupling + pull
+        self.coupling, self.pull, self.diagonal = coupling, pull, 4 * coupling + pull
 
     def __call__(self, values: Tensor) -> Tensor:
         down, across = values.diff(dim=0) * self.down, values.diff(dim=1) * self.across
@@ -44,6 +45,14 @@ class _Springs:
         result[:, 1:] += across
         result[:, :-1] -= across
         return result
+
+    def preconditioner(self, strength: Tensor) -> Map:
+        """Beside data of this `strength`, and on every scale, or a broad source would not move."""
+        pyramid = Pyramid(strength.shape)
+        held, bent = pyramid.levels(strength + self.pull), pyramid.levels(self.coupling)
+        diagonals = [(strength + self.diagonal).flatten()]
+        diagonals += [0.5 * held[k] + 1.5 * bent[k] / 4**k for k in range(1, len(held))]
+        return lambda r: pyramid.image([*map(torch.div, pyramid.levels(r), diagonals)])
 
 
 class _Brightness:
@@ -142,8 +151,7 @@ class SpectrumRefinement:
             seen = deviation * wrapped(deviation * flux(change))
             return flux(seen).add_(damped(change))
 
-        diagonal = strength + damped.diagonal
-        change, *_ = conjugate_gradient(hessian, lambda r: r / diagonal, gradient, _CG_STEPS)
+        change, *_ = conjugate_gradient(hessian, damped.preconditioner(strength), gradient, _CG_STEPS)
         change.clamp_(-_LONGEST_STEP, _LONGEST_STEP)
         moved = flux(change)
         planes = [
