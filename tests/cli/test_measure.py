@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -260,3 +261,33 @@ def test_the_errors_of_sources_that_touch_cover_what_either_may_hold():
     assert table["flux_jy"].sum() == pytest.approx(1.3, rel=0.01)
     assert (np.abs(table["flux_jy"] - [1, 0.3]) < 2 * table["flux_error_jy"]).all()
     assert (table["flux_error_jy"] < 0.15).all()
+
+
+@pytest.mark.parametrize("point_jy", [5e-3, 5e-4])
+def test_a_point_and_the_halo_beneath_it_each_have_their_own_flux(point_jy):
+    sources = [Gaussian(0, 0, 0.01, 200), Gaussian(11, 10, point_jy)]
+    observation = observation_of(sources, tracks(), 1e-5)
+    result = reconstruct(observation, settings=ImagingSettings(size=192, cell_rad=3.5 * ARCSEC))
+    write_images("out", result, observation)
+    table = Table.read("out/sources.ecsv")
+    assert table["flux_jy"].tolist() == pytest.approx([0.01, point_jy], rel=0.08)
+    assert (np.abs(table["flux_jy"] - [0.01, point_jy]) < 3 * table["flux_error_jy"]).all()
+    assert table["major_arcsec"].tolist() == pytest.approx([200, 0], abs=15)
+
+
+def test_an_edited_model_is_refused(airi, mosaic):
+    shutil.copytree(mosaic, "edited")
+    assert measured(airi, "edited", regions := ds9("fk5", circle(SKY[1])))
+    with fits.open("edited/model.fits", mode="update") as units:
+        units[0].data[..., 28:] = 0
+    done = airi("measure", "edited", "--region", regions)
+    assert (done.status, "was edited" in done.err) == (1, True)
+
+
+@pytest.mark.parametrize("weighting", ["natural", "briggs"])
+def test_emission_that_is_under_the_noise_in_each_beam_is_one_source(weighting):
+    observation = observation_of([Gaussian(20, -10, 0.016, 280)], tracks(), 1e-5)
+    settings = ImagingSettings(size=288, cell_rad=3.5 * ARCSEC, weighting=weighting)
+    write_images("out", reconstruct(observation, settings=settings), observation)
+    (row,) = Table.read("out/sources.ecsv")
+    assert (row["flux_jy"], row["major_arcsec"]) == pytest.approx((0.016, 280), rel=0.08)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.apertures import Aperture, aperture
 from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices
+from airi_lightning.imaging.photometry.layers import layers
 from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed, segments
 from airi_lightning.imaging.photometry.stokes import polarisation
@@ -168,18 +170,18 @@ def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_
     return summed
 
 
-@np.errstate(all="ignore")  # A fit that fails is not finite, and is left out.
-def catalogue(
+def _listed(
     planes: Sequence[Maps],
+    found: Segments,
+    doubt_jy: Array | float,
     centre: PhaseCentre,
-    spectrum: Image | None = None,
-    slopes: Image | None = None,
+    spectrum: Image | None,
+    slopes: Image | None,
 ) -> Columns:
-    """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
+    """The rows of the real sources among those `found`."""
     maps, *others = planes
     if slopes is not None:
         others += [replace(maps, pixels=0 * maps.pixels, points=NO_POINTS, residual=slopes[0])]
-    found = segments(maps, _MOST_SOURCES)
     fits = _fitted(maps, found, others)
     snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
     fits, power = _without_primary_beam(maps, fits)
@@ -198,7 +200,7 @@ def catalogue(
         sums = np.transpose(list(map(_summed(maps, found, k).flux, planes)))
         stokes[:, k], errors[:, k] = spectral.factor[k] * sums
         flux[k], error[k] = stokes[0, k], errors[0, k]
-    error = np.hypot(error, scale * disputed(maps, found, flux / peak))
+    error = np.hypot(error, scale * np.hypot(doubt_jy, disputed(maps, found, flux / peak)))
     geometry = _geometry(maps, fits, centre)
     columns = {
         **{name: geometry.pop(name) for name in ("ra_deg", "dec_deg")},
@@ -215,6 +217,22 @@ def catalogue(
         "rms_jy": maps.rms[*found.peaks.T] / power,
         "primary_beam": power,
     }
-    order = np.argsort(-flux)
-    order = order[(real & np.isfinite(flux) & (flux > error))[order]]
+    kept = real & np.isfinite(flux) & (flux > error)
+    return {name: column[kept] for name, column in columns.items()}
+
+
+@np.errstate(all="ignore")  # A fit that fails is not finite, and is left out.
+def catalogue(
+    planes: Sequence[Maps],
+    centre: PhaseCentre,
+    spectrum: Image | None = None,
+    slopes: Image | None = None,
+) -> Columns:
+    """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
+    rows, parts = partial(_listed, centre=centre, spectrum=spectrum, slopes=slopes), []
+    if split := layers(planes, _MOST_SOURCES):
+        planes, parts = split.lower, [rows(split.upper, split.found, split.doubt_jy)]
+    parts.append(rows(planes, segments(planes[0], _MOST_SOURCES), 0.0))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(-columns["flux_jy"])[:_MOST_SOURCES]
     return {name: column[order] for name, column in columns.items()}

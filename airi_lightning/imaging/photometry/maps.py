@@ -18,7 +18,7 @@ from airi_lightning.sky.points import Points
 
 Image = NDArray[np.floating]
 
-_SHARPNESS = 0.6
+_SHARPNESS, _FLOOR_REACH = 0.6, 1.5  # In beams.
 _MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
 _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
@@ -34,6 +34,14 @@ def cut_out(image: NDArray[Any], corner: Any, shape: Any) -> NDArray[Any]:
     inside: Any = (..., *map(slice, low, high))
     part[..., *map(slice, low - corner, high - corner)] = image[inside]
     return part
+
+
+def highest_within(image: Image, reach: int) -> Image:
+    """Of the square that reaches so far from each pixel."""
+    result = torch.from_numpy(image)[None]
+    for reaches in (reach, 0), (0, reach):
+        result = functional.max_pool2d(result, [2 * n + 1 for n in reaches], 1, reaches)
+    return result[0].numpy()
 
 
 def central(kernels: NDArray[Any], reach: Any) -> NDArray[Any]:
@@ -85,6 +93,12 @@ class Maps:
     power: Image | None
     band_spread: float
 
+    def holding(self, pixels: Image, points: Points) -> "Maps":
+        """A part of the model, beside the same residual, whose noise is not measured again."""
+        part = replace(self, pixels=pixels, points=points)
+        vars(part).update(rms=self.rms, _excesses=self._excesses)
+        return part
+
     @property
     def beam_pixels(self) -> float:
         """The beam's mean width."""
@@ -127,6 +141,12 @@ class Maps:
     def smooth(self) -> Image:
         """The model in Jy/beam, sharp enough to part neighbours that the beam would blend."""
         return self.under_beam(self.pixels + self.points.image(self.grid.shape), _SHARPNESS)
+
+    @cached_property
+    def floor(self) -> Image:
+        """The part of `smooth` that is over a few beams wide."""
+        reach = round(_FLOOR_REACH * self.beam_pixels)
+        return highest_within(-highest_within(-self.smooth, reach), reach)
 
     @cached_property
     def lit(self) -> NDArray[np.bool_]:

@@ -15,9 +15,10 @@ from airi_lightning.imaging.photometry.maps import Image, Maps
 Numbers = NDArray[np.intp]
 
 # In σ: the least peak worth a fit, the level down to which peaks are joined, and a model's edge.
-_CANDIDATE, _SHORE, _FAINTEST = 4.0, 1.5, 0.05
+CANDIDATE, _SHORE, FAINTEST = 4.0, 1.5, 0.05
 # A peak stands apart if the way to a higher one dips by this many σ, and by this share.
 _DIP, _DIP_SHARE = 3.0, 0.35
+_BROAD = 0.3  # In σ: the brightness from which broad emission is worth a fit.
 _BROAD_HANDICAP = 1.0  # In σ, so that it adds only what is clearly broad.
 _NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
 
@@ -92,13 +93,16 @@ def segments(maps: Maps, most: int) -> Segments:
     A broad source that the model missed shows only once that residual is blurred.
     """
     found, modelled = (maps.smooth + maps.residual) / maps.rms, maps.smooth / maps.rms
+    # On broad emission the noise's peaks would cut it to pieces, and its own may be under them.
+    floor = maps.floor / maps.rms
+    found = np.where(floor > FAINTEST, modelled + CANDIDATE * (floor / _BROAD).clip(max=1), found)
     narrow, *wider = (image - _BROAD_HANDICAP for image in maps.broad_residuals())
     found = np.maximum(found, narrow)
     for image in wider:  # Only as a last resort, since so wide a blur would join neighbours.
-        is_new = (image > _CANDIDATE) & ~_reached(image > _CANDIDATE, found > _CANDIDATE)
+        is_new = (image > CANDIDATE) & ~_reached(image > CANDIDATE, found > CANDIDATE)
         found = np.where(is_new, image, found)
     # Below the shore the model alone leads uphill, so that a source keeps its faint wings.
-    wings = np.where(modelled > _FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
+    wings = np.where(modelled > FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
     heights = np.pad(np.where(found > _SHORE, found, wings), 1)
     pixels = np.flatnonzero(heights > 0)
     summits = _summits(heights, pixels)
@@ -109,7 +113,7 @@ def segments(maps: Maps, most: int) -> Segments:
     basins.flat[pixels] = numbers[summits]
     levels = heights.flat[pixels[tops]]
     roots = _joined(levels.tolist(), _saddles(heights, basins, pixels))
-    kept = np.flatnonzero((roots == np.arange(len(roots))) & (levels > _CANDIDATE))[:most]
+    kept = np.flatnonzero((roots == np.arange(len(roots))) & (levels > CANDIDATE))[:most]
     renamed, labels = np.zeros(len(roots), np.int32), np.zeros(heights.shape, np.int32)
     renamed[kept] = 1 + np.arange(len(kept))
     labels.flat[pixels] = renamed[roots[basins.flat[pixels]]]

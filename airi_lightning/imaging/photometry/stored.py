@@ -17,6 +17,7 @@ from airi_lightning.io.images.fits_planes import open_planes
 from airi_lightning.sky.points import Points
 
 KERNELS_FILE, _FORMAT, _VERSION = "kernels.npz", "airi-kernels", 1
+_ROUNDING = 1e-6
 _LEAST_REACH = 256  # Pixels. A larger image keeps only the lags that its PSF's file has.
 
 
@@ -87,6 +88,11 @@ def stored_maps(folder: Path, summary: Mapping[str, Any]) -> list[Maps]:
         parts, settings = [], summary["settings"]
         for stokes, own in enumerate(by_stokes(summary)):
             points = stored_points(own, model := image("model", stokes))
+            if abs(model.sum(dtype=float) - own["flux_jy"]) > _ROUNDING * np.abs(model).sum():
+                raise AiriError(
+                    f"{folder / 'model.fits'}: was edited, so residual.fits no longer goes with "
+                    "it; measure an unedited copy of the folder, with an exclusion in the regions"
+                )
             pixels = model - points.image(grid.shape, model != 0)
             parts.append((pixels, points, image("residual", stokes)))
         if (folder / KERNELS_FILE).exists():
