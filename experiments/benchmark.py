@@ -23,7 +23,7 @@ from timing import heading, measured, row
 import airi_lightning as airi
 from airi_lightning.cli.process import prepare_process
 from airi_lightning.geometry.grids import Beam, ImageGrid
-from airi_lightning.inversion.gridded_data import measure
+from airi_lightning.inversion.gridded_data import gridded
 from airi_lightning.io.images.fits import read_fits_image
 from airi_lightning.io.ms.writing import write_ms
 from airi_lightning.networks.denoiser import Denoiser
@@ -118,7 +118,7 @@ def kernels(sky: np.ndarray) -> Iterator[str]:
     def there_and_back(forward: Callable[[torch.Tensor], torch.Tensor]) -> None:
         (forward(image[None].requires_grad_()) - values).abs().square().sum().backward()
 
-    normal, dictionary = measure(observation, grid).flat.mean, SaraDictionary(sky.shape)
+    normal, dictionary = gridded(observation, grid).flat.mean, SaraDictionary(sky.shape)
     dictionary.synthesise(dictionary.analyse(image))  # Compiles it.
     toeplitz = torch.ones(2 * len(sky), 2 * len(sky), dtype=torch.complex64)
     paper = Denoiser(DnCNN().requires_grad_(False))

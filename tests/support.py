@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from airi_lightning import read_antennas, simulate
-from airi_lightning.inversion.gridded_data import measure
+from airi_lightning.inversion.gridded_data import gridded
 from airi_lightning.inversion.problem import Problem
 
 ROOT = Path(__file__).parents[1]
@@ -60,7 +60,7 @@ def observe(sky, **settings):
 
 
 def build_problem(*arguments, **named):
-    return Problem.of(measure(*arguments, **named))
+    return Problem.of(gridded(*arguments, **named))
 
 
 def problem_of(sky, **settings):

@@ -9,7 +9,7 @@ from support import ROOT
 LAYERS = [
     {"errors", "__version__", "progress", "threads"},
     {"validation", "plugins"},
-    {"geometry", "building", "metrics"},
+    {"geometry", "instantiation", "metrics"},
     {"instrument"},
     {"samples"},
     {"operators"},

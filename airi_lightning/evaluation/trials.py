@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
-from airi_lightning.building import leaves, targets_in
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import DEFAULTS, OPTIONAL_DEFAULTS, Case
+from airi_lightning.instantiation import leaves, targets_in
 from airi_lightning.io.files import fingerprint, names_a_file
 from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.methods import UNet, method_settings

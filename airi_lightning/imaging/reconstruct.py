@@ -141,7 +141,7 @@ def solve(
 
     Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
     """
-    result = _solved(problem, method, on_step, uncertainty_draws, beam)
+    result = _solved(problem, method, on_step, uncertainty_draws, beam or problem.beam)
     return _with_warnings(result, said="weights")  # By `set_up`.
 
 

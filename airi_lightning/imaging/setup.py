@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from airi_lightning import progress
-from airi_lightning.errors import AiriWarning
+from airi_lightning.errors import AiriError, AiriWarning
 from airi_lightning.imaging.calibration.broken_hands import broken_hands, empty_hand
-from airi_lightning.imaging.calibration.gain_fit import Unknowns
+from airi_lightning.imaging.calibration.gain_fit import AMPLITUDE, PHASE, Unknowns
 from airi_lightning.imaging.calibration.self_calibration import (
     Solved,
     from_arbitrary_phases,
@@ -29,7 +29,7 @@ from airi_lightning.imaging.layout.fineness import (
 from airi_lightning.imaging.layout.preparation import Prepared, prepare
 from airi_lightning.imaging.layout.survey import band_of, strided, with_sites_capped
 from airi_lightning.imaging.layout.widening import is_cut, widened
-from airi_lightning.imaging.refinements.outliers import fit_without_outliers
+from airi_lightning.imaging.out_of_field.subtraction import fit_without_outliers
 from airi_lightning.imaging.resources import (
     choose_device,
     full_precision,
@@ -37,18 +37,21 @@ from airi_lightning.imaging.resources import (
     require_memory,
 )
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.inversion.gridded_data import measure, resolved
+from airi_lightning.inversion.gridded_data import gridded, resolved
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.inversion.problem import Problem
-from airi_lightning.samples.averaging import in_wider_channels
+from airi_lightning.samples.averaging import SMEARING, in_wider_channels
 from airi_lightning.samples.caching import cached
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.weighting import Weights, natural
 
-_SMEARING = 0.2  # A channel's share of its frequency, times the image's side. It dims by 0.4%.
 _LEAST_LEFT = 0.85  # Of the noise, once gains have fitted some. Weights that allow for it stand.
-_SOLVED: dict[str, tuple[complex, ...]] = {"auto": (1j, 1), "phase": (1j,), "weights": ()}
+_SOLVED: dict[str, tuple[complex, ...]] = {
+    "auto": (PHASE, AMPLITUDE),
+    "phase": (PHASE,),
+    "weights": (),
+}
 
 
 def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.device) -> Measurement:
@@ -57,7 +60,7 @@ def _measured(prepared: Prepared, settings: ImagingSettings, device: torch.devic
     mosaic = illumination.apparent is None
     progress.begin("gridding")
     w_term = False if mosaic else settings.w_term
-    single = measure(observation, grid, weights, w_term, device, illumination, provisional=True)
+    single = gridded(observation, grid, weights, w_term, device, illumination, provisional=True)
     band = band_of(observation, weights)
     count = min(settings.bands or 1, len(band.channels), MOST_BANDS)
     undecided = settings.bands is None and is_wide(band)
@@ -92,17 +95,17 @@ class _Fitter:
         require_memory(prepared.grid.shape, self._device)
         data, mask = prepared.observation, prepared.mask
         broken = _checked_hands(data, mends=settings.self_cal in _SOLVED)
-        self._sound = Calibration(data.antennas, data.correlations, data.frequency_hz).without(
-            broken
-        )
-        self.observation = cached(data.mapped(self._sound)) if broken else data
+        self._without_broken = Calibration(
+            data.antennas, data.correlations, data.frequency_hz
+        ).without(broken)
+        self.observation = cached(data.mapped(self._without_broken)) if broken else data
         self._mask = None if mask is None else torch.from_numpy(mask.copy()).to(self._device)
 
     def _posed(self, data: Observation, weights: Weights, settings: ImagingSettings) -> Problem:
         prepared = self._prepared._replace(observation=data, weights=weights)
         return Problem.of(_measured(prepared, settings, self._device), self._mask, settings.sparse)
 
-    def _within(self, data: Observation) -> FirstFit:
+    def _fit_of_the_field(self, data: Observation) -> FirstFit:
         def posed(weights: Weights, settings: ImagingSettings) -> Problem:
             return self._posed(
                 data, with_sites_capped(weights, data, self._prepared.grid), settings
@@ -113,16 +116,16 @@ class _Fitter:
         if count == 1 or self._prepared.weights is natural:
             return first_fit(problem)
         # Other weights hide a broad source's spectrum, and its flux at f₀ then comes out wrong.
-        keenest = first_fit(posed(natural, replace(self._settings, bands=count)))
-        spectrum = keenest.problem.measurement.response.spectrum
-        del keenest
+        unweighted = first_fit(posed(natural, replace(self._settings, bands=count)))
+        spectrum = unweighted.problem.measurement.response.spectrum
+        del unweighted
         return first_fit(problem, spectrum)
 
     def fit(self, data: Observation) -> FirstFit:
         grid, wanted = self._prepared.grid, self._settings.outliers
-        return fit_without_outliers(data, grid, self._within, wanted)
+        return fit_without_outliers(data, grid, self._fit_of_the_field, wanted)
 
-    def calibration(self, first: FirstFit, across_band: bool = True) -> Solved | None:
+    def self_calibrate(self, first: FirstFit, across_band: bool = True) -> Solved | None:
         if (parts := _SOLVED.get(self._settings.self_cal)) is None:
             return None
         pose = partial(self._posed, weights=natural, settings=replace(self._settings, bands=None))
@@ -132,9 +135,9 @@ class _Fitter:
             found = from_arbitrary_phases(self.observation, measured, pose, unknowns, flux_jy)
         else:
             found = self_calibration(self.observation, first, pose, unknowns)
-        if not (lost := self._sound.lost_antennas):
+        if not (lost := self._without_broken.lost_antennas):
             return found
-        found = found or Solved(self._sound, measured.sky(first.model, measured.points))
+        found = found or Solved(self._without_broken, measured.sky(first.model, measured.points))
         return found._replace(calibration=found.calibration.without(lost))
 
 
@@ -159,7 +162,7 @@ def _fit_of_all_channels(
 ) -> tuple[_Fitter, FirstFit]:
     """On the grid that the `settings` give, in channels as wide as that allows."""
     lowest = (observation.provenance.band_hz or [observation.frequency_hz])[0]
-    share = _SMEARING / np.max(settings.size or 1)
+    share = SMEARING / np.max(settings.size or 1)
     wider = observation.mapped(partial(in_wider_channels, lowest, share))
     plain = replace(settings, bands=None, weighting="natural", taper=None)
     return _first_fitted(wider, plain, widens)
@@ -179,35 +182,35 @@ def common_gains(observation: Observation, settings: ImagingSettings) -> Solved 
     if not _SOLVED.get(settings.self_cal) or not observation.antennas:
         return None
     fitter, first = _fit_of_all_channels(observation, settings, widens=False)
-    found = fitter.calibration(first, across_band=False)
+    found = fitter.self_calibrate(first, across_band=False)
     if not (found and found.calibration.gains):
         return None
     return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
 
 
-def _calibrated(
+def _first_fit_and_calibration(
     observation: Observation, settings: ImagingSettings
 ) -> tuple[_Fitter, FirstFit, Calibration | None]:
     fitter, first = _first_fitted(observation, settings, may_widen(observation, settings))
-    solved = fitter.calibration(first)
+    solved = fitter.self_calibrate(first)
     return fitter, first, solved.calibration if solved else None
 
 
 @torch.no_grad()
 @full_precision()
 def calibration_for(observation: Observation, settings: ImagingSettings) -> Calibration | None:
-    return _calibrated(observation, settings)[2]
+    return _first_fit_and_calibration(observation, settings)[2]
 
 
 @torch.no_grad()
 @full_precision()
 def problem_of(observation: Observation, settings: ImagingSettings) -> Problem:
     """`set_up`, with no word yet on the weights: negative sky would pass for their fault."""
-    fitter, first, calibration = _calibrated(observation, settings)
+    fitter, first, calibration = _first_fit_and_calibration(observation, settings)
     if calibration:
         del first
         first = fitter.fit(cached(fitter.observation.mapped(calibration)))
-    return with_noise(first.problem, settings, calibration)
+    return replace(with_noise(first.problem, settings, calibration), beam=settings.beam)
 
 
 def with_noise(
@@ -229,11 +232,13 @@ def with_noise(
 def set_up(observation: Observation, settings: ImagingSettings) -> Problem:
     """Grid and self-calibrate the data, measure their noise, and take out points between pixels.
 
-    The result serves any number of methods:
+    Only `reconstruct` images Q, U, V and negative sky. The result serves any number of methods:
 
         problem = set_up(observation, ImagingSettings(size=256))
         results = [solve(problem, method) for method in (Airi(), Usara())]
     """
+    if settings.stokes != "I":
+        raise AiriError(f"a problem is of Stokes I alone; use reconstruct for {settings.stokes}")
     problem = problem_of(observation, settings)
     for doubt in weights_doubt(problem.measurement):
         doubt.warn()

@@ -35,7 +35,7 @@ def _scaled(weights: Weights, factor: float, chunk: Visibilities) -> Array:
     return weights(chunk) * factor
 
 
-def _gridded(
+def _w_fields(
     gridder: Gridder, flat: FlatNormal, sums: Sums, w_term: bool | None, provisional: bool
 ) -> dict[str, Any]:
     """A measurement's fields that follow from how much the w term matters, or from the choice."""
@@ -52,7 +52,7 @@ def _gridded(
     }
 
 
-def measure(
+def gridded(
     observation: Observation,
     grid: ImageGrid,
     weights: Weights = natural,
@@ -79,7 +79,7 @@ def measure(
         spectrum = NormalOperator(twice / (2 * sums.dirty_variance))
     unlit = Illumination(observation.phase_centre, observation.frequency_hz)
     return Measurement(
-        **_gridded(gridder, FlatNormal(response, [mean], mean), sums, w_term, provisional),
+        **_w_fields(gridder, FlatNormal(response, [mean], mean), sums, w_term, provisional),
         sums=sums,
         noise_spectrum=spectrum,
         illumination=illumination or unlit,
@@ -130,13 +130,13 @@ def _in_terms(
         0.0 if illumination.apparent else LEAST_POWER,
     )
     flat = FlatNormal(response, convolutions, single.flat.mean)
-    return replace(single, **_gridded(gridder, flat, single.sums, w_term, True), band=band)
+    return replace(single, **_w_fields(gridder, flat, single.sums, w_term, True), band=band)
 
 
 def of_other_samples(like: Measurement, observation: Observation) -> Measurement:
     """With the same grid, weights, views and nodes as a whole measurement, and a flat spectrum."""
     gridder, w_term = like.gridder, like.has_major_cycles
-    single = measure(
+    single = gridded(
         observation, like.grid, gridder.weights, w_term, gridder.device, like.illumination, True
     )
     if not like.response.is_identity:

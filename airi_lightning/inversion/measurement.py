@@ -81,6 +81,10 @@ class Measurement:
     """Its images, and its points' fluxes, are the sky at f₀ times `response.sensitivity`.
 
     `planes` are the back-projected samples, which `dirty` sums under the present spectrum.
+
+    It is first gridded coarsely, since its noise is not yet known. The first fit then finds that
+    and the points, and `without` gives the one that a method gets: less those points, and gridded
+    as accurately as the noise needs. `whole` leads back to the one that still holds them.
     """
 
     gridder: Gridder

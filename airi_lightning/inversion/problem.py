@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from airi_lightning.geometry.grids import ImageGrid
+from airi_lightning.geometry.grids import Beam, ImageGrid
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.convolution import NormalOperator, symmetric
 from airi_lightning.operators.protocols import Handover, Operator
@@ -18,7 +18,7 @@ class Problem:
 
     A = Re{Φ†WΦ} has a PSF of peak 1, so `dirty` is in Jy/beam. `mask`, if there is one, is true
     where emission may be. A method needs only `grid`, `dirty`, `psf`, `mask`, `nu`, `lipschitz`,
-    `dirty_noise`, `epsilon`, `zeros`, `normal`, `residual` and `misfit`; the rest is internal.
+    `dirty_noise`, `epsilon`, `zeros`, `masked`, `normal`, `residual` and `misfit`.
     """
 
     measurement: Measurement
@@ -26,7 +26,8 @@ class Problem:
     dirty: Tensor
     energy: float  # 2f(0)
     mask: Tensor | None = None
-    blind: bool | None = None  # Overrides whether the array misses broad emission.
+    blind: bool | None = None  # The setting `sparse`: whether the array misses broad emission.
+    beam: Beam | None = None  # To restore with, if the settings give one.
     missed_gain: float = 0.0  # The worst gain of A less its approximation, once it is known.
     handover: Handover | None = None  # From the first fit's major cycles.
     outline: Tensor | None = None  # Of the first fit's model, if a small box holds all of it.
@@ -39,8 +40,8 @@ class Problem:
         return Problem(measured, measured.operator, measured.dirty, measured.sums.data, mask, blind)
 
     def on(self, measurement: Measurement) -> "Problem":
-        """The same choices, for another measurement."""
-        return Problem.of(measurement, self.mask, self.blind)
+        """The user's choices, for another measurement. What the first fit found is dropped."""
+        return replace(Problem.of(measurement, self.mask, self.blind), beam=self.beam)
 
     def with_data(self, dirty: Tensor, energy: float) -> "Problem":
         """Other values of the same samples."""

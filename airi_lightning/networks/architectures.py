@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.building import MADE_FROM, built, called, remember, targets_in
 from airi_lightning.errors import AiriError
+from airi_lightning.instantiation import MADE_FROM, built, called, remember, targets_in
 from airi_lightning.networks.adapter import adapted, in_channels
 from airi_lightning.networks.compact import CompactDenoiser
 from airi_lightning.networks.dncnn import DnCNN

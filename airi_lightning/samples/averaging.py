@@ -9,6 +9,8 @@ from airi_lightning.samples.weighting import natural
 
 _AVERAGED = "uvw_wavelengths", "values_jy", "polarised_jy"
 
+SMEARING = 0.2  # A channel's share of its frequency, times the image's side, that dims by 0.4%.
+
 
 def in_wider_channels(lowest_hz: float, share: float, chunk: Visibilities) -> Visibilities:
     """Of this `share` of their frequency, within each row of the file."""

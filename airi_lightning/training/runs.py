@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from airi_lightning import __version__, plugins
-from airi_lightning.building import leaves, targets_in
 from airi_lightning.errors import AiriError, AiriWarning
+from airi_lightning.instantiation import leaves, targets_in
 from airi_lightning.io.files import existing, fingerprint, names_a_file, read_json, write_json
 from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.networks.weights import read_checkpoint, read_weights, weights_file

@@ -11,6 +11,7 @@ from gaussian_skies import Gaussian, observation_of, tracks, within
 
 from airi_lightning import (
     ARCSEC,
+    AiriError,
     AiriForwardBackward,
     AiriWarning,
     ImagingSettings,
@@ -19,6 +20,7 @@ from airi_lightning import (
     Visibilities,
     reconstruct,
     set_up,
+    solve,
     write_images,
 )
 from airi_lightning.geometry.restoring_beam import convolve
@@ -208,3 +210,11 @@ def test_a_broad_source_has_its_own_spectrum_and_so_its_flux():
     assert result.model[near].sum() == pytest.approx(halo.flux_jy, rel=0.03)
     index = np.average(result.spectrum[0][near], weights=result.model[near])
     assert index == pytest.approx(-1.5, abs=0.15)
+
+
+def test_set_up_hands_on_its_beam_and_refuses_what_it_cannot():
+    data, settings = observation_of([Gaussian(0, 0, 1)], tracks(times=2), RMS), {"size": 32}
+    result = solve(set_up(data, ImagingSettings(beam=30 * ARCSEC, **settings)), nothing)
+    assert result.beam.minor_rad == pytest.approx(30 * ARCSEC)
+    with pytest.raises(AiriError, match="use reconstruct for IQU"):
+        set_up(data, ImagingSettings(stokes="IQU", **settings))

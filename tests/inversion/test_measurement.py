@@ -6,7 +6,7 @@ from point_skies import WIDTH, Source, baselines_m, observed
 from airi_lightning import ImagingSettings, Selection, read_visibilities
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.layout.survey import band_of
-from airi_lightning.inversion.gridded_data import measure, resolved
+from airi_lightning.inversion.gridded_data import gridded, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.bands import Band, shares
 from airi_lightning.samples.records import Observation, Visibilities
@@ -30,7 +30,7 @@ def joint(count, w_term, depth_m):
     data = read_visibilities(path, Selection(field="all"))
     settings = ImagingSettings(size=SHAPE, cell_rad=CELL, centre=data.phase_centre)
     data, grid, weights, _, illumination = prepare(data, settings)
-    single = measure(data, grid, weights, False, illumination=illumination)
+    single = gridded(data, grid, weights, False, illumination=illumination)
     measured = resolved(single, band_of(data, weights), count, w_term)
     spectrum, sky = torch.zeros(2, *SHAPE), torch.zeros(SHAPE, dtype=torch.float64)
     for pixel, flux, index in zip(PIXELS, FLUXES, INDICES, strict=True):

@@ -11,7 +11,7 @@ from airi_lightning import AiriError, FourierOperator, ImageGrid, Observation, V
 from airi_lightning.geometry.grids import Patch
 from airi_lightning.instrument.illumination import Illumination
 from airi_lightning.instrument.pointings import Pointing
-from airi_lightning.inversion.gridded_data import measure, resolved
+from airi_lightning.inversion.gridded_data import gridded, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.host_fourier import HostFourier
 from airi_lightning.samples.bands import Band
@@ -89,7 +89,7 @@ def problem_and_matrix(request, uvw, rng):
     pointing = Pointing(observation.phase_centre)
     observation = replace(observation, pointings=(pointing,))
     unlit = Illumination(pointing.centre, 1e9, None, pointing)
-    measured = measure(observation, GRID, w_term=w_term, illumination=unlit)
+    measured = gridded(observation, GRID, w_term=w_term, illumination=unlit)
     matrix = fourier_matrix(uvw, GRID, w_term)
     if bands > 1:
         index = rng.uniform(-1, 1, GRID.shape)

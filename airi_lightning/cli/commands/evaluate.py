@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 from airi_lightning import validation as check
-from airi_lightning.building import built
 from airi_lightning.cli.hydra import launching, sweeps
 from airi_lightning.cli.hydra.trials import trials_of
 from airi_lightning.cli.process import complain
@@ -23,6 +22,7 @@ from airi_lightning.evaluation.scoring import Bench
 from airi_lightning.evaluation.store import ResultStore, require_new_columns
 from airi_lightning.evaluation.trials import Record, Trial, describe
 from airi_lightning.imaging.resources import choose_device
+from airi_lightning.instantiation import built
 from airi_lightning.io.output.writing import claiming, require_replaceable, require_writable_folder
 from airi_lightning.training.tracking import Tracking
 

@@ -16,10 +16,10 @@ from pytorch_lightning.loggers import Logger
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.building import built, instantiate, targets_in
 from airi_lightning.cli.hydra import launching, sweeps
 from airi_lightning.cli.process import complain
 from airi_lightning.errors import AiriError, AiriWarning, DiskFull
+from airi_lightning.instantiation import built, instantiate, targets_in
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.output.writing import claiming, require_writable_folder
 from airi_lightning.methods import takes

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from airi_lightning import plugins
 from airi_lightning import validation as check
-from airi_lightning.building import SPECIAL, arguments_of, instantiate, leaves
 from airi_lightning.cli.hydra.sweeps import Job, key_of
 from airi_lightning.errors import AiriError
 from airi_lightning.evaluation.cases import Case, list_skies
 from airi_lightning.evaluation.trials import Trial
+from airi_lightning.instantiation import SPECIAL, arguments_of, instantiate, leaves
 from airi_lightning.methods import make_method, takes
 from airi_lightning.methods.registry import Kind
 

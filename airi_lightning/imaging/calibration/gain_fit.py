@@ -20,6 +20,7 @@ from airi_lightning.samples.records import Observation, Visibilities
 
 _MOST_UNKNOWNS, _MOST_BAND = 100_000, 2e7  # Of one term, and the numbers in its matrix.
 _MOST_CHANNELS = 64
+AMPLITUDE, PHASE = 1, 1j  # The parts of a log gain.
 EVIDENCE = 20.0  # Its logarithm, for a term to count.
 _LONGEST_STEP, _STEPS_TO_ALIGN = 0.7, 25
 
@@ -39,15 +40,13 @@ def _knots(values: Any, most: int) -> Array:
 
 
 class Unknowns(NamedTuple):
-    """`parts` has 1j for phases and 1 for amplitudes."""
-
     parts: tuple[complex, ...]
     across_band: bool = True
 
 
 @dataclass(eq=False)
 class Term:
-    """`part` is 1 for an amplitude and 1j for a phase. `pattern` is (frequencies, hands)."""
+    """`part` is `AMPLITUDE` or `PHASE`. `pattern` is (frequencies, hands)."""
 
     chains: Chains
     in_time: bool
@@ -62,7 +61,7 @@ class Term:
 
     def own(self, gradient: Array, depth: Array) -> Array:
         """An amplitude that the antennas share across the band, or between hands, is the sky's."""
-        if self.part != 1 or self.is_plain:
+        if self.part != AMPLITUDE or self.is_plain:
             return gradient
         pulls, depths = (each.reshape(-1, self.chains.antennas) for each in (gradient, depth))
         shared = pulls.sum(1, keepdims=True) / depths.sum(1, keepdims=True).clip(1e-300)
@@ -102,7 +101,7 @@ class GainModel:
         self.measured = np.zeros((len(self.times), self.antennas), bool)
         for in_time, pattern in self._kinds(data.polarised_jy is not None):
             for part in unknowns.parts:
-                centred = part == 1 and in_time and pattern.size == 1
+                centred = part == AMPLITUDE and in_time and pattern.size == 1
                 chains = Chains(self.times if in_time else self.channels, self.antennas, centred)
                 self.terms.append(Term(chains, in_time, part, pattern))
 
@@ -152,7 +151,7 @@ class GainFit:
         }
         for term in model.terms:
             knots = len(model.times if term.in_time else model.channels)
-            sign, (first, second) = 1 if term.part == 1 else -1, ends[term.in_time]
+            sign, (first, second) = 1 if term.part == AMPLITUDE else -1, ends[term.in_time]
             self.links[term] = Links(first, second, sign, knots, model.antennas)
             self._change(term, term.chains.values)
 
@@ -162,7 +161,7 @@ class GainFit:
     def _change(self, term: Term, step: Array) -> None:
         if step.any():
             seen = self.links[term].seen(step) * self._factors(term)
-            self.gains = self.gains * np.exp(seen if term.part == 1 else 1j * seen)
+            self.gains = self.gains * np.exp(seen if term.part == AMPLITUDE else 1j * seen)
             self._calibrated = None
 
     def calibrated(self) -> tuple[Complex, Array]:
@@ -189,7 +188,7 @@ class GainFit:
         else:
             values, gain = self._hands / self.gains, squares(self.gains)
         products = sky.conj() * (values - sky)
-        pulls = (products.real if term.part == 1 else products.imag) * factors
+        pulls = (products.real if term.part == AMPLITUDE else products.imag) * factors
         weights = 2 * term.credence * weights * gain
         return (weights * pulls).mean(0), (weights * squares(sky) * factors**2).mean(0)
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from airi_lightning.geometry.grids import Array, Box
-from airi_lightning.imaging.calibration.gain_fit import GainFit, Term
+from airi_lightning.imaging.calibration.gain_fit import AMPLITUDE, GainFit, Term
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.protocols import Approximation, BroadModes
@@ -52,7 +52,7 @@ class Marginal:
         change = self._fourier.forward(response.spread(x))
         pulls = 2 * self._weights * self._sky.conj() * change
         for term, links in self._links.items():
-            gradient = links.gathered(pulls.real if term.part == 1 else pulls.imag)
+            gradient = links.gathered(pulls.real if term.part == AMPLITUDE else pulls.imag)
             step = term.chains.answer(term.credence * gradient)
             change -= self._sky * term.part * links.seen(step)
         planes = self._fourier.adjoint(self.weights * change, box)

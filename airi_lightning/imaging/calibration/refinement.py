@@ -9,13 +9,20 @@ import numpy as np
 
 from airi_lightning.geometry.grids import Array, ImageGrid
 from airi_lightning.imaging.calibration.expected import Expected, shapes_of
-from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
+from airi_lightning.imaging.calibration.gain_fit import (
+    AMPLITUDE,
+    PHASE,
+    GainFit,
+    GainModel,
+    Term,
+    squares,
+)
 from airi_lightning.imaging.calibration.lines import Rows, lines
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.imaging.calibration.persistence import persistent_noise
 from airi_lightning.imaging.fitting.model_fit import ModelFit
-from airi_lightning.imaging.refinements.outliers import outlying, refitted
+from airi_lightning.imaging.out_of_field.subtraction import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
 from airi_lightning.operators.gridding import Complex, HeldSamples
 from airi_lightning.operators.host_fourier import COARSE
@@ -29,7 +36,7 @@ _FEW_SAMPLES = 60_000  # A step through them costs little more than a convolutio
 _CHOOSE_EVERY, _FIRST_CHOICES, _REFIT_EVERY = 2, 4, 4  # Stages.
 # A model is as uncertain as noise at the denoiser's level would leave it. Gains allow for this
 # share of that, or its prior would bend them. Wrong phases do too much harm to wait as long.
-_DOUBT: dict[complex, float] = {1: 0.45, 1j: 0.2}
+_DOUBT: dict[complex, float] = {AMPLITUDE: 0.45, PHASE: 0.2}
 # Factors on both. With few antennas, the pixels would take up the errors while the gains waited.
 _DOUBT_BESIDE_A_POINT, _DOUBT_OF_FEW = 0.2, 0.65
 _LENIENCE = 2.0  # A group of samples may misfit by so much more than is usual, in variance.
@@ -91,7 +98,7 @@ class GainRefinement:
         left = squares(values - self.expected.values) * gain * self._claimed
         self.misfits = misfits = Misfits(self._groups, left)
         self._sound = misfits.trust(self._groups, left)
-        allowed = max(_LENIENCE * misfits.level, (_DOUBT[1j] * self.level) ** 2)
+        allowed = max(_LENIENCE * misfits.level, (_DOUBT[PHASE] * self.level) ** 2)
         self._trust = self._sound / (misfits.usual(self._groups) / allowed).clip(1)
         self.misfit = math.sqrt(np.average(left, weights=self._sound))
         if not self._near:
@@ -192,7 +199,7 @@ class GainRefinement:
         return {
             term: self.gains.recentring(term, self.expected.values, self.weights, shifts)
             for term in self.gains.model.active
-            if term.is_plain and term.part == 1j
+            if term.is_plain and term.part == PHASE
         }
 
     def finish(self, fit: ModelFit, noise: float) -> None:

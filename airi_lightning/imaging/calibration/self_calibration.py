@@ -16,7 +16,7 @@ from airi_lightning.imaging.calibration.whole_pass import calibration_of
 from airi_lightning.imaging.fitting.first_fit import FirstFit
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.layout.survey import thinned, with_sites_capped
-from airi_lightning.imaging.refinements.outliers import outlying
+from airi_lightning.imaging.out_of_field.subtraction import outlying
 from airi_lightning.inversion.measurement import Measurement, Noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.gridding import Complex

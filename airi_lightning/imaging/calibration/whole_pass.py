@@ -9,7 +9,7 @@ from airi_lightning.imaging.calibration.gain_fit import GainFit, Term, squares
 from airi_lightning.imaging.calibration.hands import fit_hands
 from airi_lightning.imaging.calibration.misfits import Groups
 from airi_lightning.imaging.calibration.refinement import GainRefinement
-from airi_lightning.imaging.refinements.outliers import outlying
+from airi_lightning.imaging.out_of_field.subtraction import outlying
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities

@@ -12,7 +12,7 @@ from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainModel, Unk
 from airi_lightning.imaging.calibration.symptoms import symptoms
 from airi_lightning.imaging.fitting.noise_estimate import NO_EXCESS
 from airi_lightning.imaging.layout.survey import projected_lengths, thinned
-from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained
+from airi_lightning.imaging.out_of_field.search import Search, Unexplained
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.sky.points import NO_POINTS

@@ -17,7 +17,7 @@ from airi_lightning.imaging.cubes.stored import KEY_LENGTH
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.layout.survey import with_sites_capped
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.inversion.gridded_data import measure
+from airi_lightning.inversion.gridded_data import gridded
 from airi_lightning.io.files import fingerprint
 from airi_lightning.samples.records import Observation
 from airi_lightning.samples.selection import spans
@@ -29,7 +29,7 @@ _ODD_AREA = 1.5  # Over the median.
 def _own_beam(observation: Observation, settings: ImagingSettings) -> Beam:
     with progress.watching(None), warnings.catch_warnings(action="ignore", category=AiriWarning):
         data, grid, weights, *_ = prepare(observation, replace(settings, mask=None))
-        measured = measure(data, grid, with_sites_capped(weights, data, grid), w_term=False)
+        measured = gridded(data, grid, with_sites_capped(weights, data, grid), w_term=False)
     return fit_beam(measured.flat.mean.psf.numpy(), grid)
 
 

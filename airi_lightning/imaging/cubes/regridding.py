@@ -27,11 +27,11 @@ from airi_lightning.imaging.cubes.spectral_axes import (
 )
 from airi_lightning.instrument.gains import nearest
 from airi_lightning.io.sample_reading import spectral_facts
+from airi_lightning.samples.averaging import SMEARING
 from airi_lightning.samples.records import Channel, Observation, Visibilities
 from airi_lightning.samples.rows import row_by_row, row_starts
 
 _MOMENT_S = 600  # Times are rounded to this in laying out the axes.
-_SMEARING = 0.2  # A new channel's share of its frequency, times the image's side. It dims by 0.4%.
 _SLIVER = 1e-6
 _AVERAGED = "uvw_wavelengths", "values_jy", "polarised_jy"
 _SOURCE = [("hertz", "f8"), ("width", "f8"), ("frame", "i1"), ("junction", "?")]
@@ -113,7 +113,7 @@ def _axis(spans: list[_Span], frame: str, group: int, count: int | None) -> Spec
 def _divided(axis: SpectralAxis, windows: list[list[Channel]], frame: str, side: int) -> _Target:
     """Each plane gets as few channels as smearing allows, since neighbours share their noise."""
     finest = max(round(axis.step_hz / width_of(windows[0])), 1)
-    pieces = min(math.ceil(axis.step_hz / axis.first_hz * side / _SMEARING), finest)
+    pieces = min(math.ceil(axis.step_hz / axis.first_hz * side / SMEARING), finest)
     rest = next(filter(None, (window[0].rest_frequency_hz for window in windows)), None)
     hertz = (axis.frequency_hz((n + 0.5) / pieces - 0.5) for n in range(pieces * len(axis.planes)))
     new = [

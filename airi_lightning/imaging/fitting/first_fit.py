@@ -28,6 +28,7 @@ from airi_lightning.solvers.windows import outline_of
 
 _FALL = 0.55  # Of the threshold, at each stage.
 _EXPECTED_STAGES, _MOST_STAGES = 14, 80
+_STEPS_TAKEN = 30  # Roughly, in all. Modes too weak for so long a step have fitted no noise.
 _SAME_MISFIT = 0.01
 _SETTLED, _PATIENCE = 0.96, 6  # A misfit that keeps this share for so long has stopped improving.
 _UNFINISHED = 1.5  # A misfit, over the thermal noise.
@@ -41,7 +42,7 @@ class _Gauge:
         self._fit, self._neighbours = fit, Neighbours(fit.measurement)
         self._scatter: Scatter | None = None
         self._scattered_at = math.inf
-        step = 30 * SCHEDULE.last_step / fit.solver.scales.gain
+        step = _STEPS_TAKEN * SCHEDULE.last_step / fit.solver.scales.gain
         gain = fit.problem.convolution.circulant * step
         self._modes = float((gain / (1 + gain)).mean()) * fit.image.numel()
         # Noiseless data still need a level that the arithmetic can hold, and that is not zero.
@@ -92,7 +93,11 @@ def _rest(fit: ModelFit, noise: Noise) -> Problem:
 
 
 def first_fit(problem: Problem, spectrum: Tensor | None = None) -> FirstFit:
-    """A `spectrum` that is given is held."""
+    """A `spectrum` that is given is held.
+
+    `level`, the misfits and the scatter are all factors on the claimed noise. It ends once the
+    level is at the scatter, the model has stopped growing, and its misfit is noise or has stalled.
+    """
     if spectrum is not None:
         problem = problem.on(problem.measurement.with_spectrum(spectrum))
     # In units that the data set, so that the scale of the weights has no say.

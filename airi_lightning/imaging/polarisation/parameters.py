@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airi_lightning.imaging.out_of_field.search import sample_of
+from airi_lightning.imaging.out_of_field.subtraction import outlying, subtracted
 from airi_lightning.imaging.polarisation.fractions import Fractions
-from airi_lightning.imaging.refinements.outlier_search import sample_of
-from airi_lightning.imaging.refinements.outliers import outlying, subtracted
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.response import difference, inner
 from airi_lightning.samples.stokes import parameter

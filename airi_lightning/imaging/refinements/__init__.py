@@ -1,1 +1,1 @@
-"""What the first fit refines beside its pixels: points, spectra, and sources beyond the image."""
+"""What is fitted beside the pixels, or after them: points, spectra, and faint wings."""

@@ -151,7 +151,9 @@ class SpectrumRefinement:
             seen = deviation * wrapped(deviation * flux(change))
             return flux(seen).add_(damped(change))
 
-        change, *_ = conjugate_gradient(hessian, damped.preconditioner(strength), gradient, _CG_STEPS)
+        change, *_ = conjugate_gradient(
+            hessian, damped.preconditioner(strength), gradient, _CG_STEPS
+        )
         change.clamp_(-_LONGEST_STEP, _LONGEST_STEP)
         moved = flux(change)
         planes = [

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.geometry.directions import direction_at
-from airi_lightning.imaging.refinements.outlier_search import Array, Unexplained
+from airi_lightning.imaging.out_of_field.search import Array, Unexplained
 from airi_lightning.operators.direct_sums import fringes
 from airi_lightning.sky.components import WIDTH_FACTOR, Component
 

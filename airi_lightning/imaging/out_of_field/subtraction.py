@@ -16,8 +16,8 @@ from airi_lightning import progress
 from airi_lightning.geometry.directions import PhaseCentre, path_difference
 from airi_lightning.geometry.grids import ImageGrid
 from airi_lightning.imaging.fitting.first_fit import FirstFit
-from airi_lightning.imaging.refinements.outlier_fit import fitted, is_far_better, split
-from airi_lightning.imaging.refinements.outlier_search import Search, Unexplained, inside, sample_of
+from airi_lightning.imaging.out_of_field.component_fit import fitted, is_far_better, split
+from airi_lightning.imaging.out_of_field.search import Search, Unexplained, inside, sample_of
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.gridding import by_pointing
 from airi_lightning.samples.caching import cached
@@ -155,7 +155,7 @@ def refitted(known: Sequence[Component], left: Observation, field: ImageGrid) ->
 
 
 def _is_unexplained(problem: Problem) -> bool:
-    """Whether the first fit left more than the weights allow for. A far source looks like noise."""
+    """A far source looks like noise, so only weights that the data bear out can rule it out."""
     return problem.measurement.noise.effective != 1
 
 

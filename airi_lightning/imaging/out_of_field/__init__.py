@@ -1,0 +1,1 @@
+"""Outliers: bright sources beyond the image, which are found, fitted and subtracted."""
