@@ -27,6 +27,7 @@ _IRREGULAR, _BROAD = 5.0, 6.0
 _MISSED = 25.0  # The χ² by which a Gaussian beats the model.
 _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
 _LEAST_SUMS = 16
+_WINGS, _WING_EDGE = 0.2, 0.003  # Their most reach, over the segment's side, and their end in σ.
 _MOST_CAUTION = 1.4  # A factor on those thresholds.
 _MOST_ABSORBED = 0.3
 _MOST_NARROWING = 0.25  # Of the squared area. A source as wide as the primary beam keeps its size.
@@ -146,11 +147,13 @@ def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
 
 
 def _summed(maps: Maps, found: Segments, number: int) -> Aperture:
-    """Over a segment, and the unclaimed pixels within a beam of it."""
-    box = maps.widened(found.boxes[number], max(math.ceil(2 * maps.beam_pixels), 8))
+    """Over a segment, and the unclaimed pixels that are within a beam of it or in its wings."""
+    beams = max(_WINGS * max(found.labels[found.boxes[number]].shape) / maps.beam_pixels, 1)
+    box = maps.widened(found.boxes[number], max(math.ceil(2 * beams * maps.beam_pixels), 8))
     labels = found.labels[box]
-    own = labels == number + 1
-    near = (maps.under_beam(own) > 0.01 * maps.beam_area) & (labels == 0)
+    own, least = labels == number + 1, 0.01 * maps.beam_area
+    wings = (maps.under_beam(own, beams) > least) & (maps.floor[box] > _WING_EDGE * maps.rms[box])
+    near = ((maps.under_beam(own) > least) | wings) & (labels == 0)
     return aperture(maps, box, (own | near) & maps.lit[box])
 
 

@@ -18,7 +18,7 @@ Numbers = NDArray[np.intp]
 CANDIDATE, _SHORE, FAINTEST = 4.0, 1.5, 0.05
 # A peak stands apart if the way to a higher one dips by this many σ, and by this share.
 _DIP, _DIP_SHARE = 3.0, 0.35
-_BROAD, _FAINTEST_FLOOR = 0.3, 0.003  # In σ: where broad emission is worth a fit, and its edge.
+_BROAD = 0.3  # In σ: the brightness from which broad emission is worth a fit.
 _BROAD_HANDICAP = 1.0  # In σ, so that it adds only what is clearly broad.
 _NEIGHBOURS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
 
@@ -102,8 +102,7 @@ def segments(maps: Maps, most: int) -> Segments:
         is_new = (image > CANDIDATE) & ~_reached(image > CANDIDATE, found > CANDIDATE)
         found = np.where(is_new, image, found)
     # Below the shore the model alone leads uphill, so that a source keeps its faint wings.
-    is_held = (modelled > FAINTEST) | (floor > _FAINTEST_FLOOR)
-    wings = np.where(is_held, _SHORE * modelled / (1 + np.abs(modelled)), 0)
+    wings = np.where(modelled > FAINTEST, _SHORE * modelled / (1 + np.abs(modelled)), 0)
     heights = np.pad(np.where(found > _SHORE, found, wings), 1)
     pixels = np.flatnonzero(heights > 0)
     summits = _summits(heights, pixels)
