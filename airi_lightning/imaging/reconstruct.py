@@ -80,9 +80,10 @@ def _solved(
     progress.begin("restoring")
     left, energy = measured.residual(image)
     finished = solution.status not in _UNFINISHED
-    if finished and needs_of(method).last_refit:
+    if finished and (needs := needs_of(method)).last_refit:
         problem, image, left, energy = with_last_points(problem, image, left, energy)
-        image, left, energy = with_last_wings(problem, image, left, energy)
+        if not needs.keeps_misfit:
+            image, left, energy = with_last_wings(problem, image, left, energy)
     observation = measured.whole.observation
     restoring = beam or fit_beam(as_array(problem.psf), problem.grid)
     shaping = Shaping(problem.convolution.kernel, restoring, problem.grid)

@@ -35,7 +35,7 @@ class ConstrainedAiri:
     there. Then it ends inside, where `Airi` does.
     """
 
-    needs = Needs(last_refit=True)
+    needs = Needs(last_refit=True, keeps_misfit=True)
 
     denoiser: PathLike | Denoise = "guided"
     iterations: int = 600

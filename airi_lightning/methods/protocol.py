@@ -51,6 +51,7 @@ class Needs(NamedTuple):
     plain_data: bool = False  # With the points left in, and one brightness for a whole band.
     samples: bool = False  # It reads the visibilities of one pointing, and not the dirty image.
     last_refit: bool = False  # Points are fitted again after it, since its prior broadens them.
+    keeps_misfit: bool = False  # It ends on a bound, so its faint wings are not fitted again too.
 
 
 def needs_of(method: Method) -> Needs:

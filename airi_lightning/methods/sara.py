@@ -143,7 +143,7 @@ class UsaraForwardBackward:
 class Sara:
     """Minimises Σ log(ρ + |Ψ†x|) over x ≥ 0 with ‖Φx − y‖ ≤ ε, where ρ = `floor_multiple`·ν."""
 
-    needs = Needs(last_refit=True)
+    needs = Needs(last_refit=True, keeps_misfit=True)
 
     floor_multiple: float = 10.0
     iterations: int = 6000

@@ -5,7 +5,8 @@ import pytest
 import torch
 from gaussian_skies import Gaussian, observation_of, tracks, visibilities, within
 
-from airi_lightning import ARCSEC, Airi, ImageGrid, ImagingSettings, set_up, solve
+from airi_lightning import ARCSEC, Airi, ImageGrid, ImagingSettings, load_denoiser, set_up, solve
+from airi_lightning.methods.support import fast
 from airi_lightning.operators.host_fourier import HostFourier
 
 UVW, CELL = tracks("vla-a", 0.2, 4, 40), 0.4
@@ -27,13 +28,16 @@ def test_a_part_of_the_image_is_transformed_in_its_place(rng, w_term):
     )
 
 
+@torch.no_grad()
 def test_a_lone_source_is_imaged_in_a_small_box_with_the_whole_operator(rng):
     problem = set_up(observation_of([CORE], UVW, 1e-3), SETTINGS)
     x = torch.zeros(problem.grid.shape, dtype=torch.float64)
-    assert x[problem.box].numel() < x.numel() / 8
-    x[problem.box] = torch.from_numpy(rng.normal(size=x[problem.box].shape))
-    part = problem.convolution.within(problem.box)(x[problem.box].contiguous())
-    assert torch.allclose(part, problem.convolution(x)[problem.box])
+    solver = fast.start(problem, load_denoiser(), None, 1, 0)
+    list(fast.falling(solver, 20))
+    assert x[box := solver.data.box].numel() < x.numel() / 8
+    x[box] = torch.from_numpy(rng.normal(size=x[box].shape))
+    part = problem.convolution.within(box)(x[box].contiguous())
+    assert torch.allclose(part, problem.convolution(x)[box])
     result = solve(problem, Airi())
     assert result.model.sum() == pytest.approx(1, abs=0.01)
     assert result.residual.std() == pytest.approx(1e-3, rel=0.1)
