@@ -25,8 +25,8 @@ _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
-_PATIENCE, _IMPROVING, _RAPID = 3, 0.98, 0.8  # Stages, and shares of the misfit that are left.
-_MOST_FITTED = 1.2  # The noise, over what is left once the model and the gains have fitted some.
+_PATIENCE, _IMPROVING, _RAPID = 3, 0.98, 0.92  # Stages, and shares of the misfit that are left.
+_MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
 
 
 def _held(places: Iterable[float], gains: GainRefinement) -> Iterator[float]:

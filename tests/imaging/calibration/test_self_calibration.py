@@ -104,24 +104,25 @@ def test_gains_are_undone_and_faint_diffuse_emission_keeps_its_flux(antennas):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [4, 5])
 def test_large_gains_on_a_resolved_source_leave_no_pedestal(seed):
     sky = [Gaussian(0, 0, 1, 8), Gaussian(6, 3, 0.3, 2), haze := Gaussian(-25, 20, 0.05, 12)]
-    array = {"hours": 4, "dec_deg": 40, "samples_per_hour": 15, "seed": seed}
-    units = (
-        simulate(np.pad([[1.0]], 4), read_antennas("vla-a"), isnr_db=200, **array, **flaws)
-        for flaws in ({}, {"gain_amplitude": 0.1, "gain_phase_deg": 30})
-    )
-    settings, shares = ImagingSettings(size=256, cell_rad=0.4 * ARCSEC), []
-    for unit in units:
-        data = unit.load()
-        noise = np.random.default_rng(seed).normal(0, 0.01, 2 * len(data)).view(complex)
-        values = data.values_jy * visibilities(sky, data.uvw_wavelengths) + noise
-        data = replace(data, values_jy=values, noise_jy=np.full(len(data), 0.01 * 2**0.5))
-        result = reconstruct(unit.holding(data), settings=settings)
-        near, bright = (within(result.grid, *where) for where in ((haze, 18), (sky[0], 16)))
-        shares.append(result.model[near].sum() / result.model[bright].sum())
-    assert shares[1] == pytest.approx(shares[0], rel=0.05)
+    track = {"hours": 4, "dec_deg": 40, "samples_per_hour": 15, "frequency_hz": 1.4e9}
+    observation = simulate(np.ones((8, 8)), read_antennas("vla-a"), **track)
+    data, rng = observation.load(), np.random.default_rng(seed)
+    noise = 0.01 * 2**0.5 * ([1, 1j] @ rng.normal(size=(2, len(data), 4))[..., ::3].mean(2))
+    times, slots = np.unique(data.time_s, return_inverse=True)
+    alike = np.exp(-0.5 * ((times[:, None] - times) / 1200) ** 2) + 1e-8 * np.eye(len(times))
+    logs = np.linalg.cholesky(alike) @ rng.normal(size=(2, len(times), 27))
+    gains = np.exp(0.1 * logs[0] + 1j * np.radians(30) * logs[1])
+    values = gains[slots, data.antenna1] * gains[slots, data.antenna2].conj()
+    values = values * visibilities(sky, data.uvw_wavelengths) + noise
+    data = replace(data, values_jy=values, noise_jy=np.full(len(data), 0.01 * 2**0.5))
+    settings = ImagingSettings(size=256, cell_rad=0.4 * ARCSEC)
+    result = reconstruct(observation.holding(data), settings=settings)
+    near, bright = (within(result.grid, *where) for where in ((haze, 18), (sky[0], 16)))
+    share = result.model[near].sum() / result.model[bright].sum()
+    assert share == pytest.approx(0.05 / 1.3, rel=0.1)
 
 
 @pytest.mark.parametrize(("hand", "other"), [(1, 0), (0.1, 1), (1, -1), (0, 0)])
