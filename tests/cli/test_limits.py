@@ -13,7 +13,7 @@ from predicting import FIELDS, write_model
 
 @pytest.fixture
 def data(simulated, monkeypatch):
-    monkeypatch.setattr("airi_lightning.imaging.setup.fit_without_outliers", None)
+    monkeypatch.setattr("airi_lightning.imaging.fitter.fit_without_outliers", None)
     return simulated()
 
 

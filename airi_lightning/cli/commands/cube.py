@@ -19,6 +19,7 @@ from airi_lightning.geometry.doppler import COMMON_FRAMES
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.imaging.calibration.account import account_of, sentence
 from airi_lightning.imaging.cubes import reruns
+from airi_lightning.imaging.cubes.all_channels import common_gains
 from airi_lightning.imaging.cubes.common_beam import with_common_beam
 from airi_lightning.imaging.cubes.continuum import Continuum
 from airi_lightning.imaging.cubes.moments import MOMENT_FILES
@@ -36,7 +37,6 @@ from airi_lightning.imaging.cubes.stacking import Summary, write_cubes
 from airi_lightning.imaging.products.outputs import file_names, settings_of
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import common_gains
 from airi_lightning.io.images.masks import require_planes
 from airi_lightning.io.output.disk import scratch
 from airi_lightning.io.output.ownership import remove_output

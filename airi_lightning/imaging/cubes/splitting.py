@@ -12,13 +12,14 @@ from airi_lightning import __version__, plugins, progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import FRAMES
 from airi_lightning.geometry.doppler import DATED_S, TOPOCENTRIC, Doppler
+from airi_lightning.imaging.cubes.all_channels import common_shape
 from airi_lightning.imaging.cubes.planes import Plane, PlaneImager
 from airi_lightning.imaging.cubes.spectral_axes import SpectralAxis
 from airi_lightning.imaging.cubes.stored import KEY_LENGTH, PLANES
+from airi_lightning.imaging.fitter import may_widen
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
-from airi_lightning.imaging.setup import common_shape, may_widen
 from airi_lightning.io.files import fingerprint
 from airi_lightning.io.output.ownership import content_hash
 from airi_lightning.io.sample_reading import spectral_facts

@@ -20,7 +20,7 @@ from airi_lightning.solvers.schedule import Schedule
 SCHEDULE = Schedule(
     sidelobes=0.2, first_step=100, last_step=15, last_sigma=4, last_cap=300, knee=2, memory=0.9
 )
-_WORTH_A_BOX = 100_000  # Pixels. In a box they take up errors sooner than the gains can.
+_FITTED_IN_A_BOX = 100_000  # Pixels. In a box they take up errors sooner than the gains can.
 _STENCIL_ERROR = 5e-3  # Of a signed image, which a shortcut takes in place of its points.
 
 
@@ -111,7 +111,7 @@ class ModelFit:
     def __init__(self, problem: Problem, points: Points, denoise: Denoise | None = None) -> None:
         self.problem, self.data = problem, _DataBesidePoints(problem)
         self.data.probe()
-        self.data.points, self.data.box = points, box_of(problem, _WORTH_A_BOX)
+        self.data.points, self.data.box = points, box_of(problem, _FITTED_IN_A_BOX)
         if len(points):
             self.data.anchor_at(*self.data.left_by(self.data.w))
         self.residual = self.data.residual

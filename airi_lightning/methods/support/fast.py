@@ -24,7 +24,7 @@ MOST_ONWARDS = 400
 _WORTH_A_FALL, _TRIAL = 0.8, 0.5  # The most that a fall may leave of the misfit, and of σ.
 _LEAST_EFFORT, _MORE_EFFORT = 0.5, 1.5  # Factors on the schedule, without and for far sidelobes.
 _WIDE_GAPS = 0.4
-_WORTH_A_BOX = 50_000  # Pixels.
+_SOLVED_IN_A_BOX = 50_000  # Pixels.
 # A beam's power under which flux is penalised, and by how much. Its limit spares bright sources.
 _DIM_POWER, _DIMNESS, _MOST_DIMNESS = 0.4, 1.0, 8.0
 _NOISE_LIKE = 1.1  # A residual whose rms is under this multiple of the noise's is noise.
@@ -100,7 +100,7 @@ def start(
         learned = {name: value.item() for name, value in network.schedule().items()}
         prior, own = _guided_prior(network), Schedule(**learned)
         if not data:  # Other denoisers may count on the image's shape.
-            step.box = box_of(problem, _WORTH_A_BOX)
+            step.box = box_of(problem, _SOLVED_IN_A_BOX)
     effort = effort_for(problem)
     own = replace(
         own, stages_per_decade=own.stages_per_decade * effort, cg_error=own.cg_error / effort**2
