@@ -63,10 +63,11 @@ def registered(
     return observation.mapped(lambda _: replace(data, values_jy=moved(best)))
 
 
-def mean_gain(flawed: airi.Case, case: airi.Case) -> float:
+def mean_gain(flawed: airi.Case, observation: airi.Observation) -> float:
     """The factor on the flux that all the antennas' wandering shares, which no data can show."""
-    one, other = (replace(c, isnr_db=200).observation().load().values_jy for c in (flawed, case))
-    return float(np.exp(np.log(np.abs(one / other)).mean())) if flawed.gain_amplitude else 1.0
+    times = np.unique(np.asarray(observation.load().time_s))
+    gains = flawed.flaws.gains(flawed.noise_seed, times, len(flawed.positions))
+    return float(np.exp(2 * np.log(np.abs(gains)).mean())) if flawed.gain_amplitude else 1.0
 
 
 def losses() -> None:
@@ -83,7 +84,7 @@ def losses() -> None:
                 moved = timed(registered(*twins, after.grid.cell_rad), OFF)[0]
             lost = [scores(best, case) - scores(each, case) for each in (before, after, moved)]
             flux = after.model.sum() / best.model.sum()
-            errors = abs(flux - 1), abs(flux / mean_gain(flawed, case) - 1)
+            errors = abs(flux - 1), abs(flux / mean_gain(flawed, observation) - 1)
             found[name, array].append([*np.ravel(lost), *errors, seconds / off_s])
     columns = (
         "`off`",

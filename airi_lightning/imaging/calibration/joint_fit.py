@@ -25,17 +25,19 @@ _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
-_PATIENCE, _IMPROVING, _RAPID = 3, 0.98, 0.92  # Stages, and shares of the misfit that are left.
+_PATIENCE, _IMPROVING = 3, 0.98
+_RAPID, _RAPID_FOR_FEW = 0.8, 0.92  # Shares of the misfit that a stage leaves.
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
 
 
 def _held(places: Iterable[float], gains: GainRefinement) -> Iterator[float]:
     """σ waits while the gains converge, since a lower one would keep the flux of their errors."""
+    rapid = _RAPID_FOR_FEW if gains.is_sparse else _RAPID
     for along in places:
         while True:
             before = gains.misfit
             yield along
-            if not gains.gains.model.active or gains.misfit >= _RAPID * before:
+            if not gains.gains.model.active or gains.misfit >= rapid * before:
                 break
 
 
