@@ -154,3 +154,10 @@ def test_the_ring_of_m87_is_found_from_arbitrary_phases(airi):
     assert model[on_it].mean() > 5 * model[row, column]
     assert model[on_it & (north < row)].sum() > 1.2 * model[on_it & (north > row)].sum()
     assert model.sum() == pytest.approx(0.55, rel=0.05)
+
+
+def test_the_points_of_an_image_far_from_its_end_are_refitted():
+    observation = read_visibilities(shared("visibilities/vlba_m87_mojave.ms.tar.gz"))
+    settings = ImagingSettings(size=512, cell_rad=0.25e-3 * ARCSEC, self_cal="off")
+    result = reconstruct(observation, Airi(iterations=1), settings)
+    assert result.residual.std() < result.dirty.std() / 3

@@ -18,7 +18,7 @@ from airi_lightning.sky.points import Points
 
 Image = NDArray[np.floating]
 
-_SHARPNESS, _FLOOR_REACH = 0.6, 1.5  # In beams.
+_SHARPNESS, _FLOOR_REACH = 0.6, 2.5  # In beams.
 _MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
 _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.

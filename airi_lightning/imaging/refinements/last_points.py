@@ -61,7 +61,8 @@ class _Round:
     def _tried(self, centre: Pixel, flux: float, offset: Array, taken: Array) -> _Trial:
         left, total = around(self._residual, centre).ravel(), flux + taken.sum(keepdims=True)
         before = flux * lone_points.stencils(offset) + taken
-        start = (flux * offset + OFFSETS @ taken)[None] / total
+        # With a moat, what is taken has both signs, and its centroid may lie anywhere.
+        start = ((flux * offset + OFFSETS @ taken)[None] / total).clip(-REACH / 2, REACH / 2)
         moved = left - (total * lone_points.stencils(start) - before) @ self._gram
         (place,), (found,), (after,), _ = lone_points.refined(self._gram, moved, start, total)
         gain = (found * lone_points.stencils(place) - before) @ (left + after) / self._noise**2
