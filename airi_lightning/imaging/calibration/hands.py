@@ -12,7 +12,8 @@ from airi_lightning.imaging.calibration.refinement import GainRefinement
 from airi_lightning.imaging.polarisation.fractions import FractionFit, Fractions
 from airi_lightning.inversion.measurement import Measurement
 
-_ROUNDS = 5
+_LEAST_ROUNDS, _MOST_ROUNDS = 5, 16
+_SHRINKING = 0.99  # What a round leaves of the terms, while the sky still takes them over.
 
 
 def fit_hands(found: GainRefinement, measured: Measurement) -> Tensor | None:
@@ -26,7 +27,8 @@ def fit_hands(found: GainRefinement, measured: Measurement) -> Tensor | None:
     fit, own = FractionFit(fractions, 1), np.zeros_like(found.expected.values)
     noise = math.sqrt(found.misfits.level * measured.sums.dirty_variance)
     sky = found.expected.values + np.array([own, -own])
-    for _ in range(_ROUNDS):
+    size = math.inf
+    for number in range(1, _MOST_ROUNDS + 1):
         left, weights = gains.difference() - own, found.sound_weights
         active = [term for term in terms if term.active and term.in_time]
         if marginal := found.marginal(measured, active, sky):
@@ -38,4 +40,7 @@ def fit_hands(found: GainRefinement, measured: Measurement) -> Tensor | None:
         sky = found.expected.values + np.array([own, -own])
         for term in terms:
             gains.improve(term, sky, found.weights, True, np.zeros((0, len(own))))
+        before, size = size, math.hypot(*(np.linalg.norm(term.chains.values) for term in terms))
+        if not size or (number >= _LEAST_ROUNDS and size > _SHRINKING * before):
+            break
     return image
