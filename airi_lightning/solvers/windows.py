@@ -17,7 +17,6 @@ _DETECTION = 4.5  # Times their rms.
 _SIDELOBES, _GRATING = 0.6, 0.9  # Of the peak: the usual sidelobes, and the highest.
 _CROWDED = 2.0  # In units of the noise: an rms in which sources may hide each other.
 _EMISSION, _EMISSION_SCALE = 0.05, 8  # In units of σ, as a mean over this side.
-_VISIBLE = 3e-4  # Of the model's peak. Under the noise too, a picture would show the box's edge.
 
 
 def embedded(part: Tensor, box: Box, shape: tuple[int, ...]) -> Tensor:
@@ -72,8 +71,7 @@ def grown(box: Box, model: Tensor, residual: Tensor, at_the_noise: bool) -> Box 
     Until σ is `at_the_noise`, only the highest peaks count, since the rest may be their sidelobes.
     """
     beyond = 1 - embedded(torch.ones_like(residual[box]), box, residual.shape)
-    emits = _means(model, _EMISSION_SCALE) > min(_EMISSION, _VISIBLE * float(model.max()))
-    wider = _holding(box, emits, _EMISSION_SCALE, model.shape)
+    wider = _holding(box, _means(model, _EMISSION_SCALE) > _EMISSION, _EMISSION_SCALE, model.shape)
     for scale in _SCALES:
         means = _means(residual, scale)
         outside = means * (shares := _means(beyond, scale))
