@@ -95,7 +95,7 @@ def segments(maps: Maps, most: int) -> Segments:
     found, modelled = (maps.smooth + maps.residual) / maps.rms, maps.smooth / maps.rms
     # On broad emission the noise's peaks would cut it to pieces, and its own may be under them.
     floor = maps.floor / maps.rms
-    is_noise = (floor > FAINTEST) & (found - floor < CANDIDATE)
+    is_noise = (floor > np.maximum(FAINTEST, modelled / 2)) & (found - floor < CANDIDATE)
     found = np.where(is_noise, modelled, found) + CANDIDATE * (floor / _BROAD).clip(0, 1)
     narrow, *wider = (image - _BROAD_HANDICAP for image in maps.broad_residuals())
     found = np.maximum(found, narrow)
