@@ -34,6 +34,13 @@ def assert_predicts(airi, sources, fields, ratios, error, beam=airy):
         assert np.abs(table.getcol("MODEL_DATA")[..., 0] - np.vstack(exact)).std() < error
 
 
+def test_a_bright_points_spectrum_settles_so_that_its_flux_is_right_to_the_noise(airi):
+    sky = [Source(0, 0, 1.0, -0.7), Source(0.3, 0.1, 0.4, 0.5)]
+    summary = image(airi, observed(sky, ratios=BAND, noise_jy=0.003), *grid(64, 32))
+    flux = around("out/model.fits", sky[0], 4).sum()
+    assert flux == pytest.approx(1, abs=4 * summary["thermal_rms_jy"])
+
+
 def test_points_between_pixels_get_their_own_spectra_through_a_beam(airi):
     summary = image(airi, observed(PAIR, ratios=BAND), *grid(48))
     assert summary["residual_rms_jy"] < 1.5 * 0.01 / math.sqrt(2 * 700 * len(BAND))

@@ -186,7 +186,7 @@ class Refinement(Protocol):
     """Something that is fitted beside the pixels, after each of their stages."""
 
     def improve(self, fit: ModelFit, noise: float) -> bool:
-        """`noise` is that of the residual image. Returns whether the model has gained a part."""
+        """`noise` is that of the residual image. Returns whether it needs another stage."""
 
     def finish(self, fit: ModelFit, noise: float) -> None:
         """No method changes it after this."""

@@ -27,6 +27,8 @@ FAINT = 0.1  # In units of the noise: the brightness at which a source begins.
 _DAMPING = 2.0
 _CG_STEPS = 10
 _LONGEST_STEP, _LARGEST = 0.7, 6.0
+_UNSETTLED = 2.0  # A step, in σ. Each is about a third of the last.
+_LONGEST_WAIT, _SAME_NOISE = 10, 0.8  # In stages: under wrong gains it may never settle.
 
 
 class _Springs:
@@ -76,14 +78,15 @@ class SpectrumRefinement:
 
     def __init__(self, measured: Measurement) -> None:
         response, band = measured.response, measured.band
-        self._basis = np.eye(len(response.spectrum))
-        if len(self._basis) > 1:
-            moments = np.cov([band.channels, band.channels**2], aweights=band.weights, bias=True)
-            self._basis[1, 0] = -moments[0, 1] / moments[0, 0]
-        powers = response.nodes ** np.arange(1, len(self._basis) + 1)[:, None]
-        self._shapes = self._basis @ powers
+        orders = np.arange(1, len(response.spectrum) + 1)[:, None]
+        moments = np.atleast_2d(np.cov(band.channels**orders, aweights=band.weights, bias=True))
+        self._basis = np.eye(len(orders))
+        self._basis[1:, 0] = -moments[1:, 0] / moments[0, 0]
+        self._spreads = np.sqrt(np.diag(self._basis @ moments @ self._basis.T).clip(0))
+        self._shapes = self._basis @ response.nodes**orders
         inverse = torch.from_numpy(np.linalg.inv(self._basis.T)).to(response.spectrum)
         self._maps = list(torch.tensordot(inverse, response.spectrum, 1))
+        self._noises: list[float] = []
 
     @property
     def spectrum(self) -> Tensor:
@@ -91,9 +94,13 @@ class SpectrumRefinement:
         return torch.tensordot(basis, torch.stack(self._maps), 1)
 
     def improve(self, fit: ModelFit, noise: float) -> bool:
-        self.step(fit.measurement, fit.image, fit.points, fit.residual_planes()[0], noise)
+        left = fit.residual_planes()[0]
+        _, moved = self.step(fit.measurement, fit.image, fit.points, left, noise)
         fit.recolour(self.spectrum.to(fit.image))
-        return False
+        # A wrong curvature costs the misfit nothing, but a bright source many σ of its flux.
+        self._noises.append(noise)
+        waited = sum(_SAME_NOISE * each < noise for each in self._noises)
+        return moved > _UNSETTLED and waited < _LONGEST_WAIT
 
     def finish(self, fit: ModelFit, noise: float) -> None:
         """Its last step stands."""
@@ -101,9 +108,9 @@ class SpectrumRefinement:
     def step(
         self, measured: Measurement, image: Tensor, points: Points, left: Planes, noise: float
     ) -> tuple[Planes, float]:
-        """Returns the planes that are then left, and how many σ any source's index has moved."""
+        """Returns the planes that are then left, and how many σ any source's spectrum has moved."""
         # In units of the noise, in which single precision suffices.
-        left, before = [(planes / noise).float() for planes in left], self._maps[0]
+        left, before = [(planes / noise).float() for planes in left], list(self._maps)
         flux = _Brightness(image / noise, Points(points.positions, points.fluxes_jy / noise))
         total = flux(torch.ones_like(image))
         near = blur(blur(total))
@@ -112,8 +119,11 @@ class SpectrumRefinement:
         lumped = total * torch.maximum(measured.flat.mean(total), total)
         for term in range(len(self._maps)):
             left = self._step(measured, term, flux, coupling, lumped, left)
-        moved = measured.flat.mean(flux(self._maps[0] - before)).abs().max()
-        return [planes * noise for planes in left], float(moved) * measured.band.spread
+        moved = max(
+            spread * float(measured.flat.mean(flux(new - old)).abs().max())
+            for spread, new, old in zip(self._spreads, self._maps, before, strict=True)
+        )
+        return [planes * noise for planes in left], moved
 
     def _step(
         self,
