@@ -33,7 +33,7 @@ _HINT = 2.0  # A log evidence that is enough beside a gross misfit, since that f
 # must explain nearly all of the misfit, and no baseline is blamed.
 _NEAR_THE_NOISE, _SOME, _NEARLY_ALL = 3.0, 0.3, 0.9
 _HARMFUL = 0.5  # A log evidence, for each pixel that the first fit uses.
-_TELLING = 0.1  # The antennas' share of the misfit. Sound data give under a hundredth.
+_TELLING = 0.05  # The antennas' share of the misfit. Sound data give about a hundredth.
 _DEAD = 0.03  # An antenna's mean gain.
 
 
