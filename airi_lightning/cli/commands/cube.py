@@ -19,7 +19,7 @@ from airi_lightning.geometry.doppler import COMMON_FRAMES
 from airi_lightning.geometry.grids import ARCSEC
 from airi_lightning.imaging.calibration.account import account_of, sentence
 from airi_lightning.imaging.cubes import reruns
-from airi_lightning.imaging.cubes.all_channels import common_gains
+from airi_lightning.imaging.cubes.all_channels import AllChannels
 from airi_lightning.imaging.cubes.common_beam import with_common_beam
 from airi_lightning.imaging.cubes.continuum import Continuum
 from airi_lightning.imaging.cubes.moments import MOMENT_FILES
@@ -34,6 +34,7 @@ from airi_lightning.imaging.cubes.splitting import (
     split,
 )
 from airi_lightning.imaging.cubes.stacking import Summary, write_cubes
+from airi_lightning.imaging.fitter import may_widen
 from airi_lightning.imaging.products.outputs import file_names, settings_of
 from airi_lightning.imaging.resources import require_memory
 from airi_lightning.imaging.settings import ImagingSettings
@@ -294,12 +295,14 @@ def run(
         order = arguments.continuum_order
         continuum = Continuum.of(ranges, order, channels_in(observation), channels)
     # A mask is of the lines in the cube's own frame, and says nothing of the data before that.
-    mask, unmasked = settings.mask, bool(continuum or arguments.frame)
-    settings = replace(settings, mask=None) if unmasked else settings
+    mask, widens = settings.mask, may_widen(observation, settings)
+    settings = replace(settings, mask=None) if continuum or arguments.frame else settings
     with claiming(folder) as root, scratch(root) as temporary:
         reruns.require_same_kind(folder, cube=True)
         reruns.require_unchanged(folder, names, inputs)
         observation, settings = on_one_grid(observation, settings)
+        together = AllChannels(observation, settings, widens)
+        settings = together.settings
         axes, regridding = _layout(
             arguments, observation, channels, int(np.max(settings.size or 1))
         )
@@ -312,7 +315,7 @@ def run(
                 reruns.require_no_loss(folder, list(coming_hz), recorded, observation.phase_centre)
 
         require_no_loss(axis.frequency_hz(k) for axis in axes for k in range(len(axis.planes)))
-        solved = common_gains(observation, settings)
+        solved = together.gains()
         data = observation.mapped(solved.calibration) if solved else observation
         mode = "weights" if solved else settings.self_cal
         own = replace(settings, self_cal=mode, total_flux_jy=None, mask=mask)

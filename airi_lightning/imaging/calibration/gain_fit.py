@@ -89,7 +89,7 @@ class GainModel:
 
     def __init__(self, data: Visibilities, observation: Observation, unknowns: Unknowns) -> None:
         self.observation, self.terms = observation, list[Term]()
-        self.antennas = 0
+        self.antennas, self.across_band = 0, unknowns.across_band
         if not knows_antennas(data):
             return
         used: Any = data.antenna1, data.antenna2

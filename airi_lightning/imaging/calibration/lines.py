@@ -1,4 +1,4 @@
-"""Telling a spectral line from interference, though both stand out of the model."""
+"""Spectral lines, which stand out of the model but are neither interference nor gains."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airi_lightning.geometry.grids import Array
 from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
 
@@ -14,6 +15,8 @@ _LEAST_SHARE, _LEAST_SAMPLES = 0.2, 10  # Of a channel, that must stand out.
 # An image's peak over the mean amplitude, and in units of its rms.
 _COHERENT, _BY_CHANCE = 0.4, 4.0
 _MOST_TRIED = 16
+_LINE_FREE = 0.2  # The share of the samples that is taken to have no line.
+_STANDS_OUT, _SIGNIFICANT = 1.05, 4.0  # A ratio of variances, and standard errors beyond it.
 
 Rows = NDArray[np.bool_]
 
@@ -48,3 +51,11 @@ def lines(
         least = max(_COHERENT * np.abs(own).sum(), _BY_CHANCE * float(np.linalg.norm(own)))
         spans += [span] * bool(peak_of(own) > least)
     return partial(_within, spans)
+
+
+def line_excess(channels: NDArray[np.intp], squares: Array) -> Array:
+    """How much more each sample's channel misfits than those without a line, in variance."""
+    counts = np.bincount(channels)
+    means = np.bincount(channels, squares) / counts
+    allowed = np.quantile(means[channels], _LINE_FREE) * (_STANDS_OUT + _SIGNIFICANT / counts**0.5)
+    return (means / allowed).clip(1)[channels]

@@ -17,7 +17,7 @@ from airi_lightning.imaging.calibration.gain_fit import (
     Term,
     squares,
 )
-from airi_lightning.imaging.calibration.lines import Rows, lines
+from airi_lightning.imaging.calibration.lines import Rows, line_excess, lines
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.imaging.calibration.persistence import persistent_noise
@@ -65,8 +65,11 @@ class GainRefinement:
         self._beyond = outlying(outliers, measured.observation.phase_centre, samples)
         self._groups, self._claimed = Groups(samples, model.antennas), natural(samples)
         self._trust = self._sound = np.ones(len(samples))
-        self.misfits = Misfits(self._groups, squares(samples.values_jy) * self._claimed)
-        self.misfit = math.sqrt(np.mean(squares(samples.values_jy) * self._claimed))
+        self._channels = None  # Those of a cube, each of which may have a sky of its own.
+        if not model.across_band and samples.frequency_hz is not None:
+            self._channels = np.unique(samples.frequency_hz, return_inverse=True)[1]
+        left = squares(samples.values_jy) * self._claimed
+        self.misfits, self.misfit = Misfits(self._groups, left), math.sqrt(left.mean())
         self._shapes = shapes_of(samples, measured.grid)
         self.level, self.solving, self._stages = 0.0, False, 0
         self.is_sparse = len(np.unique(self._groups.baselines)) <= math.comb(FEW_ANTENNAS, 2)
@@ -96,8 +99,11 @@ class GainRefinement:
         """Where the model lacks some sky, as on the shortest baselines, that counts as noise."""
         values, gain = self.gains.calibrated()
         left = squares(values - self.expected.values) * gain * self._claimed
+        line = 1.0 if self._channels is None else line_excess(self._channels, left)
+        left /= line
         self.misfits = misfits = Misfits(self._groups, left)
-        self._sound = misfits.trust(self._groups, left)
+        # A line adds up over the samples, so it bends the gains more than as much noise would.
+        self._sound = misfits.trust(self._groups, left) / line**2
         allowed = max(_LENIENCE * misfits.level, (_DOUBT[PHASE] * self.level) ** 2)
         self._trust = self._sound / (misfits.usual(self._groups) / allowed).clip(1)
         self.misfit = math.sqrt(np.average(left, weights=self._sound))

@@ -15,32 +15,37 @@ from airi_lightning.samples.averaging import SMEARING, in_wider_channels
 from airi_lightning.samples.records import Observation
 
 
-def _fit_of_all_channels(
-    observation: Observation, settings: ImagingSettings, widens: bool
-) -> tuple[Fitter, FirstFit]:
-    """On the grid that the `settings` give, in channels as wide as that allows."""
-    lowest = (observation.provenance.band_hz or [observation.frequency_hz])[0]
-    share = SMEARING / np.max(settings.size or 1)
-    wider = observation.mapped(partial(in_wider_channels, lowest, share))
-    plain = replace(settings, bands=None, weighting="natural", taper=None)
-    return first_fitted(wider, plain, widens)
+class AllChannels:
+    """On the grid that the `settings` give, unless it `widens` and that cuts a source."""
 
+    def __init__(self, observation: Observation, settings: ImagingSettings, widens: bool) -> None:
+        self._observation, self.settings = observation, settings
+        self._fitted: tuple[Fitter, FirstFit] | None = None
+        if widens:
+            fitted = self._fit(widens=True)
+            self.settings = replace(settings, size=fitted[1].problem.grid.shape)
+            self._fitted = fitted if self.settings.size == settings.size else None
 
-@torch.no_grad()
-@full_precision()
-def common_shape(observation: Observation, settings: ImagingSettings) -> tuple[int, int]:
-    """The `settings`' own, or a wider one if that cuts a source that all channels show together."""
-    return _fit_of_all_channels(observation, settings, widens=True)[1].problem.grid.shape
+    @torch.no_grad()
+    @full_precision()
+    def _fit(self, widens: bool) -> tuple[Fitter, FirstFit]:
+        """In channels as wide as the grid allows."""
+        data = self._observation
+        lowest = (data.provenance.band_hz or [data.frequency_hz])[0]
+        share = SMEARING / np.max(self.settings.size or 1)
+        plain = replace(self.settings, bands=None, weighting="natural", taper=None)
+        return first_fitted(data.mapped(partial(in_wider_channels, lowest, share)), plain, widens)
 
-
-@torch.no_grad()
-@full_precision()
-def common_gains(observation: Observation, settings: ImagingSettings) -> Solved | None:
-    """Those that all the channels share. A line would pass for any others, or for interference."""
-    if not SOLVED.get(settings.self_cal) or not observation.antennas:
-        return None
-    fitter, first = _fit_of_all_channels(observation, settings, widens=False)
-    found = fitter.self_calibrate(first, across_band=False)
-    if not (found and found.calibration.gains):
-        return None
-    return found._replace(calibration=replace(found.calibration, noise_factors=None, flagged=None))
+    @torch.no_grad()
+    @full_precision()
+    def gains(self) -> Solved | None:
+        """Those that the channels share. A line would pass for any others, or for interference."""
+        fitted, self._fitted = self._fitted, None  # The planes need its memory.
+        if not SOLVED.get(self.settings.self_cal) or not self._observation.antennas:
+            return None
+        fitter, first = fitted or self._fit(widens=False)
+        found = fitter.self_calibrate(first, across_band=False)
+        if not (found and found.calibration.gains):
+            return None
+        calibration = replace(found.calibration, noise_factors=None, flagged=None)
+        return found._replace(calibration=calibration)

@@ -12,11 +12,9 @@ from airi_lightning import __version__, plugins, progress
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import FRAMES
 from airi_lightning.geometry.doppler import DATED_S, TOPOCENTRIC, Doppler
-from airi_lightning.imaging.cubes.all_channels import common_shape
 from airi_lightning.imaging.cubes.planes import Plane, PlaneImager
 from airi_lightning.imaging.cubes.spectral_axes import SpectralAxis
 from airi_lightning.imaging.cubes.stored import KEY_LENGTH, PLANES
-from airi_lightning.imaging.fitter import may_widen
 from airi_lightning.imaging.layout.preparation import prepare
 from airi_lightning.imaging.products.outputs import settings_of
 from airi_lightning.imaging.settings import ImagingSettings
@@ -60,8 +58,6 @@ def on_one_grid(
     prepared = prepare(observation, replace(settings, weighting="natural", taper=None), merge=False)
     grid, centre = prepared.grid, prepared.observation.phase_centre
     fixed = replace(settings, size=grid.shape, cell_rad=grid.cell_rad, centre=centre)
-    if may_widen(observation, settings):
-        fixed = replace(fixed, size=common_shape(prepared.observation, fixed))
     return prepared.observation, fixed
 
 

@@ -27,6 +27,7 @@ from airi_lightning import (
 from airi_lightning.imaging.calibration import self_calibration
 from airi_lightning.imaging.calibration.account import account_of
 from airi_lightning.imaging.calibration.broken_hands import broken_hands
+from airi_lightning.imaging.cubes.all_channels import AllChannels
 from airi_lightning.simulation.observing import uvw_tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
@@ -340,6 +341,21 @@ def test_a_cube_takes_its_gains_from_all_its_channels_and_keeps_its_line(airi):
     assert planes.sum((1, 2)) == pytest.approx(sky.sum((1, 2)), rel=0.03)
     assert airi("apply", "out", "data.ms", "-o", "new.ms").status == 0
     assert len(read_visibilities("new.ms").load()) == len(read_visibilities("data.ms").load())
+
+
+@pytest.mark.parametrize("channels", [[2], [1, 2]])
+def test_lines_do_not_bend_a_cubes_gains(channels):
+    clean = observed([CORE], 20, wandering(20), channels=4)
+    flawless, data = observed([CORE], 20, channels=4).load(), clean.load()
+    errors = (data.values_jy - flawless.values_jy) / visibilities([CORE], data.uvw_wavelengths) + 1
+    values = data.values_jy.copy()
+    for k in channels:
+        line = visibilities([Gaussian(-20, 10 * k, 0.3, 2)], data.uvw_wavelengths)
+        values += errors * line * (sampled(20, 4)[3] == k)
+    lined = clean.holding(replace(data, values_jy=values))
+    too_wide_to_average = replace(SETTINGS, size=128)
+    calibration = AllChannels(lined, too_wide_to_average, widens=False).gains().calibration
+    assert chi_square(calibration, clean, [CORE]) < 1.03
 
 
 def test_a_wide_band_mosaic_is_calibrated(airi):
