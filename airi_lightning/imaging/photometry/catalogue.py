@@ -21,7 +21,7 @@ from airi_lightning.io.source_lists import Columns
 from airi_lightning.sky.points import NO_POINTS, Points
 
 _MOST_SOURCES = 20_000
-_LEAST_SNR, _LEAST_BROAD_SNR = 5.0, 5.5  # Noise has more ways to look like some broad source.
+_LEAST_SNR, _LEAST_BROAD_SNR = 5.4, 6.0  # Noise has more ways to look like some broad source.
 # A flux is summed if the model beats the Gaussian by this χ², or if that covers so many beams.
 _IRREGULAR, _BROAD = 5.0, 6.0
 _MISSED = 25.0  # The χ² by which a Gaussian beats the model.
