@@ -7,6 +7,12 @@ from functools import cache
 
 import torch
 
+_WORTH_SHARING = 60_000  # Pixels or samples. With fewer, waking a thread costs what it saves.
+
+
+def threads_for(size: int) -> int:
+    return torch.get_num_threads() if size >= _WORTH_SHARING else 1
+
 
 @cache
 def _pool() -> ThreadPoolExecutor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 from airi_lightning.geometry.grids import Array, Box, ImageGrid
 from airi_lightning.operators.direct_sums import fringes
 from airi_lightning.operators.host_fourier import FINE, HostFourier
+from airi_lightning.operators.planned_fourier import PlannedFourier, is_worth_a_plan
 from airi_lightning.operators.response import Planes, View
 from airi_lightning.samples.bands import by_node, log_frequencies
 from airi_lightning.samples.records import CHUNK, Observation, Visibilities
@@ -46,7 +48,7 @@ class _Term(NamedTuple):
     node: int
     rows: Any
     share: Array | float
-    fourier: HostFourier
+    fourier: Any  # A `HostFourier`, or a `PlannedFourier`.
 
 
 def _forward(terms: list[_Term], planes: Tensor, count: int) -> Complex:
@@ -109,15 +111,16 @@ class Gridder:
         yield from map(batch, list(pending))
 
     def _terms(
-        self, view: View, samples: Visibilities, flat_grid: ImageGrid | None = None
+        self, view: View, samples: Visibilities, fourier: Callable[[Array], Any] | None = None
     ) -> list[_Term]:
-        uvw, w_term = view.local(samples.uvw_wavelengths), self.w_term and not flat_grid
-        settings = flat_grid or view.grid, self.accuracy if w_term else _FLAT, w_term
+        """`fourier` makes Φ for some baselines, if that is not the gridder's own."""
+        uvw, accuracy = view.local(samples.uvw_wavelengths), self.accuracy if self.w_term else _FLAT
+        fourier = fourier or (lambda own: HostFourier(own, view.grid, accuracy, self.w_term))
         if len(self.nodes) == 1:
-            return [_Term(0, slice(None), 1.0, HostFourier(uvw, *settings))]
+            return [_Term(0, slice(None), 1.0, fourier(uvw))]
         t = log_frequencies(samples, self.observation.frequency_hz)
         return [
-            _Term(node, rows, share, HostFourier(uvw[rows], *settings))
+            _Term(node, rows, share, fourier(uvw[rows]))
             for node, rows, share in by_node(self.nodes, t)
         ]
 
@@ -178,11 +181,19 @@ class Gridder:
             turns = (rows - 1 - rows // 2) * cell * view.local(samples.uvw_wavelengths)[:, 1]
             values = fringes(turns, np.zeros(1))
             values *= weights * factor(samples) if factor else weights
-            terms = self._terms(view, samples, ImageGrid(shapes[number], cell))
+            half = ImageGrid(shapes[number], cell)
+            flat = partial(HostFourier, pixels=half, accuracy=_FLAT, w_term=False)
+            terms = self._terms(view, samples, flat)
             del samples, weights, turns
             _add_adjoint(terms, values, south[number])
         halves = (torch.from_numpy(half).to(self.device) for half in south)
         return [torch.cat([half, half[:, 1:-1].flip(1, 2).roll(1, 2)], 1) for half in halves]
+
+
+def _held(grid: ImageGrid, accuracy: float, w_term: bool, uvw: Array) -> Any:
+    if not w_term and is_worth_a_plan(len(uvw), grid):
+        return PlannedFourier(uvw, grid, accuracy)
+    return HostFourier(uvw, grid, accuracy, w_term)
 
 
 class HeldSamples:
@@ -192,8 +203,7 @@ class HeldSamples:
         self._gridder, self._count, self._parts = gridder, len(samples), []
         for number, rows in by_pointing(samples, len(gridder.views)):
             view, own = gridder.views[number], samples[rows]
-            terms = gridder._terms(view, own)
-            terms = [term._replace(fourier=term.fourier.coarsened(accuracy)) for term in terms]
+            terms = gridder._terms(view, own, partial(_held, view.grid, accuracy, gridder.w_term))
             phasors = view.phasors(own.uvw_wavelengths)
             self._parts.append((number, rows, len(own), terms, 1 if phasors is None else phasors))
 

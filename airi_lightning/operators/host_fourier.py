@@ -5,12 +5,12 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from airi_lightning.errors import AiriError
 from airi_lightning.geometry.directions import SPEED_OF_LIGHT
 from airi_lightning.geometry.grids import Array, Box, ImageGrid, Patch
+from airi_lightning.threads import threads_for
 
 # Relative errors. The first is the least that single precision reaches, in half the time.
 COARSE, FINE = 2e-5, 1e-8
@@ -104,6 +104,9 @@ class HostFourier:
             settings[f"center_{axis}"] += shift * settings[f"pixsize_{axis}"]
         return box, settings
 
+    def _threads(self, shape: list[int]) -> int:
+        return threads_for(math.prod(shape) + len(self._settings["uvw"]))
+
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder
 
@@ -111,7 +114,7 @@ class HostFourier:
         shape, window = _padding(box)
         padded = np.zeros(shape, np.float32 if self.single else np.float64)
         padded[window] = image[box]
-        threads = torch.get_num_threads()
+        threads = self._threads(shape)
         values = wgridder.dirty2vis(dirty=padded, nthreads=threads, **settings)[:, 0]
         if self._order is not None:
             values[self._order] = values.copy()
@@ -126,8 +129,9 @@ class HostFourier:
         values = values if self._phases is None else values * self._phases.conj()
         samples = np.ascontiguousarray(values, np.complex64 if self.single else np.complex128)
         samples = samples if self._order is None else samples.take(self._order)
-        (box, settings), threads = self._cropped(box), torch.get_num_threads()
+        box, settings = self._cropped(box)
         (rows, columns), window = _padding(box)
+        threads = self._threads([rows, columns])
         image = wgridder.vis2dirty(
             vis=samples[:, None], npix_x=rows, npix_y=columns, nthreads=threads, **settings
         )[window]

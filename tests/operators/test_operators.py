@@ -14,6 +14,7 @@ from airi_lightning.instrument.pointings import Pointing
 from airi_lightning.inversion.gridded_data import gridded, resolved
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.host_fourier import HostFourier
+from airi_lightning.operators.planned_fourier import PlannedFourier
 from airi_lightning.samples.bands import Band
 
 GRID = ImageGrid((9, 12), 4e-3)  # Odd and oblong, so that a swapped or shifted axis fails.
@@ -66,6 +67,15 @@ def test_what_would_alias_or_misfit_is_refused(uvw):
             FourierOperator(bad, GRID)
     with pytest.raises(AiriError, match="shape"):
         FourierOperator(uvw, GRID)(torch.zeros(12, 9))
+
+
+@pytest.mark.parametrize("accuracy", [2e-5, 1e-7])
+def test_a_planned_phi_matches_the_direct_sum(uvw, rng, accuracy):
+    fourier, matrix = PlannedFourier(uvw, GRID, accuracy), fourier_matrix(uvw, GRID)
+    values = matrix @ (sky := rng.normal(size=GRID.shape)).ravel()
+    assert relative_error(fourier.forward(sky), values) < accuracy
+    back = (matrix.conj().T @ values).real
+    assert relative_error(fourier.adjoint(values).ravel(), back) < accuracy
 
 
 @pytest.mark.parametrize("w_term", [False, True])
