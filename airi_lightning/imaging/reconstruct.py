@@ -68,10 +68,8 @@ def _suited_to(method: Method, problem: Problem) -> Problem:
 
 @torch.no_grad()
 @full_precision()
-def _solved(
-    problem: Problem, method: Method, on_step: OnStep | None, draws: int, beam: Beam | None
-) -> Reconstruction:
-    problem = _suited_to(method, problem)
+def _solved(problem: Problem, method: Method, on_step: OnStep | None, draws: int) -> Reconstruction:
+    problem, beam = _suited_to(method, problem), problem.beam
     measured, started = problem.measurement, time.perf_counter()
     solution = run_method(method, problem, on_step)
     image = solution.model.detach()
@@ -142,7 +140,8 @@ def solve(
 
     Reasons to doubt the result are issued as warnings, and listed in `details["warnings"]`.
     """
-    result = _solved(problem, method, on_step, uncertainty_draws, beam or problem.beam)
+    problem = replace(problem, beam=beam) if beam else problem
+    result = _solved(problem, method, on_step, uncertainty_draws)
     return _with_warnings(result, said="weights")  # By `set_up`.
 
 
@@ -173,7 +172,7 @@ def reconstruct(
         settings = replace(settings, bands=1)
     if others := settings.stokes[1:]:
         require_cross_hands(observation)
-    solved = partial(_solved, method=method, on_step=on_step, draws=draws, beam=settings.beam)
+    solved = partial(_solved, method=method, on_step=on_step, draws=draws)
     problem = problem_of(observation, settings)
     result, trough = solved(problem), problem.trough_jy / peak_coverage(problem.measurement)
     may_go_on = result.status not in _UNFINISHED and not needs_of(method).samples

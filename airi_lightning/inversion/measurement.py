@@ -267,26 +267,30 @@ class Measurement:
 
         return self.gridder.left_by(values=left)
 
-    def without(self, points: Points) -> "Measurement":
-        """The whole measurement with these points taken from its samples, by the direct sum.
+    def _less_points(self, points: Points) -> "Measurement":
+        """Of a whole measurement. Its planes are still those of the whole."""
+        left = cached(self._subtracting(points))
+        gridder = replace(self.gridder, observation=left)
+        sums = weighted_sums(left, gridder.weights)[1]
+        return replace(self, gridder=gridder, sums=sums, points=points, _whole=self)
 
-        It is gridded as accurately as what is left needs, beside the thermal noise.
-        """
-        rest = whole = self.whole
-        if len(points):
-            left = cached(self._subtracting(points))
-            gridder = replace(whole.gridder, observation=left)
-            sums = weighted_sums(left, gridder.weights)[1]
-            rest = replace(whole, gridder=gridder, sums=sums, points=points, _whole=whole)
-        gridder = rest._accurate_for(math.sqrt(rest.sums.data))
-        if rest.w_is_harmless:
-            rest = replace(rest, gridder=gridder, operator=self.flat, _whole=whole)
-        elif isinstance(whole.operator, MajorCycles) and gridder.accuracy < whole.gridder.accuracy:
+    def _as_accurate_as_needed(self) -> "Measurement":
+        """With the Φ and A that these samples need beside their noise, but the same planes."""
+        whole, gridder = self.whole, self._accurate_for(math.sqrt(self.sums.data))
+        if self.w_is_harmless:
+            return replace(self, gridder=gridder, operator=self.flat, _whole=whole)
+        if isinstance(whole.operator, MajorCycles) and gridder.accuracy < whole.gridder.accuracy:
             # A needs no values, so it reads the samples from which nothing is subtracted.
             finer = replace(whole.gridder, accuracy=gridder.accuracy)
             cycles = MajorCycles(finer, self.flat, whole.operator)
-            rest = replace(rest, gridder=gridder, operator=cycles)
-        elif not len(points):
+            return replace(self, gridder=gridder, operator=cycles)
+        return self
+
+    def without(self, points: Points) -> "Measurement":
+        """The whole measurement with these points taken from its samples, by the direct sum."""
+        whole = self.whole
+        rest = (whole._less_points(points) if len(points) else whole)._as_accurate_as_needed()
+        if rest is whole:
             return whole
         planes, _ = replace(rest.gridder, w_term=rest.has_major_cycles).left_by()
         return replace(rest, planes=planes)

@@ -91,10 +91,16 @@ class MetricAdmm:
     found, whose `outline` is in Jy.
     """
 
-    outline: Tensor | None = None
-
-    def __init__(self, data: DataStep, prior: Prior, schedule: Schedule, scales: Scales) -> None:
+    def __init__(
+        self,
+        data: DataStep,
+        prior: Prior,
+        schedule: Schedule,
+        scales: Scales,
+        outline: Tensor | None = None,
+    ) -> None:
         self.data, self.prior, self.schedule, self.scales = data, prior, schedule, scales
+        self._outline = outline
         self.x = self.dual = self.log_metric = self._proposal = torch.zeros_like(data.dirty).float()
         # σ is not known yet, but the first image is no fainter than the dirty one over the gain.
         least = schedule.stage(0, float(data.dirty.max()) / scales.gain / scales.noise)
@@ -161,8 +167,8 @@ class MetricAdmm:
         """
         stage = self.schedule.stage(progress, self.peak / noise)
         sigma = stage.sigma * noise * self.scales.noise
-        if self.outline is not None:
-            self.data.box = foreseeing(self.data.box, self.outline / sigma, self.x)
+        if self._outline is not None:
+            self.data.box = foreseeing(self.data.box, self._outline / sigma, self.x)
         z = self._data_step(stage, sigma) + self.dual
         log_noise = self.schedule.noise_power * self.log_metric
         noisy = z / sigma - stage.flux_penalty * (self.scales.blindness + self.scales.dimness)

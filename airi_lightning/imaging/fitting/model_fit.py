@@ -21,6 +21,7 @@ SCHEDULE = Schedule(
     sidelobes=0.2, first_step=100, last_step=15, last_sigma=4, last_cap=300, knee=2, memory=0.9
 )
 _FITTED_IN_A_BOX = 100_000  # Pixels. In a box they take up errors sooner than the gains can.
+_SINGLE_RANGE = 100.0  # The data over the misfit, up to which single precision's errors are unseen.
 _STENCIL_ERROR = 5e-3  # Of a signed image, which a shortcut takes in place of its points.
 
 
@@ -32,7 +33,8 @@ class ResidualPlanes:
     """
 
     def __init__(self, whole: Measurement) -> None:
-        self._left, self._energy = whole.planes, whole.sums.data
+        self._left = whole.planes
+        self._energy = self._last_energy = whole.sums.data
         self._model = self._inexact = [torch.zeros_like(planes) for planes in whole.planes]
 
     @staticmethod
@@ -49,13 +51,16 @@ class ResidualPlanes:
     def take(
         self, whole: Measurement, image: Tensor, points: Points, left: Planes, energy: float
     ) -> None:
-        self._left, self._energy = left, energy
+        self._left, self._energy, self._last_energy = left, energy, energy
         self._model, self._inexact = self._planes(whole, image, points)
 
     def near(self, whole: Measurement, image: Tensor, points: Points) -> tuple[Planes, float]:
         change = difference(self._planes(whole, image, points)[0], self._model)
-        left = difference(self._left, whole.flat.between(change))
-        return left, self._energy - inner(change, self._left) - inner(change, left)
+        is_shallow = whole.sums.data < _SINGLE_RANGE**2 * self._last_energy
+        seen = whole.flat.between([each.float() if is_shallow else each for each in change])
+        left = difference(self._left, seen)
+        self._last_energy = self._energy - inner(change, self._left) - inner(change, left)
+        return left, self._last_energy
 
     def drift(self, whole: Measurement, image: Tensor, points: Points) -> float:
         """The size of the change since the last pass whose effect is only approximate."""

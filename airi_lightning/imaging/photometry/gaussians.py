@@ -94,9 +94,8 @@ class Windows:
         """Each segment's model, and the data less all other segments."""
         labels, pixels = self._cut(self._found.labels), self._cut(maps.pixels)
         model = self._spectra(pixels * (labels == self._chosen[:, None, None] + 1))
-        last = np.array(maps.grid.shape) - 1
         places, fluxes = maps.points.positions, maps.points.fluxes_jy
-        owners = self._found.labels[*np.rint(places).astype(int).clip(0, last).T] - 1
+        owners = self._found.labels_at(places) - 1
         for point, k in np.argwhere(owners[:, None] == self._chosen):
             model[k] += fluxes[point] * np.exp(
                 (places[point] - self._middles[k]) @ self._slopes[1:3]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.photometry.maps import Image, Maps, highest_within
@@ -72,8 +71,7 @@ def _discs(maps: Maps, peaks: Numbers) -> Segments:
 def _split(maps: Maps, found: Segments) -> tuple[Maps, Maps]:
     floors = np.append(0, _rings(maps, found.peaks).mean(0)).astype(maps.pixels.dtype)
     under: Image = np.where(found.labels > 0, floors[found.labels], maps.pixels)
-    places, last = maps.points.positions, np.array(maps.grid.shape) - 1
-    lifted: NDArray[np.bool_] = found.labels[*np.rint(places).astype(int).clip(0, last).T] > 0
+    lifted = found.labels_at(places := maps.points.positions) > 0
     above, below = (Points(places[k], maps.points.fluxes_jy[k]) for k in (lifted, ~lifted))
     return maps.holding(maps.pixels - under, above), maps.holding(under, below)
 

@@ -38,10 +38,14 @@ def cut_out(image: NDArray[Any], corner: Any, shape: Any) -> NDArray[Any]:
 
 def highest_within(image: Image, reach: int) -> Image:
     """Of the square that reaches so far from each pixel."""
-    result = torch.from_numpy(image)[None]
-    for reaches in (reach, 0), (0, reach):
-        result = functional.max_pool2d(result, [2 * n + 1 for n in reaches], 1, reaches)
-    return result[0].numpy()
+    result, side = np.pad(image, reach, "edge"), 2 * reach + 1
+    for _ in range(2):
+        covered = 1
+        while covered < side:  # Each pass doubles the span.
+            step = min(covered, side - covered)
+            result, covered = np.maximum(result[:-step], result[step:]), covered + step
+        result = result.T
+    return result
 
 
 def central(kernels: NDArray[Any], reach: Any) -> NDArray[Any]:

@@ -30,6 +30,10 @@ class Segments(NamedTuple):
     peaks: Numbers
     boxes: list[Box]
 
+    def labels_at(self, places: Array) -> Numbers:
+        """Those of the nearest pixels."""
+        return self.labels[*np.rint(places).astype(int).clip(0, np.array(self.labels.shape) - 1).T]
+
 
 def _summits(heights: Image, pixels: Numbers) -> Numbers:
     """Where the steepest way up from each pixel ends, as an index into `pixels`.

@@ -69,17 +69,14 @@ def _factors(problem: Problem, box: Box, basis: Tensor, residual: Tensor) -> Ten
     return torch.from_numpy(fit.x * (seen @ seen - 2 * fit.cost > _LEAST_GAIN)).to(basis)
 
 
-def _widened(problem: Problem, image: Tensor, left: Planes) -> tuple[Tensor, Planes, float]:
+def _widened(
+    problem: Problem, image: Tensor, left: Planes, allowed: Tensor
+) -> tuple[Tensor, Planes, float]:
     """With the fall in the squared misfit."""
-    measured, scales, noise = problem.measurement, scales_of(problem), problem.dirty_noise
+    measured, sigma, noise = problem.measurement, scales_of(problem).noise, problem.dirty_noise
     residual, change = measured.response.gather(left) / noise, torch.zeros_like(image)
-    # Where flux is penalised, since the array barely sees it, none is added.
-    seen = torch.ones_like(image).sub_(scales.blindness + dimness_of(problem)).relu_()
-    if seen.max() < _BARELY_SEEN:
-        return image, left, 0.0
-    allowed = problem.masked(seen) * (scales.noise / noise)
-    for box, faint, width in _islands((image / scales.noise).clamp(0, _FAINT)):
-        basis = (_blurred_copies(faint, width) * allowed[box]).double()
+    for box, faint, width in _islands((image / sigma).clamp(0, _FAINT)):
+        basis = (_blurred_copies(faint, width) * allowed[box] * (sigma / noise)).double()
         change[box] += noise * torch.tensordot(_factors(problem, box, basis, residual), basis, 1)
     if not change.any():
         return image, left, 0.0
@@ -97,9 +94,11 @@ def with_last_wings(
     problem: Problem, image: Tensor, left: Planes, energy: float
 ) -> tuple[Tensor, Planes, float]:
     """`image` leaves these planes and this squared misfit, and so does the one returned."""
-    for _ in range(_MOST_ROUNDS):
+    # Where flux is penalised, since the array barely sees it, none is added.
+    seen = torch.ones_like(image).sub_(scales_of(problem).blindness + dimness_of(problem)).relu_()
+    for _ in range(_MOST_ROUNDS if seen.max() >= _BARELY_SEEN else 0):
         before = float(image.sum())
-        image, left, gain = _widened(problem, image, left)
+        image, left, gain = _widened(problem, image, left, problem.masked(seen))
         energy = max(energy - gain, 0.0)
         if float(image.sum()) <= _GROWING * before:
             break

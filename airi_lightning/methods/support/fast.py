@@ -109,9 +109,7 @@ def start(
     scaled = {name: multiple * getattr(schedule, name) for name in ("first_sigma", "last_sigma")}
     flipped = with_random_flips(prior, seed)
     scales = scales_of(problem)._replace(dimness=dimness_of(problem))
-    solver = MetricAdmm(step, flipped, replace(schedule, **scaled), scales)
-    solver.outline = problem.outline
-    return solver
+    return MetricAdmm(step, flipped, replace(schedule, **scaled), scales, problem.outline)
 
 
 def falling(
