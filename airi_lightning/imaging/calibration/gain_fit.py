@@ -196,20 +196,6 @@ class GainFit:
         band, gradient = self.links[term].equations(*self.linearised(term, sky, weights))
         return Equations(band, term.own(gradient, band[:, 0]))
 
-    def recentring(self, term: Term, sky: Complex, weights: Array, shifts: Array) -> Array:
-        """The change of a phase term that goes with the sky's most likely place.
-
-        `shifts` are the phases that a move of the sky along each axis gives the samples. The term
-        can mimic those, so only its prior tells them apart, which alternating fits barely feel.
-        """
-        links, (pulls, depths) = self.links[term], self.linearised(term, sky, weights)
-        weighted = shifts * depths
-        others = Others(
-            weighted @ shifts.T, shifts @ pulls, np.array([*map(links.gathered, weighted)])
-        )
-        gradient = term.chains.factorised(links.equations(pulls, depths))
-        return term.chains.beside(gradient, others)[0] - term.chains.answer(gradient)
-
     def align(self, sky: Complex, weights: Array) -> None:
         """Phases alone, however far they have to turn."""
         term = self.model.terms[0]

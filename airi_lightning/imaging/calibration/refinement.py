@@ -21,6 +21,7 @@ from airi_lightning.imaging.calibration.lines import Rows, line_excess, lines
 from airi_lightning.imaging.calibration.marginal import Marginal
 from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.imaging.calibration.persistence import persistent_noise
+from airi_lightning.imaging.calibration.position import recentring
 from airi_lightning.imaging.fitting.model_fit import ModelFit
 from airi_lightning.imaging.out_of_field.subtraction import outlying, refitted
 from airi_lightning.inversion.measurement import HARMFUL_W_PHASE, Measurement
@@ -203,7 +204,7 @@ class GainRefinement:
         """The steps that put the sky back where the input's calibration has it."""
         shifts = grid.frequencies(self._samples.uvw_wavelengths)
         return {
-            term: self.gains.recentring(term, self.expected.values, self.weights, shifts)
+            term: recentring(self.gains, term, self.expected.values, self.weights, shifts)
             for term in self.gains.model.active
             if term.is_plain and term.part == PHASE
         }

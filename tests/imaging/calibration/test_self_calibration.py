@@ -14,6 +14,7 @@ from airi_lightning import (
     ARCSEC,
     AiriError,
     AiriWarning,
+    Case,
     ImagingSettings,
     Observation,
     Visibilities,
@@ -179,6 +180,15 @@ def test_phases_that_mimic_no_shift_leave_the_source_in_its_place():
     core = result.model * within(result.grid, CORE, 8)
     centroid = (np.indices(core.shape) * core).sum((1, 2)) / core.sum()
     assert centroid == pytest.approx([24 + CORE.north / 2, 24 - CORE.east / 2], abs=0.05)
+
+
+def test_large_phases_that_wander_move_the_source_by_under_half_a_pixel():
+    sampling = {"array": "vlba-like", "hours": 8, "samples_per_hour": 12, "oversampling": 1.5}
+    flaws = {"gain_amplitude": 0.1, "gain_phase_deg": 30}
+    case = Case(sky="procedural-13", size=128, isnr_db=35, seed=13, **sampling, **flaws)
+    images = reconstruct(case.observation()).model, case.truth
+    found, true = ((np.indices(x.shape) * x**2).sum((1, 2)) / (x**2).sum() for x in images)
+    assert np.linalg.norm(found - true) < 0.5
 
 
 def test_phase_only_leaves_every_amplitude_and_phases_do_not_pass_for_noise():
