@@ -7,11 +7,12 @@ from functools import cache
 
 import torch
 
-_WORTH_SHARING = 60_000  # Pixels or samples. With fewer, waking a thread costs what it saves.
+_WORTH_SHARING = 250_000  # Pixels. With fewer, waking a thread costs more than it saves.
+_PIXELS_A_SAMPLE = 10  # That take as long to transform.
 
 
-def threads_for(size: int) -> int:
-    return torch.get_num_threads() if size >= _WORTH_SHARING else 1
+def threads_for(pixels: int, samples: int = 0) -> int:
+    return torch.get_num_threads() if pixels + _PIXELS_A_SAMPLE * samples >= _WORTH_SHARING else 1
 
 
 @cache
@@ -27,9 +28,11 @@ def pieces(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def share(work: Callable[[Iterator[slice]], object], parts: Sequence[slice]) -> None:
-    """Call `work` on as many threads as torch uses. All draw from one iterator over the parts."""
-    remaining, threads = iter(parts), min(torch.get_num_threads(), len(parts))
+def share(
+    work: Callable[[Iterator[slice]], object], parts: Sequence[slice], pixels: int = _WORTH_SHARING
+) -> None:
+    """Call `work` on the threads for so many `pixels`. All draw from one iterator of parts."""
+    remaining, threads = iter(parts), min(threads_for(pixels), len(parts))
     helpers = [_pool().submit(work, remaining) for _ in range(threads - 1)]
     try:
         work(remaining)

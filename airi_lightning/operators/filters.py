@@ -84,7 +84,8 @@ class Filter:
                 ducc.c2r(spectra[k, part], (1,), width, forward=False, out=lines)
                 result[k, part] = lines[:, :columns]
 
-        share(along_rows, bands)
-        share(along_columns, self._columns)
-        share(back_along_rows, bands)
+        pixels = count * self._height * width
+        share(along_rows, bands, pixels)
+        share(along_columns, self._columns, pixels)
+        share(back_along_rows, bands, pixels)
         return result

@@ -105,7 +105,7 @@ class HostFourier:
         return box, settings
 
     def _threads(self, shape: list[int]) -> int:
-        return threads_for(math.prod(shape) + len(self._settings["uvw"]))
+        return threads_for(math.prod(shape), len(self._settings["uvw"]))
 
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:
         from ducc0 import wgridder

@@ -32,7 +32,7 @@ class PlannedFourier:
             coord=np.ascontiguousarray(frequencies, np.float32 if self.single else np.float64),
             grid_shape=grid.shape,
             epsilon=accuracy,
-            nthreads=threads_for(len(frequencies) + math.prod(grid.shape)),
+            nthreads=threads_for(2 * math.prod(grid.shape), len(frequencies)),
         )
 
     def forward(self, image: NDArray[Any]) -> NDArray[np.complexfloating]:

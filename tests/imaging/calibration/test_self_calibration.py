@@ -186,9 +186,13 @@ def test_large_phases_that_wander_move_the_source_by_under_half_a_pixel():
     sampling = {"array": "vlba-like", "hours": 8, "samples_per_hour": 12, "oversampling": 1.5}
     flaws = {"gain_amplitude": 0.1, "gain_phase_deg": 30}
     case = Case(sky="procedural-13", size=128, isnr_db=35, seed=13, **sampling, **flaws)
-    images = reconstruct(case.observation()).model, case.truth
-    found, true = ((np.indices(x.shape) * x**2).sum((1, 2)) / (x**2).sum() for x in images)
-    assert np.linalg.norm(found - true) < 0.5
+    flawed, true = case.observation(), replace(case, gain_amplitude=0, gain_phase_deg=0)
+    data = flawed.load()
+    gains = set_up(flawed, ImagingSettings()).measurement.calibration.gains_of(data)
+    turned = data.values_jy / gains * true.observation().load().values_jy.conj()
+    slopes = flawed.grid.frequencies(data.uvw_wavelengths).T
+    move = least_squares(lambda d: (turned * np.exp(1j * slopes @ d)).imag, np.zeros(2)).x
+    assert np.linalg.norm(move) < 0.5
 
 
 def test_phase_only_leaves_every_amplitude_and_phases_do_not_pass_for_noise():
