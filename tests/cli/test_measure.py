@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,15 @@ from point_skies import WIDTH, Source, baselines_m, direction, observed
 from regions import Regions
 from support import unpack_stored
 
-from airi_lightning import ARCSEC, ImagingSettings, measure_regions, reconstruct, write_images
+from airi_lightning import (
+    ARCSEC,
+    ImagingSettings,
+    Observation,
+    Visibilities,
+    measure_regions,
+    reconstruct,
+    write_images,
+)
 from airi_lightning.cli.main import main
 from airi_lightning.io.images.region_files import RegionFile
 
@@ -273,6 +282,20 @@ def test_a_point_and_the_halo_beneath_it_each_have_their_own_flux(point_jy):
     assert table["flux_jy"].tolist() == pytest.approx([0.01, point_jy], rel=0.08)
     assert (np.abs(table["flux_jy"] - [0.01, point_jy]) < 3 * table["flux_error_jy"]).all()
     assert table["major_arcsec"].tolist() == pytest.approx([200, 0], abs=15)
+
+
+def test_a_core_on_a_bright_halo_has_its_own_flux_and_spectrum():
+    halo, core, parts = Gaussian(0, 0, 1.0, 120), Gaussian(8, 5, 0.3), []
+    for k, ratio in enumerate(np.linspace(0.7, 1.3, 4)):
+        sky = [s._replace(flux_jy=s.flux_jy * ratio**a) for s, a in ((halo, -1.2), (core, 0.3))]
+        data = observation_of(sky, ratio * tracks(times=4), 4e-4, k).load()
+        parts.append(replace(data, frequency_hz=np.full(len(data), 1.4e9 * ratio)))
+    observation = Observation.from_visibilities(Visibilities.concatenate(parts), 1.4e9)
+    settings = ImagingSettings(size=144, cell_rad=2.6 * ARCSEC)
+    write_images("out", reconstruct(observation, settings=settings), observation)
+    table = Table.read("out/sources.ecsv")
+    assert table["flux_jy"].tolist() == pytest.approx([1.0, 0.3], abs=0.012)
+    assert table["spectral_index"].tolist() == pytest.approx([-1.2, 0.3], abs=0.07)
 
 
 def test_an_edited_model_is_refused(airi, mosaic):

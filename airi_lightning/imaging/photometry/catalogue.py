@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,9 @@ from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.apertures import Aperture, aperture
 from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices
-from airi_lightning.imaging.photometry.layers import layers
+from airi_lightning.imaging.photometry.layers import Layer, layers
 from airi_lightning.imaging.photometry.maps import Image, Maps
-from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed, segments
+from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed
 from airi_lightning.imaging.photometry.stokes import polarisation
 from airi_lightning.io.source_lists import Columns
 from airi_lightning.sky.points import NO_POINTS, Points
@@ -174,14 +173,10 @@ def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_
 
 
 def _listed(
-    planes: Sequence[Maps],
-    found: Segments,
-    doubt_jy: Array | float,
-    centre: PhaseCentre,
-    spectrum: Image | None,
-    slopes: Image | None,
+    layer: Layer, centre: PhaseCentre, index: Image | None, slopes: Image | None
 ) -> Columns:
-    """The rows of the real sources among those `found`."""
+    """The rows of its real sources."""
+    planes, _, found, doubt_jy = layer
     maps, *others = planes
     if slopes is not None:
         others += [replace(maps, pixels=0 * maps.pixels, points=NO_POINTS, residual=slopes[0])]
@@ -190,9 +185,9 @@ def _listed(
     fits, power = _without_primary_beam(maps, fits)
     real = _are_real(maps, found, fits.point_snr, snr)
     fits, spectral = _crowded(maps, fits), Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
-    if spectrum is not None and slopes is not None:
+    if index is not None and slopes is not None:
         tilts = (each[:, -1] / fits.amplitudes[:, 0] for each in (fits.amplitudes, fits.errors))
-        spectral = indices(maps, found, spectrum[0], slopes, *tilts)
+        spectral = indices(layer, index, slopes, *tilts)
     scale, summed = spectral.factor / power, _to_sum(maps, fits, real)
     flux, error = scale * fits.flux, scale * np.sqrt(np.abs(fits.covariance[:, 0, 0]))
     peak, peak_error = scale * np.array(_peaks(maps, fits))
@@ -232,10 +227,8 @@ def catalogue(
     slopes: Image | None = None,
 ) -> Columns:
     """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
-    rows, parts = partial(_listed, centre=centre, spectrum=spectrum, slopes=slopes), []
-    if split := layers(planes, _MOST_SOURCES):
-        planes, parts = split.lower, [rows(split.upper, split.found, split.doubt_jy)]
-    parts.append(rows(planes, segments(planes[0], _MOST_SOURCES), 0.0))
+    index = None if spectrum is None else spectrum[0]
+    parts = [_listed(each, centre, index, slopes) for each in layers(planes, index, _MOST_SOURCES)]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.argsort(-columns["flux_jy"])[:_MOST_SOURCES]
     return {name: column[order] for name, column in columns.items()}

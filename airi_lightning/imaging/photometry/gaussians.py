@@ -26,6 +26,7 @@ _STEPS, _POINT_STEPS = 8, 3
 _GUESSES = 1 / np.array([24, 12])  # Of a window's side: the σ that a fit may start from.
 _NO_POINT = 3.5  # In σ.
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
+_NARROWEST = 0.05  # In beams. Errors of the gains and of the model can give a point this width.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
 
@@ -168,6 +169,7 @@ class Windows:
         as_point = peak[:, None] * self._unit(point)
         as_broad = self._amplitudes(broad, data, rms)[0][:, None] * self._unit(broad)
         resolved = self._gain(as_point, as_broad, data) > _RESOLVED
+        resolved &= broad[:, 2] + broad[:, 4] > (_NARROWEST * self._maps.beam_pixels / FWHM) ** 2
         resolved |= peak < _NO_POINT * peak_error  # Uniform weights hide a broad source's gain.
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)

@@ -3,19 +3,21 @@
 The model's alone is drawn to its neighbours', and is not fitted where the model is empty.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.photometry.maps import Image, Maps
-from airi_lightning.imaging.photometry.segments import Segments
+from airi_lightning.imaging.photometry.layers import Layer
+from airi_lightning.imaging.photometry.maps import Image
 from airi_lightning.imaging.products.images import as_array, peak_coverage
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.response import Planes
 
 _LARGEST_ERROR = 0.5
+_LEAST_FLUX = 0.5  # In σ: of a source's model, for its mean index to count.
+_UNLIKE = 1.0  # By how much the index of a source and of the emission under it may differ.
 
 
 def slope_images(measured: Measurement, left: Planes) -> Image | None:
@@ -47,16 +49,23 @@ class Indices(NamedTuple):
     factor: Array
 
 
-def indices(
-    maps: Maps, found: Segments, modelled: Image, slopes: Image, tilt: Array, tilt_error: Array
-) -> Indices:
+def indices(layer: Layer, index: Image, slopes: Image, tilt: Array, tilt_error: Array) -> Indices:
     """`tilt` is each source's amplitude in the first of the `slopes`, over that in Stokes I."""
-    flux = (maps.pixels + maps.points.image(maps.grid.shape)).clip(0) + 1e-6 * maps.rms
-    total, weighted = (
-        np.bincount(found.labels.ravel(), w.ravel())[1:] for w in (flux, flux * modelled)
+    maps, found = layer.planes[0], layer.found
+    assert layer.tilted
+
+    def summed(image: Image) -> Any:
+        return np.bincount(found.labels.ravel(), image.ravel(), len(found.peaks) + 1)[1:]
+
+    flux, weighted = (
+        summed(each.pixels + each.points.image(maps.grid.shape)) for each in (maps, layer.tilted)
     )
+    at_peak = index[*found.peaks.T]
+    is_held = flux > _LEAST_FLUX * maps.rms[*found.peaks.T]
+    modelled = np.where(is_held, weighted / flux, at_peak)
     leverage, middle = slopes[1:, *found.peaks.T]
     change, error = tilt / leverage, tilt_error / leverage
     known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)
     factor = np.exp(-middle * np.nan_to_num(change * known))
-    return Indices((weighted / total + change) * known, error * known, factor)
+    shared = np.where(is_held, layer.doubt_jy / flux, 0) * _UNLIKE
+    return Indices((modelled + change) * known, np.hypot(error, shared) * known, factor)

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.photometry.maps import Image, Maps, highest_within
-from airi_lightning.imaging.photometry.segments import CANDIDATE, FAINTEST, Numbers, Segments
+from airi_lightning.imaging.photometry.segments import (
+    CANDIDATE,
+    FAINTEST,
+    Numbers,
+    Segments,
+    segments,
+)
 from airi_lightning.sky.points import Points
 
 _DISC, _RINGS = 1.25, (1.5, 2.5)  # Radii, in the beam's major axis.
@@ -17,13 +24,16 @@ _LEVEL = 0.5  # The outer ring's brightness over the inner's. A source's own ski
 _UNDER = 2.0  # In beams: the floor that a point's fit would take for its own.
 
 
-class Layers(NamedTuple):
-    """Each Stokes plane's two. `doubt_jy` is what the floor may add to each of the `found`."""
+class Layer(NamedTuple):
+    """`tilted` is the first of the `planes` times its spectral index.
 
-    upper: list[Maps]
-    lower: list[Maps]
+    `doubt_jy` is the flux of each of the `found` that may be the other layer's.
+    """
+
+    planes: Sequence[Maps]
+    tilted: Maps | None
     found: Segments
-    doubt_jy: Array
+    doubt_jy: Image
 
 
 def _width(maps: Maps) -> float:
@@ -69,17 +79,32 @@ def _discs(maps: Maps, peaks: Numbers) -> Segments:
 
 
 def _split(maps: Maps, found: Segments) -> tuple[Maps, Maps]:
-    floors = np.append(0, _rings(maps, found.peaks).mean(0)).astype(maps.pixels.dtype)
-    under: Image = np.where(found.labels > 0, floors[found.labels], maps.pixels)
+    """The floor is the parabola through the rings, as under the core of a halo."""
+    (inner, outer), radii = _rings(maps, found.peaks), np.square(_RINGS) * _width(maps) ** 2
+    own = found.labels[lit := np.nonzero(found.labels)] - 1
+    squares = np.square(np.transpose(lit) - found.peaks[own]).sum(1)
+    under: Image = maps.pixels.copy()
+    under[lit] = inner[own] + (outer - inner)[own] * (squares - radii[0]) / np.diff(radii)
     lifted = found.labels_at(places := maps.points.positions) > 0
     above, below = (Points(places[k], maps.points.fluxes_jy[k]) for k in (lifted, ~lifted))
     return maps.holding(maps.pixels - under, above), maps.holding(under, below)
 
 
-def layers(planes: Sequence[Maps], most: int) -> Layers | None:
-    """Stokes I, which is the first, decides."""
-    if not len(peaks := _raised_peaks(maps := planes[0])[:most]):
-        return None
-    found, (inner, outer) = _discs(maps, peaks), _rings(maps, peaks)
-    upper, lower = zip(*(_split(each, found) for each in planes), strict=True)
-    return Layers([*upper], [*lower], found, _UNDER * maps.beam_area * np.abs(inner - outer))
+def _tilted(maps: Maps, index: Image) -> Maps:
+    points = replace(maps.points, fluxes_jy=maps.points.fluxes_jy * maps.points.sample(index))
+    return maps.holding(maps.pixels * index, points)
+
+
+def layers(planes: Sequence[Maps], index: Image | None, most: int) -> list[Layer]:
+    """The compact sources, if any lie on others, and then the rest. The first plane decides."""
+    maps = planes[0]
+    tilted = None if index is None else _tilted(maps, index)
+    if not len(peaks := _raised_peaks(maps)[:most]):
+        found = segments(maps, most)
+        return [Layer(planes, tilted, found, np.zeros(len(found.peaks)))]
+    discs, (inner, outer) = _discs(maps, peaks), _rings(maps, peaks)
+    upper, lower = zip(*(_split(each, discs) for each in planes), strict=True)
+    above, below = _split(tilted, discs) if tilted else (None, None)
+    doubt, found = _UNDER * maps.beam_area * np.abs(inner - outer), segments(lower[0], most)
+    beneath = np.bincount(found.labels_at(peaks), doubt**2, len(found.peaks) + 1)[1:] ** 0.5
+    return [Layer(upper, above, discs, doubt), Layer(lower, below, found, beneath)]

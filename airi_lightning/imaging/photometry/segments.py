@@ -30,7 +30,7 @@ class Segments(NamedTuple):
     peaks: Numbers
     boxes: list[Box]
 
-    def labels_at(self, places: Array) -> Numbers:
+    def labels_at(self, places: Array | Numbers) -> Numbers:
         """Those of the nearest pixels."""
         return self.labels[*np.rint(places).astype(int).clip(0, np.array(self.labels.shape) - 1).T]
 
