@@ -241,7 +241,7 @@ def test_absorption_beside_emission_is_recovered_or_else_warned_of(airi):
     observed = "--channels 2 --bandwidth 1MHz --array vla-a --dec 50 --samples-per-hour 3 --isnr 10"
     assert airi("simulate", "sky.fits", "-o", "a.h5", *observed.split()).status == 0
     done = airi("image", "a.h5", "-o", "out", "--cube")
-    assert "plane(s) 0: the data hold negative flux" in done.err
+    assert "negative in places, in plane(s) 0 " in done.out
     line, empty = fits.getdata("out/model.fits")[0]
     assert relative_error(line, sky) < 0.1
     assert np.abs(empty).max() < 0.01

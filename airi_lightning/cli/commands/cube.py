@@ -163,15 +163,12 @@ def _describe(folder: Path, summary: Summary) -> None:
         print(f"Plane(s) {spans(mended)} were self-calibrated on their own; see summary.json")
     if blank := [k for k, plane in enumerate(planes) if plane["status"] == "no data"]:
         print(f"No data in plane(s) {spans(blank)}, which are blank")
+    if signed := [k for k, plane in enumerate(planes) if "absorbed_jy" in plane]:
+        print(f"The sky is negative in places, in plane(s) {spans(signed)} (see --absorption)")
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
     for k, plane in enumerate(planes):
         for doubt in plane.get("warnings", ()):
             doubts[doubt["kind"]][k] = doubt["message"]
-        if "absorbed_jy" in plane:
-            doubts["negative"][k] = (
-                "the data hold negative flux, as of an absorption line, so the model is the "
-                "difference of two non-negative images, and is negative there (see --absorption)"
-            )
     for messages in doubts.values():
         first, message = next(iter(messages.items()))
         among = f" (figures are of {first})" * (len(set(messages.values())) > 1)
