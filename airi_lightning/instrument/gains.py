@@ -9,15 +9,19 @@ from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 
-_FAR_OFF = 4.5  # Median deviations.
+_FAR_OFF, _FAR_OFF_AT_A_TIME = 4.5, 6.0  # Median deviations: of an antenna's mean, and of one gain.
 
 
-def _usual(values: Array) -> float:
-    """The mean of those that are not far off."""
+def _deviation(values: Array) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
+
+
+def _usual(values: Array, farthest: float) -> float:
+    """The mean of those that are no farther from the median than this, or than half of them are."""
     if not len(values):
         return np.nan
     apart = np.abs(values - np.median(values))
-    return float(values[apart <= _FAR_OFF * np.median(apart)].mean())
+    return float(values[apart <= max(farthest, np.median(apart))].mean())
 
 
 def nearest(marks: Array, values: Any) -> NDArray[np.intp]:
@@ -42,12 +46,16 @@ class Gains:
     def mean_log_amplitudes(self) -> Array:
         """Of each antenna, or NaN where it was never measured. Odd times do not count."""
         logs, measured = self.logarithms.real.mean((1, 2)).T, self.measured.T
-        return np.array([_usual(own[at]) for own, at in zip(logs, measured, strict=True)])
+        farthest = _FAR_OFF_AT_A_TIME * _deviation(logs[measured])
+        return np.array([_usual(own[at], farthest) for own, at in zip(logs, measured, strict=True)])
 
     def centred(self) -> "Gains":
         """With a mean log amplitude of 0, over the antennas that are not far off the others."""
-        means = self.mean_log_amplitudes
-        return replace(self, logarithms=self.logarithms - _usual(means[np.isfinite(means)]))
+        means = self.mean_log_amplitudes[self.measured.any(0)]
+        return self.scaled(-_usual(means, _FAR_OFF * _deviation(means)))
+
+    def scaled(self, log_amplitude: float) -> "Gains":
+        return replace(self, logarithms=self.logarithms + log_amplitude)
 
     def __mul__(self, other: "Gains") -> "Gains":
         """Of the same times, and of the same frequencies or of one."""

@@ -15,6 +15,7 @@ Indices = NDArray[np.intp]
 
 _SIZES = 1e-6, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
 _LENGTHS = 5  # From under the knots' spacing to beyond their span.
+_PROBES = 4
 _RESOLVED_OUT = 1e-4  # Of the power that the mean antenna sees.
 _OWN_PRIOR = 6.0  # The log evidence by which an antenna must prefer a prior of its own.
 
@@ -144,6 +145,11 @@ class Chains:
             self._mean = self._prior(np.ones_like(self.values))
             self._towards_mean = self._solved(self._mean)
         return equations.gradient - self._prior(self.values)
+
+    def fitted_count(self) -> float:
+        """How many of the values the data have fixed under the last equations, by random probes."""
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.values)))
+        return float(np.mean([z @ (z - self._solved(self._prior(z))) for z in probes]))
 
     def beside(self, gradient: Array, others: Others) -> tuple[Array, Array]:
         """As `answer`, with the change of other unknowns, which have no prior."""

@@ -22,6 +22,8 @@ _MOST_UNKNOWNS, _MOST_BAND = 100_000, 2e7  # Of one term, and the numbers in its
 _MOST_CHANNELS = 64
 AMPLITUDE, PHASE = 1, 1j  # The parts of a log gain.
 EVIDENCE = 20.0  # Its logarithm, for a term to count.
+_LOST, _LONE = 0.1, 0.25  # Shares: of a gain's weight, and of the antennas at one time.
+_ALIKE = 0.8  # A squared correlation with the sky.
 _LONGEST_STEP, _STEPS_TO_ALIGN = 0.7, 25
 
 
@@ -195,6 +197,25 @@ class GainFit:
     def equations(self, term: Term, sky: Complex, weights: Array) -> Equations:
         band, gradient = self.links[term].equations(*self.linearised(term, sky, weights))
         return Equations(band, term.own(gradient, band[:, 0]))
+
+    def recover_slips(self, term: Term, sky: Complex, weights: Array, trust: Array) -> bool:
+        """Mend any lone gain that is so far off that all its samples pass for interference."""
+        links, (values, gain) = self.links[term], self.calibrated()
+        weights = weights * gain
+        held = links.gathered(weights * squares(sky), 1)
+        lost = links.gathered(weights * squares(sky) * trust, 1) < _LOST * held
+        lost = lost.reshape(self.model.measured.shape)
+        lost &= (lost.sum(1) <= _LONE * self.model.measured.sum(1))[:, None]
+        if not lost.any():
+            return False
+        products = weights * sky.conj() * values
+        match = links.gathered(products.real, 1) + 1j * links.gathered(products.imag, -1)
+        is_the_sky = squares(match) > _ALIKE * held * links.gathered(weights * squares(values), 1)
+        slips = np.log(np.where(lost.ravel() & is_the_sky, match / held.clip(1e-300), 1))
+        step = (slips / term.part).real * (abs(slips.real) < _LONGEST_STEP)
+        term.chains.values = term.chains.values + step
+        self._change(term, step)
+        return bool(step.any())
 
     def align(self, sky: Complex, weights: Array) -> None:
         """Phases alone, however far they have to turn."""

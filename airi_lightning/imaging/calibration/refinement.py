@@ -96,6 +96,10 @@ class GainRefinement:
         gain = self.gains.calibrated()[1].clip(max=1)
         return self._claimed / self._claimed.sum() * self._sound * gain
 
+    @property
+    def _plain_terms(self) -> list[Term]:
+        return [term for term in self.gains.model.active if term.is_plain]
+
     def _reweigh(self) -> None:
         """Where the model lacks some sky, as on the shortest baselines, that counts as noise."""
         values, gain = self.gains.calibrated()
@@ -141,8 +145,7 @@ class GainRefinement:
     def _anchor(self, fit: ModelFit, marginal: bool) -> None:
         (values, gain), sky = self.gains.calibrated(), self.expected.values
         left, operator = values - sky, None
-        plain = [term for term in self.gains.model.active if term.is_plain]
-        if marginal and (operator := self.marginal(fit.measurement, plain, sky)):
+        if marginal and (operator := self.marginal(fit.measurement, self._plain_terms, sky)):
             left -= operator.taken
         weighted = left * (self._trust * gain if self._near else self._shown)
         weighted *= self._claimed / self._claimed.sum()
@@ -166,6 +169,9 @@ class GainRefinement:
             self._refit_outliers(fit.measurement)
         self._follow(fit)
         self._reweigh()
+        for term in self._plain_terms:
+            if self.gains.recover_slips(term, self.expected.values, self._claimed, self._sound):
+                self._reweigh()
         self._step(self._stages <= _FIRST_CHOICES or not self._stages % _CHOOSE_EVERY)
         self._anchor(fit, marginal=False)
         return False
@@ -205,8 +211,8 @@ class GainRefinement:
         shifts = grid.frequencies(self._samples.uvw_wavelengths)
         return {
             term: recentring(self.gains, term, self.expected.values, self.weights, shifts)
-            for term in self.gains.model.active
-            if term.is_plain and term.part == PHASE
+            for term in self._plain_terms
+            if term.part == PHASE
         }
 
     def finish(self, fit: ModelFit, noise: float) -> None:

@@ -118,7 +118,7 @@ def self_calibration(
     result = calibration_of(observation, fit.measurement, gains, is_whole)
     result = replace(
         result,
-        gains=result.gains.centred() if are_real and result.gains else None,
+        gains=result.gains if are_real else None,
         noise_factors=result.noise_factors if fits else None,
         remainder=gains.remainder(measured.grid) if are_real and fits else None,
     )
@@ -144,7 +144,7 @@ def from_arbitrary_phases(
     result = calibration_of(observation.mapped(rough), fit.measurement, gains, is_whole)
     sky = fit.measurement.sky(*gains.expected.model)
     scale = flux_jy / (sky.pixels.sum() + sky.points.fluxes_jy.sum())
-    total = replace(start, logarithms=start.logarithms - math.log(scale) / 2)
+    total = start.scaled(-math.log(scale) / 2)
     points = Points(sky.points.positions, scale * sky.points.fluxes_jy)
     return Solved(
         replace(result, gains=total * result.gains if result.gains else total),

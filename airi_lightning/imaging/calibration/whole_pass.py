@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from airi_lightning.imaging.calibration.chains import Equations
-from airi_lightning.imaging.calibration.gain_fit import GainFit, Term, squares
+from airi_lightning.imaging.calibration.gain_fit import AMPLITUDE, PHASE, GainFit, Term, squares
 from airi_lightning.imaging.calibration.hands import fit_hands
 from airi_lightning.imaging.calibration.misfits import Groups
 from airi_lightning.imaging.calibration.refinement import GainRefinement
@@ -16,6 +16,8 @@ from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.points import NO_POINTS
 
+# Of the log flux, times the sky's squared signal-to-noise ratio, by a second-order expansion.
+_TAKEN: dict[complex, float] = {PHASE: 0.5, AMPLITUDE: 1.5}
 _SAMPLES_PER_PIXEL = 0.2  # In a batch, each of which costs a set of FFTs.
 
 
@@ -28,6 +30,14 @@ def _batches(observation: Observation, least: float) -> Iterator[Visibilities]:
             yield batch
     if parts:
         yield Visibilities.concatenate(parts)
+
+
+def _noise_taken_for_flux(sums: dict[Term, Equations]) -> float:
+    """The log amplitude of a gain that undoes it. Each fitted gain turns some noise into signal."""
+    for term, equations in sums.items():
+        term.chains.factorised(equations)
+    taken = sum(_TAKEN[term.part] * term.chains.fitted_count() for term in sums)
+    return taken / max((own.band[:, 0].sum() for own in sums.values()), default=np.inf)
 
 
 def calibration_of(
@@ -48,20 +58,22 @@ def calibration_of(
         weights = natural(batch) * found.misfits.trust(groups, left) / found.misfits.usual(groups)
         if between is not None and not is_whole:
             sky = sky + np.outer([1, -1], measured.predict(batch, between, NO_POINTS))
-        for term in () if is_whole else model.active:
+        for term in model.active:
             own = gains.equations(term, sky, weights)
             sums[term] = sums[term].plus(own) if term in sums else own
-    for term, equations in sums.items():
+    for term, equations in () if is_whole else sums.items():
         term.chains.choose(equations.band[:, 0], equations.gradient)
         term.chains.values += term.chains.answer(term.chains.factorised(equations))
     for term, step in steps.items():  # Last, since the model stays where it is.
         term.chains.values = term.chains.values + step
     factors = np.sqrt(found.misfits.excess()).reshape(groups.antennas, -1)
+    if (result := model.result()) and any(term.part == AMPLITUDE for term in model.terms):
+        result = result.centred().scaled(_noise_taken_for_flux(sums))
     return Calibration(
         observation.antennas,
         observation.correlations,
         observation.frequency_hz,
-        model.result(),
+        result,
         np.maximum(factors, factors.T) if factors.max() > 1 else None,
         Visibilities.concatenate(flagged) or None,
     )

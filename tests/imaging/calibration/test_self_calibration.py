@@ -195,6 +195,37 @@ def test_large_phases_that_wander_move_the_source_by_under_half_a_pixel():
     assert np.linalg.norm(move) < 0.5
 
 
+def white(antennas, amplitude, degrees, seed):
+    first, second = np.random.default_rng(seed).normal(size=(2, TIMES, 1, antennas))
+    return np.exp(amplitude * (first - first.mean()) + 1j * np.radians(degrees) * second)
+
+
+def test_the_noise_that_gains_fit_does_not_raise_the_flux():
+    ratios, point = [], CORE._replace(width=0)
+    for seed in range(3):
+        flawed = observed([point], 27, white(27, 0.1, 30, seed), 0.9, channels=1, seed=seed)
+        data = calibration_of(flawed)(flawed.load())
+        ratios += [
+            abs(
+                np.average(
+                    data.values_jy / visibilities([point], data.uvw_wavelengths),
+                    weights=data.noise_jy**-2,
+                )
+            )
+        ]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize("slip", [2.8j, 0.5])
+def test_a_gain_that_slips_for_a_moment_is_no_interference(slip):
+    gains = white(20, 0.03, 20, 0)
+    gains[5, :, 7] *= np.exp(slip)
+    observation = observed([CORE, HAZE], 20, gains)
+    calibration = calibration_of(observation)
+    assert not calibration.flagged
+    assert chi_square(calibration, observation, [CORE, HAZE]) < 1.05
+
+
 def test_phase_only_leaves_every_amplitude_and_phases_do_not_pass_for_noise():
     observation = observed([CORE], gains=wandering(20, 0, 40))
     measured = set_up(observation, replace(SETTINGS, self_cal="phase")).measurement
