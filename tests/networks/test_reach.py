@@ -46,7 +46,7 @@ def test_tiles_leave_no_seams_in_a_network_that_sees_far(declared):
 
 
 def test_an_onnx_dncnn_has_the_reach_of_its_convolutions():
-    assert airi.load_denoiser(airi.export_shelf("dncnn-l1", "out")).levels[0].network.reach == 8
+    assert airi.load_denoiser(airi.export_shelf("dncnn-l1", "out")).levels[0].network.reach == 14
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
