@@ -110,8 +110,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bdsf-python", required=True, help="an interpreter that has PyBDSF")
     parser.add_argument("--folder", type=Path, default=Path("outputs/survey"))
-    parser.add_argument("--fields", type=int, default=4, help="for each array")
-    parser.add_argument("--seed", type=int, default=1000, help="the first; tuning used 0 to 99")
+    parser.add_argument("--fields", type=int, default=10, help="for each array")
+    parser.add_argument("--seed", type=int, default=2000, help="the first; tuning used lower ones")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", airi.AiriWarning)
     for number, array in enumerate(ARRAYS):

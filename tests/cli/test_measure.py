@@ -27,6 +27,9 @@ from airi_lightning import (
     write_images,
 )
 from airi_lightning.cli.main import main
+from airi_lightning.imaging.photometry.gaussians import Windows
+from airi_lightning.imaging.photometry.segments import Segments
+from airi_lightning.imaging.photometry.stored import maps_of
 from airi_lightning.io.images.region_files import RegionFile
 
 pytest.importorskip("casacore.tables")
@@ -296,6 +299,18 @@ def test_a_core_on_a_bright_halo_has_its_own_flux_and_spectrum():
     table = Table.read("out/sources.ecsv")
     assert table["flux_jy"].tolist() == pytest.approx([1.0, 0.3], abs=0.012)
     assert table["spectral_index"].tolist() == pytest.approx([-1.2, 0.3], abs=0.07)
+
+
+@pytest.mark.parametrize(
+    ("sky", "is_broad"),
+    [([Gaussian(-8, 0, 7e-5), Gaussian(8, 0, 7e-5)], False), ([Gaussian(0, 0, 14e-5, 24)], True)],
+)
+def test_two_faint_points_in_one_segment_are_told_from_a_broad_source(sky, is_broad):
+    observation = observation_of(sky, tracks(), 1e-5, actual_share=0.3)
+    settings = ImagingSettings(size=64, cell_rad=2.6 * ARCSEC, noise="weights")
+    maps, middle = maps_of(reconstruct(observation, settings=settings))[0], np.array([[32, 32]])
+    found = Segments(np.pad(np.ones((24, 24), np.int32), 20), middle + [0, 3], [])
+    assert Windows(maps, found, np.array([0]), middle, 64).fit().resolved.tolist() == [is_broad]
 
 
 def test_an_edited_model_is_refused(airi, mosaic):

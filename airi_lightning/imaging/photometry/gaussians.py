@@ -26,6 +26,7 @@ _STEPS, _POINT_STEPS = 8, 3
 _GUESSES = 1 / np.array([24, 12])  # Of a window's side: the σ that a fit may start from.
 _NO_POINT = 3.5  # In σ.
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
+_FAINT = 10.0  # In σ. A brighter peak is parted from its neighbours by the dip between them.
 _NARROWEST = 0.05  # In beams. Errors of the gains and of the model can give a point this width.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
@@ -157,6 +158,16 @@ class Windows:
         signal, noise = (np.abs(self._energy(new - old, s)) for s in (self._psf, self._noise))
         return fall * signal / noise.clip(1e-300) / self._rms(self._maps) ** 2
 
+    def _with_a_second_point(self, first: Complex, data: Complex, rms: Array) -> Complex:
+        """At the peak of what the `first` leaves."""
+        left, side = data - self._psf * first, self._side
+        whole = np.zeros((len(left), side, side // 2 + 1), complex)
+        whole[:, *self._orders] = left.reshape(len(left), -1, len(self._orders[1]))
+        images = np.fft.fftshift(np.fft.irfft2(whole), (1, 2)) * self._near
+        places = np.transpose(np.divmod(images.reshape(len(left), -1).argmax(1), side)) - side // 2
+        second = self._descended(np.pad(1.0 * places, [(0, 0), (0, 3)]), left, _POINT_STEPS, False)
+        return first + self._amplitudes(second, left, rms)[0][:, None] * self._unit(second)
+
     def fit(self, others: Sequence[Maps] = ()) -> Fits:
         """The `others` are further Stokes parameters."""
         (model, data), rms = self._seen(self._maps), self._rms(self._maps)
@@ -171,6 +182,10 @@ class Windows:
         resolved = self._gain(as_point, as_broad, data) > _RESOLVED
         resolved &= broad[:, 2] + broad[:, 4] > (_NARROWEST * self._maps.beam_pixels / FWHM) ** 2
         resolved |= peak < _NO_POINT * peak_error  # Uniform weights hide a broad source's gain.
+        # Faint neighbours add up under a PSF with a broad skirt, and pass for one wide source.
+        is_pair = self._gain(as_broad, self._with_a_second_point(as_point, data, rms), data) > 0
+        is_pair &= resolved & (peak < _FAINT * peak_error)
+        resolved &= ~is_pair
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)
         rms = self._rms(self._maps, shapes)
@@ -182,7 +197,7 @@ class Windows:
         covariance = inverse @ self._gram(self._unit(shapes), self._noise) @ inverse.mT
         fitted = shapes + terms[:, 1:]
         fitted[:, :2] = shapes[:, :2] + self._middles
-        snr, misfit = peak / peak_error, self._gain(as_broad, model, data)
+        snr, misfit = peak / peak_error, self._gain(as_broad, model, data) * ~is_pair
         pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m, shapes)) for m in others]
         amplitudes, errors = np.stack([(amplitude, error), *pairs], -1)
         return Fits(terms[:, 0], fitted, covariance, resolved, amplitudes, errors, snr, misfit)
