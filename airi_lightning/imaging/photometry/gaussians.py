@@ -182,9 +182,10 @@ class Windows:
         resolved = self._gain(as_point, as_broad, data) > _RESOLVED
         resolved &= broad[:, 2] + broad[:, 4] > (_NARROWEST * self._maps.beam_pixels / FWHM) ** 2
         resolved |= peak < _NO_POINT * peak_error  # Uniform weights hide a broad source's gain.
-        # Faint neighbours add up under a PSF with a broad skirt, and pass for one wide source.
+        # Faint neighbours add up under the natural PSF's skirt, and pass for one wide source.
+        # Other weights hide what a wide source gains, so that any two peaks would beat it.
         is_pair = self._gain(as_broad, self._with_a_second_point(as_point, data, rms), data) > 0
-        is_pair &= resolved & (peak < _FAINT * peak_error)
+        is_pair &= resolved & (peak < _FAINT * peak_error) & (len(self._maps.kernels) == 1)
         resolved &= ~is_pair
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)
