@@ -136,7 +136,8 @@ def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
     beam, turn = maps.beam, maps.beam.angle_rad
     axes = np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
     axes *= np.array([beam.major_rad, beam.minor_rad]) / (FWHM * maps.grid.cell_rad)
-    both = axes @ axes.T + clipped(fits.shape, math.inf)[:, [[2, 3], [3, 4]]]
+    widest = max(maps.grid.shape) ** 2  # A failed fit's size could swamp the beam in rounding.
+    both = axes @ axes.T + clipped(fits.shape, widest)[:, [[2, 3], [3, 4]]]
     dilution = abs(np.linalg.det(axes)) / np.sqrt(np.linalg.det(both))
     slopes = -0.5 * np.linalg.inv(both).reshape(-1, 4)[:, [0, 1, 3]] * [1, 2, 1]
     gradients = np.c_[np.ones(len(both)), np.zeros((len(both), 2)), fits.flux[:, None] * slopes]
