@@ -137,10 +137,18 @@ def test_baselines_within_a_site_do_not_hide_the_ring_of_m87():
 
 
 @pytest.mark.slow
+def test_a_total_flux_is_kept_on_the_documented_grid(airi):
+    options = "--size 128 --cell 2uas --uv-range 0.1Glambda: --total-flux 0.55 -o out"
+    assert airi("image", shared("visibilities/eht_m87_2017.uvfits"), *options.split()).status == 0
+    assert read_fits_image("out/model.fits").pixels.sum() == pytest.approx(0.55, rel=0.02)
+
+
+@pytest.mark.slow
 def test_the_ring_of_m87_is_found_from_arbitrary_phases(airi):
     options = "--size 80 --cell 2uas --uv-range 0.1Glambda: --total-flux 0.55 -o out"
     assert airi("image", shared("visibilities/eht_m87_2017.uvfits"), *options.split()).status == 0
     model = read_fits_image("out/model.fits").pixels
+    assert model.sum() == pytest.approx(0.55, rel=0.02)
     north, west = np.indices(model.shape)
 
     def contrast(row, column, radius):

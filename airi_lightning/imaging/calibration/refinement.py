@@ -169,7 +169,8 @@ class GainRefinement:
             self._refit_outliers(fit.measurement)
         self._follow(fit)
         self._reweigh()
-        for term in self._plain_terms:
+        # With few antennas, a gain's few baselines cannot tell its slip from the model's error.
+        for term in () if self.is_sparse else self._plain_terms:
             if self.gains.recover_slips(term, self.expected.values, self._claimed, self._sound):
                 self._reweigh()
         self._step(self._stages <= _FIRST_CHOICES or not self._stages % _CHOOSE_EVERY)

@@ -115,7 +115,7 @@ def self_calibration(
     is_whole = len(samples) == measured.sums.samples
     if is_whole and not (are_real or are_bad):
         return None
-    result = calibration_of(observation, fit.measurement, gains, is_whole)
+    result = calibration_of(observation, fit.measurement, gains, is_whole, centres=True)
     result = replace(
         result,
         gains=result.gains if are_real else None,
@@ -141,7 +141,9 @@ def from_arbitrary_phases(
     rough = Calibration(observation.antennas, (), observation.frequency_hz, start)
     fit, gains = _fitted(blank(), rough(samples), known, pose)
     is_whole = len(samples) == first.sums.samples
-    result = calibration_of(observation.mapped(rough), fit.measurement, gains, is_whole)
+    result = calibration_of(
+        observation.mapped(rough), fit.measurement, gains, is_whole, centres=False
+    )
     sky = fit.measurement.sky(*gains.expected.model)
     scale = flux_jy / (sky.pixels.sum() + sky.points.fluxes_jy.sum())
     total = start.scaled(-math.log(scale) / 2)

@@ -41,9 +41,17 @@ def _noise_taken_for_flux(sums: dict[Term, Equations]) -> float:
 
 
 def calibration_of(
-    observation: Observation, measured: Measurement, found: GainRefinement, is_whole: bool
+    observation: Observation,
+    measured: Measurement,
+    found: GainRefinement,
+    is_whole: bool,
+    *,
+    centres: bool,
 ) -> Calibration:
-    """Flags the spikes. Gains take one more step, unless the joint fit `is_whole`."""
+    """Flags the spikes. Gains take one more step, unless the joint fit `is_whole`.
+
+    If it `centres` them they keep the input's flux scale, and otherwise the model's.
+    """
     model, flagged, sums = found.gains.model, [], dict[Term, Equations]()
     (image, points), centre = found.expected.model, observation.phase_centre
     between, spared = fit_hands(found, measured), found.spared(measured)
@@ -67,7 +75,8 @@ def calibration_of(
     for term, step in steps.items():  # Last, since the model stays where it is.
         term.chains.values = term.chains.values + step
     factors = np.sqrt(found.misfits.excess()).reshape(groups.antennas, -1)
-    if (result := model.result()) and any(term.part == AMPLITUDE for term in model.terms):
+    result = model.result()
+    if result and centres and any(term.part == AMPLITUDE for term in model.terms):
         result = result.centred().scaled(_noise_taken_for_flux(sums))
     return Calibration(
         observation.antennas,
