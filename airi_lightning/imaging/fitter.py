@@ -106,9 +106,10 @@ class Fitter:
             return first_fit(problem)
         # Other weights hide a broad source's spectrum, and its flux at f₀ then comes out wrong.
         unweighted = first_fit(posed(natural, replace(self._settings, bands=count)))
-        spectrum = unweighted.problem.measurement.response.spectrum
-        del unweighted
-        return first_fit(problem, spectrum)
+        measured = unweighted.problem.measurement
+        colours = measured.sky(None, measured.points)
+        del unweighted, measured
+        return first_fit(problem, colours)
 
     def fit(self, data: Observation) -> FirstFit:
         grid, wanted = self._prepared.grid, self._settings.outliers

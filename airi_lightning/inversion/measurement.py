@@ -11,6 +11,7 @@ from torch import Tensor
 
 from airi_lightning.geometry.grids import ImageGrid, Patch, corner_depth, pixel_directions
 from airi_lightning.instrument.illumination import Illumination
+from airi_lightning.inversion.point_response import sensitivity_at
 from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.operators.gridding import Complex, Gridder, by_pointing
 from airi_lightning.operators.host_fourier import COARSE, FINE
@@ -78,7 +79,7 @@ def _of_points(sky: Sky, band: Band, views: Any, single: bool, chunk: Visibiliti
 
 @dataclass(frozen=True)
 class Measurement:
-    """Its images, and its points' fluxes, are the sky at f₀ times `response.sensitivity`.
+    """Its images are the sky at f₀ times `response.sensitivity`, and its points likewise.
 
     `planes` are the back-projected samples, which `dirty` sums under the present spectrum.
 
@@ -181,6 +182,15 @@ class Measurement:
         cycles = MajorCycles(self.gridder, flat) if self.has_major_cycles else None
         return replace(self, operator=cycles or flat)
 
+    def coloured_as(self, sky: Sky) -> "Measurement":
+        if sky.spectrum is None:
+            return self
+        return self.with_spectrum(torch.from_numpy(sky.spectrum).to(self.response.spectrum))
+
+    def points_of(self, sky: Sky) -> Points:
+        """With the fluxes that they have here."""
+        return sky.points.scaled(sensitivity_at(self.response, sky.points))
+
     def with_values(self, observation: Observation) -> "Measurement":
         """Of a whole measurement, with other values of the same samples."""
         gridder = replace(self.gridder, observation=observation)
@@ -205,7 +215,7 @@ class Measurement:
             Patch.of(self.grid),
             self.illumination,
             maps if len(maps) else None,
-            Points(points.positions, points.fluxes_jy / points.sample(sensitivity.cpu().numpy())),
+            points.scaled(1 / sensitivity_at(self.response, points)),
             w_term=self.curved,
             pointings=tuple(view.pointing for view in self.gridder.views),
         )

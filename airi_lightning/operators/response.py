@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -151,12 +152,18 @@ class Response:
         ]
 
     @cached_property
+    def flat_sensitivity(self) -> Tensor:
+        if self.is_identity:
+            return self.coverage
+        return self.coverage.clamp_min(self.floor * float(self.coverage.max()))
+
+    @cached_property
     def sensitivity(self) -> Tensor:
         if self.is_identity:
             return self.coverage
         coloured = self.mean_square(self._unscaled).sqrt()
         colour = torch.where(self.coverage > 1e-6, coloured / self.coverage, 1)
-        return self.coverage.clamp_min(self.floor * float(self.coverage.max())) * colour
+        return self.flat_sensitivity * colour
 
     @cached_property
     def gains(self) -> Planes:
@@ -164,6 +171,15 @@ class Response:
         return [
             plane * scale[v.window] for plane, v in zip(self._unscaled, self.views, strict=True)
         ]
+
+    def slopes(self, shape: Array) -> "Slopes":
+        """Of a change of spectrum with this `shape` over the nodes."""
+        mean = self.mean_square(self.gains, shape) / self.mean_square(self.gains).clamp_min(1e-12)
+        column = torch.from_numpy(shape).to(mean)[:, None, None]
+        planes = [
+            g * (column - mean[v.window]) for g, v in zip(self.gains, self.views, strict=True)
+        ]
+        return Slopes(self, planes, mean, self.mean_square(planes).sqrt())
 
     def spread(self, x: Tensor) -> Planes:
         if self.is_identity:
@@ -175,3 +191,26 @@ class Response:
         if self.is_identity:
             return planes[0][0]
         return self.summed([(g * p).sum(0) for g, p in zip(self.gains, planes, strict=True)])
+
+
+class Slopes(NamedTuple):
+    """S for a change of spectrum, less its `mean`, so that it leaves the image as it was."""
+
+    response: Response
+    planes: Planes
+    mean: Tensor
+    deviation: Tensor
+
+    def spread(self, x: Tensor) -> Planes:
+        return [
+            p * x[view.window] for p, view in zip(self.planes, self.response.views, strict=True)
+        ]
+
+    def gather(self, planes: Planes) -> Tensor:
+        return self.response.summed(
+            [(p * r).sum(0) for p, r in zip(self.planes, planes, strict=True)]
+        )
+
+    def image(self, planes: Planes) -> Tensor:
+        """With the noise of the dirty image."""
+        return self.gather(planes) / self.deviation.clamp_min(1e-6)

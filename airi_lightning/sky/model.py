@@ -27,8 +27,8 @@ Complex = NDArray[np.complexfloating]
 class Sky:
     """`pixels` and `points` in Jy at the illumination's reference frequency f₀, about its centre.
 
-    `spectrum` has planes α, β, … of a factor (f/f₀)^(α + β·ln(f/f₀) + …), which a point takes from
-    the place where it lies. Without it nothing depends on frequency, not even the beam.
+    `spectrum` has planes α, β, … of a factor (f/f₀)^(α + β·ln(f/f₀) + …) on the pixels.
+    Without it nothing depends on frequency, not even the beam.
     `outliers` lie beyond the pixels, and have the flux with which they appear to the
     `pointings` that were imaged.
     """
@@ -42,18 +42,25 @@ class Sky:
     w_term: bool = True
     pointings: tuple[Pointing, ...] = ()
 
+    @property
+    def point_spectra(self) -> Array:
+        """(terms, points)."""
+        assert self.spectrum is not None
+        return self.points.spectra_under(self.spectrum)
+
     def __sub__(self, other: "Sky") -> "Sky":
         """On the same pixels. Each keeps the spectrum of the sky that is the brighter there."""
-        spectrum, shape = self.spectrum, self.patch.shape
+        spectrum, shape, points = self.spectrum, self.patch.shape, self.points - other.points
         if spectrum is not None and other.spectrum is not None:
             own, its = (sky.pixels + sky.points.image(shape) for sky in (self, other))
             spectrum = np.where(own >= its, spectrum, other.spectrum)
+            points = replace(points, spectra=np.hstack([self.point_spectra, other.point_spectra]))
         negated = (replace(outlier, flux_jy=-outlier.flux_jy) for outlier in other.outliers)
         return replace(
             self,
             pixels=self.pixels - other.pixels,
             spectrum=spectrum,
-            points=self.points - other.points,
+            points=points,
             outliers=(*self.outliers, *negated),
         )
 
@@ -124,9 +131,7 @@ class Sky:
         hertz = self.illumination.reference_hz * np.exp(nodes)
         gains = self.illumination(pointing, east, north, hertz) * np.ones(len(nodes))
         if self.spectrum is not None:
-            gains = gains * np.exp(
-                log_spectrum(self.points.sample(self.spectrum)[..., None], nodes)
-            )
+            gains = gains * np.exp(log_spectrum(self.point_spectra[..., None], nodes))
         fluxes = self.points.fluxes_jy[:, None] * gains
         values = direct_sum(uvw, directions * [1, 1, self.w_term], fluxes, single)
         return values[:, 0] if len(nodes) == 1 else (values * shares(nodes, t).T).sum(1)

@@ -1,9 +1,12 @@
 """Point sources at continuous positions. One between pixels has no non-negative image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from airi_lightning.geometry.grids import Array
 
@@ -20,10 +23,14 @@ def interpolator(offset: float | Array) -> Array:
 
 @dataclass(frozen=True)
 class Points:
-    """`positions` are (count, 2) rows and columns, which need not be whole."""
+    """`positions` are (count, 2) rows and columns, which need not be whole.
+
+    `spectra` are (terms, count): α, β, …. Without them each has that of the pixels where it lies.
+    """
 
     positions: Array
     fluxes_jy: Array
+    spectra: Array | None = None
 
     def __len__(self) -> int:
         return len(self.fluxes_jy)
@@ -31,7 +38,34 @@ class Points:
     def __sub__(self, other: "Points") -> "Points":
         """These, and the others with their fluxes negated."""
         positions = np.concatenate([self.positions, other.positions])
-        return Points(positions, np.concatenate([self.fluxes_jy, -other.fluxes_jy]))
+        known = [each.spectra for each in (self, other) if each.spectra is not None]
+        spectra = np.hstack(known) if known else np.zeros((0, 0))
+        fluxes = np.concatenate([self.fluxes_jy, -other.fluxes_jy])
+        return Points(positions, fluxes, spectra if spectra.shape[1] == len(fluxes) > 0 else None)
+
+    def only(self, chosen: Any) -> "Points":
+        spectra = None if self.spectra is None else self.spectra[:, chosen]
+        return Points(self.positions[chosen], self.fluxes_jy[chosen], spectra)
+
+    def scaled(self, factors: Any) -> "Points":
+        return replace(self, fluxes_jy=factors * self.fluxes_jy)
+
+    def spectra_under(self, maps: NDArray[np.floating]) -> Array:
+        return self.sample(maps) if self.spectra is None else self.spectra
+
+    def following(self, earlier: "Points", maps: NDArray[np.floating]) -> "Points":
+        """The first of these are the `earlier` ones, and keep their spectra.
+
+        Flux that they gain or lose has the pixels' spectrum, as fits of the mean image assume.
+        """
+        if earlier.spectra is None:
+            return self
+        spectra, count = self.sample(maps), len(earlier)
+        share = earlier.fluxes_jy / np.maximum(self.fluxes_jy[:count], earlier.fluxes_jy / 2)
+        excess = earlier.spectra - spectra[:, :count]
+        spectra[:, :count] += share * excess
+        spectra[1:2, :count] += share * (1 - share) * excess[0] ** 2 / 2  # A mixture is curved.
+        return replace(self, spectra=spectra)
 
     def corners(self, shape: tuple[int, int]) -> tuple[NDArray[np.int_], Array]:
         """(count, 4): the flat indices of each one's nearest pixels, and its shares of them."""
@@ -57,14 +91,42 @@ class Points:
         np.add.at(image.ravel(), indices, shares * self.fluxes_jy[:, None])
         return image
 
+    def stencils(self, shape: tuple[int, int]) -> tuple[NDArray[np.int_], Array]:
+        """(count, taps): the flat indices of each one's signed image, and its values there."""
+        last = np.array(shape) - 1
+        nearest = np.clip(np.rint(self.positions), 0, last).astype(int)
+        places = nearest[..., None] + np.arange(-REACH, REACH + 1)
+        inside = places.clip(0, last[:, None])
+        taps = interpolator(self.positions - nearest) * (inside == places)
+        indices = inside[:, 0, :, None] * shape[1] + inside[:, 1, None]
+        values = self.fluxes_jy[:, None, None] * taps[:, 0, :, None] * taps[:, 1, None]
+        size = len(self), (2 * REACH + 1) ** 2
+        return indices.reshape(size), values.reshape(size)
+
     def ringing_image(self, shape: tuple[int, int]) -> Array:
         """The signed image with nearly the same visibilities, except close to the grid's limit."""
-        image, width = np.zeros([n + 2 * REACH for n in shape]), 2 * REACH + 1
-        nearest = np.clip(np.rint(self.positions), 0, np.array(shape) - 1).astype(int)
-        taps = interpolator(self.positions - nearest)
-        for (row, column), (down, across), flux in zip(nearest, taps, self.fluxes_jy, strict=True):
-            image[row : row + width, column : column + width] += flux * np.outer(down, across)
-        return image[REACH:-REACH, REACH:-REACH]
+        image, (indices, values) = np.zeros(shape), self.stencils(shape)
+        np.add.at(image.ravel(), indices.ravel(), values.ravel())
+        return image
 
 
 NO_POINTS = Points(np.zeros((0, 2)), np.zeros(0))
+
+
+class Shares:
+    """The linear map from a factor on each of the `pixels` and `points` to one signed image."""
+
+    def __init__(self, pixels: Tensor, points: Points) -> None:
+        self.pixels, self.points = pixels, points
+        indices, values = points.stencils((pixels.shape[0], pixels.shape[1]))
+        self._indices = torch.from_numpy(indices).to(pixels.device)
+        self._values = torch.from_numpy(values).to(pixels)
+
+    def image(self, of_pixels: Tensor, of_points: Tensor) -> Tensor:
+        image, values = (self.pixels * of_pixels).contiguous(), self._values * of_points[:, None]
+        image.view(-1).index_add_(0, self._indices.flatten(), values.flatten())
+        return image
+
+    def parts(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The adjoint of `image`."""
+        return self.pixels * image, (image.take(self._indices) * self._values).sum(1)

@@ -93,6 +93,22 @@ def test_a_broad_source_has_its_index_and_flux_under_any_weights(airi, weighting
     assert summary["flux_jy"] == pytest.approx((summary["reference_hz"] / 1e10) ** -1.5, rel=0.03)
 
 
+def test_a_core_on_a_halo_is_predicted_with_its_own_spectrum_until_the_map_is_edited(airi):
+    steps = np.linspace(-3, 3, 15)
+    shares = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
+    places = list(zip(0.15 * steps, shares, strict=True))
+    sky = [Source(east, north, a * b, -1.2) for east, a in places for north, b in places]
+    sky, ratios = [*sky, Source(0.033, -0.021, 1.5, 0.4)], np.linspace(0.75, 1.25, 4)
+    summary = image(airi, observed(sky, ratios=ratios, beam=None), *grid(48))
+    assert summary["version"] == 2
+    assert summary["points"][0]["spectrum"][0] > 0 > summary["points"][0]["under_spectrum"][0]
+    assert_predicts(airi, sky, [(0, 0)], ratios, 0.002, None)
+    for name, value in (("index", -2.0), ("curvature", 0.0)):
+        with fits.open(f"out/model_{name}.fits", "update") as held:
+            held[0].data[:] = value
+    assert_predicts(airi, [s._replace(index=-2.0) for s in sky], [(0, 0)], ratios, 0.002, None)
+
+
 def test_the_default_field_ends_where_the_beam_does(airi):
     image(airi, observed(PAIR), "--iterations", 2)
     beam = fits.getdata("out/primary_beam.fits").squeeze()

@@ -12,7 +12,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from gaussian_skies import Gaussian, observation_of, tracks
+from gaussian_skies import Gaussian, observation_of, tracks, within
 from point_skies import WIDTH, Source, baselines_m, direction, observed
 from regions import Regions
 from support import unpack_stored
@@ -287,18 +287,35 @@ def test_a_point_and_the_halo_beneath_it_each_have_their_own_flux(point_jy):
     assert table["major_arcsec"].tolist() == pytest.approx([200, 0], abs=15)
 
 
-def test_a_core_on_a_bright_halo_has_its_own_flux_and_spectrum():
-    halo, core, parts = Gaussian(0, 0, 1.0, 120), Gaussian(8, 5, 0.3), []
+def core_on_a_halo(halo, core):
+    parts = []
     for k, ratio in enumerate(np.linspace(0.7, 1.3, 4)):
         sky = [s._replace(flux_jy=s.flux_jy * ratio**a) for s, a in ((halo, -1.2), (core, 0.3))]
         data = observation_of(sky, ratio * tracks(times=4), 4e-4, k).load()
         parts.append(replace(data, frequency_hz=np.full(len(data), 1.4e9 * ratio)))
-    observation = Observation.from_visibilities(Visibilities.concatenate(parts), 1.4e9)
-    settings = ImagingSettings(size=144, cell_rad=2.6 * ARCSEC)
-    write_images("out", reconstruct(observation, settings=settings), observation)
-    table = Table.read("out/sources.ecsv")
-    assert table["flux_jy"].tolist() == pytest.approx([1.0, 0.3], abs=0.012)
-    assert table["spectral_index"].tolist() == pytest.approx([-1.2, 0.3], abs=0.07)
+    return Observation.from_visibilities(Visibilities.concatenate(parts), 1.4e9)
+
+
+@pytest.mark.parametrize("weighting", ["natural", "briggs"])
+def test_a_core_on_a_bright_halo_has_its_own_flux_and_spectrum(weighting):
+    observation = core_on_a_halo(Gaussian(0, 0, 1.0, 120), core := Gaussian(8, 5, 0.3))
+    settings = ImagingSettings(size=144, cell_rad=2.5 * ARCSEC, weighting=weighting)
+    write_images("out", result := reconstruct(observation, settings=settings), observation)
+    table, ratio = Table.read("out/sources.ecsv"), result.sky.illumination.reference_hz / 1.4e9
+    assert table["flux_jy"].tolist() == pytest.approx([ratio**-1.2, 0.3 * ratio**0.3], abs=0.01)
+    assert table["spectral_index"].tolist() == pytest.approx([-1.2, 0.3], abs=0.03)
+    under = within(result.grid, core, 10)
+    assert result.spectrum[0][under] == pytest.approx(-1.2, abs=0.2)
+    assert np.abs(result.residual[under]).max() < 3.5 * result.details["thermal_rms_jy"]
+
+
+def test_a_core_on_a_small_halo_of_another_spectrum_leaves_only_noise():
+    result = reconstruct(
+        core_on_a_halo(Gaussian(0, 0, 1.0, 25), Gaussian(4, 3.3, 0.4)),
+        settings=ImagingSettings(size=96, cell_rad=2 * ARCSEC),
+    )
+    assert np.abs(result.residual).max() < 5 * result.details["thermal_rms_jy"]
+    assert result.sky.point_spectra[0] == pytest.approx([0.3], abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,7 @@ class Expected:
     @property
     def model(self) -> tuple[Tensor, Points]:
         scale, sharpness, _ = self.amounts.tolist()
-        points = Points(self.points.positions, scale * self.points.fluxes_jy)
-        return scale * self.image + sharpness * self.curvature, points
+        return scale * self.image + sharpness * self.curvature, self.points.scaled(scale)
 
     def fitted(self, values: Complex, weights: Array, shapes: Array) -> "Expected":
         weighted, most = self.parts.conj() * weights, _MOST / shapes[1].max()

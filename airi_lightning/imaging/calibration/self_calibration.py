@@ -24,7 +24,6 @@ from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.samples.weighting import natural
 from airi_lightning.sky.model import Sky
-from airi_lightning.sky.points import Points
 
 _EXAMINED, _EXAMINED_SHARE, _WORKED_ON = 60_000, 0.02, 250_000  # Samples.
 _CLEAR, _GROSS = 1.2, 2.0  # The first fit's misfit, over the noise.
@@ -147,8 +146,7 @@ def from_arbitrary_phases(
     sky = fit.measurement.sky(*gains.expected.model)
     scale = flux_jy / (sky.pixels.sum() + sky.points.fluxes_jy.sum())
     total = start.scaled(-math.log(scale) / 2)
-    points = Points(sky.points.positions, scale * sky.points.fluxes_jy)
     return Solved(
         replace(result, gains=total * result.gains if result.gains else total),
-        replace(sky, pixels=scale * sky.pixels, points=points),
+        replace(sky, pixels=scale * sky.pixels, points=sky.points.scaled(scale)),
     )

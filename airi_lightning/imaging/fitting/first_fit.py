@@ -24,6 +24,8 @@ from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.measurement import Noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.host_fourier import COARSE
+from airi_lightning.sky.model import Sky
+from airi_lightning.sky.points import NO_POINTS
 from airi_lightning.solvers.windows import outline_of
 
 _FALL = 0.55  # Of the threshold, at each stage.
@@ -92,22 +94,23 @@ def _rest(fit: ModelFit, noise: Noise) -> Problem:
     return replace(rest, missed_gain=fit.data.missed_gain, handover=handover)
 
 
-def first_fit(problem: Problem, spectrum: Tensor | None = None) -> FirstFit:
-    """A `spectrum` that is given is held.
+def first_fit(problem: Problem, colours: Sky | None = None) -> FirstFit:
+    """A sky of `colours` gives the pixels their spectra, and the fit its first points.
 
     `level`, the misfits and the scatter are all factors on the claimed noise. It ends once the
     level is at the scatter, the model has stopped growing, and its misfit is noise or has stalled.
     """
-    if spectrum is not None:
-        problem = problem.on(problem.measurement.with_spectrum(spectrum))
+    if colours:
+        problem = problem.on(problem.measurement.coloured_as(colours))
     # In units that the data set, so that the scale of the weights has no say.
     unit = math.sqrt(problem.energy / problem.measurement.sums.noise)
     problem = problem.on(replace(problem.measurement, noise=Noise(unit, unit)))
     point_fit = PointFit(problem)
-    fit = ModelFit(problem, point_fit.dominant(problem))
+    known = problem.measurement.points_of(colours) if colours else NO_POINTS
+    fit = ModelFit(problem, known or point_fit.dominant(problem))
     refinements: list[Refinement] = [PointRefinement(point_fit)]
-    if spectrum is None and len(problem.measurement.response.spectrum):
-        refinements.append(SpectrumRefinement(problem.measurement))
+    if len(problem.measurement.response.spectrum):
+        refinements.append(SpectrumRefinement(problem.measurement, holds_maps=bool(colours)))
     gauge, in_the_image = _Gauge(fit), problem.dirty_noise / unit
     found, misfits, floored = gauge.scatter(), [gauge.misfit()], 0
     level = SCHEDULE.sidelobes * max(fit.solver.peak * unit, misfits[0])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.inversion.point_response import point_planes
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.methods.support.fast import box_of, effort_for, precision_of, scales_of, start
 from airi_lightning.operators.protocols import Anchor, Handover, Operator, Shortcut
@@ -40,9 +41,9 @@ class ResidualPlanes:
     @staticmethod
     def _planes(whole: Measurement, image: Tensor, points: Points) -> tuple[Planes, Planes]:
         """Of the model, and of its part whose effect a convolution only approximates."""
-        signed = torch.from_numpy(points.ringing_image(whole.grid.shape)).to(whole.dirty)
-        model = whole.response.spread(image + signed)
-        return model, model if whole.has_major_cycles else whole.response.spread(signed)
+        signed, pixels = point_planes(whole.response, points), whole.response.spread(image)
+        model = [a + b for a, b in zip(signed, pixels, strict=True)]
+        return model, model if whole.has_major_cycles else signed
 
     def exact(self, whole: Measurement, image: Tensor, points: Points) -> tuple[Planes, float]:
         self.take(whole, image, points, *whole.left_by(image, points))
@@ -164,8 +165,8 @@ class ModelFit:
         assert self.data.planes
         return self.data.planes.near(self.measurement, self.data.w, self.points)
 
-    def recolour(self, spectrum: Tensor) -> None:
-        data = self.data
+    def recolour(self, spectrum: Tensor, points: Points) -> None:
+        data, self.data.points = self.data, points
         data.whole = whole = self.measurement.with_spectrum(spectrum)
         data.operator, data.dirty = whole.operator, whole.dirty
         left, energy = self.residual_planes()

@@ -17,6 +17,7 @@ from airi_lightning.inversion.measurement import Noise
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.samples.records import Visibilities
 from airi_lightning.sky.model import Sky
+from airi_lightning.sky.points import NO_POINTS
 
 _FALL, _AT_THE_NOISE = 0.7, 4  # Of the threshold at each stage, and stages.
 
@@ -33,10 +34,12 @@ def signed_fit(problem: Problem) -> dict[int, Sky]:
         problem.measurement.whole,
         noise=Noise(noise.thermal, noise.thermal, correlated=noise.correlated),
     )
-    fits, refinements = {}, {}
+    fits, refinements, points = {}, {}, problem.measurement.points
+    coloured = NO_POINTS if points.spectra is None else points  # No spectrum is fitted here.
     for sign, own in (1, whole), (-1, whole.with_values(whole.observation.mapped(_negated))):
         point_fit = PointFit(posed := problem.on(own))
-        fits[sign] = ModelFit(posed, point_fit.dominant(posed))
+        known = coloured if sign > 0 else NO_POINTS
+        fits[sign] = ModelFit(posed, known or point_fit.dominant(posed))
         refinements[sign] = PointRefinement(point_fit)
 
     def share_the_residual() -> float:

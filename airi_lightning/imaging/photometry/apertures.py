@@ -42,7 +42,9 @@ class Aperture(NamedTuple):
         flux += np.sum(self.on_residual * maps.residual[self.box], dtype=float)
         rms = np.average(maps.rms[self.box], weights=np.abs(self.on_model))
         error = rms * self.noise_gain * maps.excess(self.width_pixels)
-        return float(flux), float(maps.with_spectrum_error(flux, error, self.power))
+        return float(flux), float(
+            maps.with_spectrum_error(flux, error, rms / self.power, self.power)
+        )
 
 
 def _around(box: Box, maps: Maps) -> Box:

@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, direction_at, offset
 from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.apertures import Aperture, aperture
-from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
+from airi_lightning.imaging.photometry.gaussians import FWHM, IRREGULAR, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices
 from airi_lightning.imaging.photometry.layers import Layer, layers
 from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed
 from airi_lightning.imaging.photometry.stokes import polarisation
+from airi_lightning.imaging.products.polarised import debiased
 from airi_lightning.io.source_lists import Columns
 from airi_lightning.sky.points import NO_POINTS, Points
 
 _MOST_SOURCES = 20_000
 _LEAST_SNR, _LEAST_BROAD_SNR = 5.4, 6.0  # Noise has more ways to look like some broad source.
-# A flux is summed if the model beats the Gaussian by this χ², or if that covers so many beams.
-_IRREGULAR, _BROAD = 5.0, 6.0
+_BROAD = 6.0  # In beams. The flux of a broader source is summed, as an irregular one's is.
 _MISSED = 25.0  # The χ² by which a Gaussian beats the model.
 _MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
 _LEAST_SUMS = 16
@@ -46,11 +46,15 @@ def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
             yield chosen, Windows(maps, found, chosen, ends[chosen].sum(2) // 2, side)
 
 
-def _fitted(maps: Maps, found: Segments, others: Sequence[Maps]) -> Fits:
+def _fitted(
+    maps: Maps, found: Segments, others: Sequence[Maps], slopes: Maps | None = None
+) -> Fits:
     if not found.boxes:
-        none, each = np.zeros(0), np.zeros((0, 1 + len(others)))
+        none, each = np.zeros(0), np.zeros((0, 1 + len(others) + bool(slopes)))
         return Fits(none, np.zeros((0, 5)), np.zeros((0, 6, 6)), none > 0, each, each, none, none)
-    numbers, fits = zip(*((k, w.fit(others)) for k, w in _batches(maps, found)), strict=True)
+    numbers, fits = zip(
+        *((k, w.fit(others, slopes)) for k, w in _batches(maps, found)), strict=True
+    )
     order = np.argsort(np.concatenate(numbers))
     return Fits(*(np.concatenate(column)[order] for column in zip(*fits, strict=True)))
 
@@ -119,14 +123,18 @@ def _geometry(maps: Maps, fits: Fits, centre: PhaseCentre) -> Columns:
         (a, b), (c, d) = first.T, second.T
         return _spread(np.c_[a * c, a * d + b * c, b * d], fits.covariance[:, 3:, 3:])
 
-    for name, k in (("major", 1), ("minor", 0)):
-        variance = variances[:, k].clip(0) * fits.resolved
-        width, error = np.sqrt(variance), error_between(axes[..., k], axes[..., k])
+    # Noise makes a round source seem long, as it makes an unpolarised one seem polarised.
+    across = error_between(axes[..., 0], axes[..., 1])
+    elongation = debiased(np.diff(variances)[:, 0] / 2, across)
+    for name, k, sign in (("major", 1, 1), ("minor", 0, -1)):
+        variance = (variances.mean(1) + sign * elongation).clip(0)
+        width, error = np.sqrt(variance) * fits.resolved, error_between(axes[..., k], axes[..., k])
+        most, least = np.sqrt(variance + error), np.sqrt((variance - error).clip(0))
         columns[f"{name}_arcsec"] = FWHM * arcsec * width
-        span = np.sqrt(variance + error) - np.sqrt((variance - error).clip(0))
-        columns[f"{name}_error_arcsec"] = FWHM * arcsec * np.where(width > 0, span / 2, span)
+        spread = np.where(width > 0, (most - least) / 2, most)
+        columns[f"{name}_error_arcsec"] = FWHM * arcsec * spread
     angle = np.degrees(np.arctan2(-axes[:, 1, 1], axes[:, 0, 1]) + ups)
-    error = np.degrees(error_between(axes[..., 0], axes[..., 1]) / np.diff(variances)[:, 0])
+    error = np.degrees(across / np.diff(variances)[:, 0])
     columns["angle_deg"] = np.where(fits.resolved, angle % 180, np.nan)
     return columns | {"angle_error_deg": np.where(fits.resolved, error.clip(0, 90), np.nan)}
 
@@ -167,7 +175,7 @@ def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDAr
 def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
     # A source that the model missed has no wings to mark its outline.
     broad = (fits.flux > _BROAD * _peaks(maps, fits)[0]) & (fits.misfit > -_MISSED)
-    summed = real & ((fits.misfit > _IRREGULAR) | broad)
+    summed = real & ((fits.misfit > IRREGULAR) | broad)
     allowed = np.clip(maps.residual.size // _PIXELS_A_SUM, _LEAST_SUMS, _MOST_SUMS)
     summed[np.argsort(np.where(summed, -fits.misfit, np.inf))[allowed:]] = False
     return summed
@@ -179,38 +187,42 @@ def _listed(
     """The rows of its real sources."""
     planes, _, found, doubt_jy = layer
     maps, *others = planes
-    if slopes is not None:
-        others += [replace(maps, pixels=0 * maps.pixels, points=NO_POINTS, residual=slopes[0])]
-    fits = _fitted(maps, found, others)
+    empty = replace(maps, pixels=0 * maps.pixels, points=NO_POINTS)
+    tilt = [] if slopes is None else [replace(empty, residual=slopes[0])]
+    fits = _fitted(maps, found, others, *tilt)
     snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
     fits, power = _without_primary_beam(maps, fits)
     real = _are_real(maps, found, fits.point_snr, snr)
-    fits, spectral = _crowded(maps, fits), Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
+    fits, polarised = _crowded(maps, fits), slice(1, len(planes))
+    flux, error = np.array([fits.flux, np.sqrt(np.abs(fits.covariance[:, 0, 0]))]) / power
+    sums, errors = fits.amplitudes.T / power, fits.errors.T / power
+    errors[polarised] = np.hypot(errors, sums * error / sums[0])[polarised]  # That of the shape.
+    error = maps.with_spectrum_error(flux, error, errors[0], power)
+    for k in np.flatnonzero(summed := _to_sum(maps, fits, real)).tolist():
+        summer = _summed(maps, found, k)
+        own = np.transpose([summer.flux(each) for each in (*planes, *tilt)])
+        if tilt and not fits.resolved[k]:  # A sum would hold the slope of what lies around it.
+            own[:, -1] = own[0, 0] / sums[0, k] * np.array([sums[-1, k], errors[-1, k]])
+        sums[:, k], errors[:, k] = own
+        flux[k], error[k] = own[:, 0]
+    spectral = Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
     if index is not None and slopes is not None:
-        tilts = (each[:, -1] / fits.amplitudes[:, 0] for each in (fits.amplitudes, fits.errors))
-        spectral = indices(layer, index, slopes, *tilts)
-    scale, summed = spectral.factor / power, _to_sum(maps, fits, real)
-    flux, error = scale * fits.flux, scale * np.sqrt(np.abs(fits.covariance[:, 0, 0]))
-    peak, peak_error = scale * np.array(_peaks(maps, fits))
-    stokes, errors = (scale * each.T[: len(planes)] for each in (fits.amplitudes, fits.errors))
-    errors[1:] = np.hypot(errors[1:], stokes[1:] * error / stokes[0])  # That of the shape.
-    error = maps.with_spectrum_error(flux, error, power)
-    for k in np.flatnonzero(summed).tolist():
-        sums = np.transpose(list(map(_summed(maps, found, k).flux, planes)))
-        stokes[:, k], errors[:, k] = spectral.factor[k] * sums
-        flux[k], error[k] = stokes[0, k], errors[0, k]
-    error = np.hypot(error, scale * np.hypot(doubt_jy, disputed(maps, found, flux / peak)))
+        spectral = indices(layer, index, slopes, sums[-1] / sums[0], errors[-1] / sums[0])
+    peak, peak_error = spectral.factor * np.array(_peaks(maps, fits)) / power
+    flux, error, sums, errors = (spectral.factor * each for each in (flux, error, sums, errors))
+    shared = np.hypot(doubt_jy, disputed(maps, found, flux / peak))
+    error = np.hypot(error, spectral.factor * shared / power)
     geometry = _geometry(maps, fits, centre)
     columns = {
         **{name: geometry.pop(name) for name in ("ra_deg", "dec_deg")},
         "flux_jy": flux,
         "flux_error_jy": error,
         "peak_jy": peak,
-        "peak_error_jy": maps.with_spectrum_error(peak, peak_error, power),
+        "peak_error_jy": maps.with_spectrum_error(peak, peak_error, peak_error, power),
         **geometry,
         "spectral_index": spectral.alpha,
         "spectral_index_error": spectral.error,
-        **polarisation(stokes, errors),
+        **polarisation(sums[: len(planes)], errors[: len(planes)]),
         "kind": np.where(summed, "extended", np.where(fits.resolved, "gaussian", "point")),
         "snr": np.maximum(snr, fits.point_snr),
         "rms_jy": maps.rms[*found.peaks.T] / power,

@@ -28,6 +28,8 @@ _NO_POINT = 3.5  # In σ.
 _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are the source's.
 _FAINT = 10.0  # In σ. A brighter peak is parted from its neighbours by the dip between them.
 _NARROWEST = 0.05  # In beams. Errors of the gains and of the model can give a point this width.
+IRREGULAR = 5.0  # The χ² by which the model must beat a Gaussian, for the source not to be one.
+_WIDENING = 0.7  # Of its error.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
 
@@ -61,6 +63,7 @@ class Windows:
 
     def __init__(self, maps: Maps, found: Segments, chosen: Numbers, middles: Numbers, side: int):
         self._maps, self._found, self._chosen, self._middles = maps, found, chosen, middles
+        self._widest = (side / 6) ** 2
         self._side, orders = side, np.arange(min(side // 2, _MOST_MODES))
         self._orders = np.concatenate([-orders[:0:-1], orders])[:, None], orders
         down, across = (2 * np.pi / side * n.ravel() for n in np.broadcast_arrays(*self._orders))
@@ -135,7 +138,7 @@ class Windows:
             length = np.hypot(*step[:, :2].T) / np.sqrt(variance)
             length = np.maximum(length, sized * np.abs(step[:, 2:]).max(1) / variance)
             moved = shapes + step / np.maximum(2 * length, 1)[:, None]
-            shapes = clipped(moved, sized * (self._side / 6) ** 2)
+            shapes = clipped(moved, sized * self._widest)
         return shapes
 
     def _energy(self, values: Complex, spectrum: Array) -> Array:
@@ -168,8 +171,23 @@ class Windows:
         second = self._descended(np.pad(1.0 * places, [(0, 0), (0, 3)]), left, _POINT_STEPS, False)
         return first + self._amplitudes(second, left, rms)[0][:, None] * self._unit(second)
 
-    def fit(self, others: Sequence[Maps] = ()) -> Fits:
-        """The `others` are further Stokes parameters."""
+    def _tilted_psf(self) -> Array:
+        """How a flat spectrum shows in the slope, since the PSF narrows with frequency."""
+        psf = central(self._maps.kernels[0], [self._side // 2] * 2) * self._taper
+        lags = np.indices(psf.shape) - self._side // 2
+        stretched = self._spectra(lags * psf) * self._slopes[1:3]
+        return -self._maps.band_spread * (2 * self._psf + stretched.sum(0).real)
+
+    def _last_step(self, shapes: Array, data: Complex) -> tuple[Array, Array]:
+        """The flux and the change of shape, with their covariance."""
+        inverse, projections, flux = self._linearised(shapes, data)
+        scales = np.where(np.arange(6) > 0, 1 / flux.clip(1e-30)[:, None], 1)
+        terms = (inverse @ projections[..., None])[..., 0] * scales
+        inverse = inverse * (self._rms(self._maps, shapes)[:, None] * scales)[..., None]
+        return terms, inverse @ self._gram(self._unit(shapes), self._noise) @ inverse.mT
+
+    def fit(self, others: Sequence[Maps] = (), slopes: Maps | None = None) -> Fits:
+        """The `others` are further Stokes parameters. The residual's `slopes` in ln f come last."""
         (model, data), rms = self._seen(self._maps), self._rms(self._maps)
         start = np.pad(self._found.peaks[self._chosen] - self._middles, [(0, 0), (0, 3)]) * 1.0
         point = self._descended(start, data, _POINT_STEPS, False)
@@ -189,16 +207,23 @@ class Windows:
         resolved &= ~is_pair
         # The last step is linear and lets a size be negative, or else noise could only add flux.
         shapes = np.where(resolved[:, None], broad, point)
-        rms = self._rms(self._maps, shapes)
-        inverse, projections, _ = self._linearised(shapes, data)
-        amplitude, error = self._amplitudes(shapes, data, rms)
-        scales = np.where(np.arange(6) > 0, 1 / amplitude.clip(1e-30)[:, None], 1)
-        terms = (inverse @ projections[..., None])[..., 0] * scales
-        inverse = inverse * (rms[:, None] * scales)[..., None]
-        covariance = inverse @ self._gram(self._unit(shapes), self._noise) @ inverse.mT
+        terms, covariance = self._last_step(shapes, data)
         fitted = shapes + terms[:, 1:]
+        # A shape that noise has narrowed would also be given too small an error.
+        doubt = np.sqrt(np.abs(covariance[:, 3, 3] + covariance[:, 5, 5]) / 2) * resolved
+        likely = clipped(np.where(is_pair[:, None], broad, fitted), self._widest)
+        likely[:, :2] = shapes[:, :2]
+        likely[:, [2, 4]] += _WIDENING * doubt[:, None]
+        covariance = self._last_step(clipped(likely, self._widest), data)[1]
         fitted[:, :2] = shapes[:, :2] + self._middles
+        amplitude, error = self._amplitudes(shapes, data, self._rms(self._maps, shapes))
         snr, misfit = peak / peak_error, self._gain(as_broad, model, data) * ~is_pair
         pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m, shapes)) for m in others]
+        if slopes:
+            missed = (amplitude[:, None] * self._unit(shapes) - model) * (misfit < IRREGULAR)[
+                :, None
+            ]
+            tilt = self._seen(slopes)[1] - self._tilted_psf() * missed
+            pairs.append(self._amplitudes(shapes, tilt, self._rms(slopes, shapes)))
         amplitudes, errors = np.stack([(amplitude, error), *pairs], -1)
         return Fits(terms[:, 0], fitted, covariance, resolved, amplitudes, errors, snr, misfit)

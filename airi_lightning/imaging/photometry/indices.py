@@ -29,16 +29,10 @@ def slope_images(measured: Measurement, left: Planes) -> Image | None:
     response, peak = measured.response, peak_coverage(measured)
     if not len(response.spectrum):
         return None
-    gains, nodes = response.gains, response.nodes
-    middle = response.mean_square(gains, nodes) / response.mean_square(gains).clamp_min(1e-12)
-    t = torch.from_numpy(nodes).to(middle)[:, None, None]
-    slopes = [g * (t - middle[view.window]) for g, view in zip(gains, response.views, strict=True)]
-    spread = response.mean_square(slopes).sqrt().clamp_min(1e-6)
-    tilt = response.summed([(s * planes).sum(0) for s, planes in zip(slopes, left, strict=True)])
+    slopes = response.slopes(response.nodes)
     seen = response.coverage.clamp_min(1e-6) if measured.is_mosaic else 1.0
-    return as_array(
-        torch.stack([tilt / spread / peak, spread * response.sensitivity / seen, middle])
-    )
+    leverage = slopes.deviation.clamp_min(1e-6) * response.sensitivity / seen
+    return as_array(torch.stack([slopes.image(left) / peak, leverage, slopes.mean]))
 
 
 class Indices(NamedTuple):

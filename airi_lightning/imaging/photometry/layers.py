@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from airi_lightning.imaging.photometry.segments import (
     Segments,
     segments,
 )
-from airi_lightning.sky.points import Points
 
 _DISC, _RINGS = 1.25, (1.5, 2.5)  # Radii, in the beam's major axis.
 _SPOKES = np.exp(2j * np.pi * np.arange(24) / 24)
@@ -40,14 +38,27 @@ def _width(maps: Maps) -> float:
     return max(maps.beam.major_rad / maps.grid.cell_rad, 2)
 
 
-def _rings(maps: Maps, peaks: Numbers) -> Array:
-    """(ring, peak): the model's median around each."""
+def _on_spokes(maps: Maps, peaks: Numbers) -> Array:
+    """(ring, peak, spoke): the model around each."""
     spokes = np.multiply.outer(_RINGS, _width(maps) * _SPOKES)[:, None]
     rows, columns = (
         np.rint(at[:, None] + step).astype(int).clip(0, size - 1)
         for at, step, size in zip(peaks.T, (spokes.real, spokes.imag), maps.grid.shape, strict=True)
     )
-    return np.median(maps.pixels[rows, columns], -1)
+    return maps.pixels[rows, columns]
+
+
+def _rings(maps: Maps, peaks: Numbers) -> Array:
+    return np.median(_on_spokes(maps, peaks), -1)
+
+
+def _gradients(maps: Maps, peaks: Numbers) -> Array:
+    """(peak, 2): across the inner ring. What stands out on it is a neighbour."""
+    ring = _on_spokes(maps, peaks)[0]
+    ring = ring - np.median(ring, -1, keepdims=True)
+    most = 2 * np.median(np.abs(ring), -1, keepdims=True)
+    slopes = 2 * (ring.clip(-most, most) * _SPOKES).mean(-1) / (_RINGS[0] * _width(maps))
+    return np.column_stack([slopes.real, slopes.imag])
 
 
 def _raised_peaks(maps: Maps) -> Numbers:
@@ -79,19 +90,20 @@ def _discs(maps: Maps, peaks: Numbers) -> Segments:
 
 
 def _split(maps: Maps, found: Segments) -> tuple[Maps, Maps]:
-    """The floor is the parabola through the rings, as under the core of a halo."""
+    """The floor is the tilted parabola through the rings, as under the core of a halo."""
     (inner, outer), radii = _rings(maps, found.peaks), np.square(_RINGS) * _width(maps) ** 2
     own = found.labels[lit := np.nonzero(found.labels)] - 1
-    squares = np.square(np.transpose(lit) - found.peaks[own]).sum(1)
+    squares = np.square(steps := np.transpose(lit) - found.peaks[own]).sum(1)
     under: Image = maps.pixels.copy()
     under[lit] = inner[own] + (outer - inner)[own] * (squares - radii[0]) / np.diff(radii)
-    lifted = found.labels_at(places := maps.points.positions) > 0
-    above, below = (Points(places[k], maps.points.fluxes_jy[k]) for k in (lifted, ~lifted))
+    under[lit] += (steps * _gradients(maps, found.peaks)[own]).sum(1)
+    lifted = found.labels_at(maps.points.positions) > 0
+    above, below = maps.points.only(lifted), maps.points.only(~lifted)
     return maps.holding(maps.pixels - under, above), maps.holding(under, below)
 
 
 def _tilted(maps: Maps, index: Image) -> Maps:
-    points = replace(maps.points, fluxes_jy=maps.points.fluxes_jy * maps.points.sample(index))
+    points = maps.points.scaled(maps.points.spectra_under(index[None])[0])
     return maps.holding(maps.pixels * index, points)
 
 

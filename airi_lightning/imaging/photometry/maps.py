@@ -24,6 +24,7 @@ _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a 
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
 _WIDTHS = np.array([0, 1, 2, 4, 8])  # In beams: the scales on which the residual is tested.
 _SAMPLE = 512  # Pixels: the side of the square that is tested.
+_MOST_CURVATURE = 0.2  # The error of β, where the data say nothing of it.
 _MEASURED_LAGS = 16  # In beams: how far a residual can show its own correlation.
 
 
@@ -84,7 +85,7 @@ class Maps:
 
     `kernels` are centred, and of even sides. The first is the PSF. The last is the correlation of
     the residual's noise, which natural weights make the same. `band_spread` is the standard
-    deviation of ln f if spectra were fitted, and otherwise 0.
+    deviation of ln f if spectra were fitted, and otherwise 0. Those that are `curved` have a β.
     """
 
     pixels: Image
@@ -96,6 +97,7 @@ class Maps:
     thermal_rms_jy: float
     power: Image | None
     band_spread: float
+    curved: bool = False
 
     def holding(self, pixels: Image, points: Points) -> "Maps":
         """A part of the model, beside the same residual, whose noise is not measured again."""
@@ -128,12 +130,9 @@ class Maps:
     @cached_property
     def true_sky(self) -> Image:
         """The whole model without the primary beam, with its points at their exact places."""
-        points = replace(
-            self.points, fluxes_jy=self.points.fluxes_jy / self.points.sample(self.divisor)
-        )
-        return (self.pixels / self.divisor + points.ringing_image(self.grid.shape)).astype(
-            np.float32
-        )
+        points = self.points.scaled(1 / self.points.sample(self.divisor))
+        whole = self.pixels / self.divisor + points.ringing_image(self.grid.shape)
+        return whole.astype(np.float32)
 
     def under_beam(self, image: Image, width: float = 1.0) -> Image:
         """Any part of the grid, from Jy/pixel to Jy/beam, at this `width` in beams."""
@@ -164,13 +163,17 @@ class Maps:
         )
         return rows, columns
 
-    def with_spectrum_error(self, flux: Any, error: Any, power: Any) -> Any:
-        """A beam narrows with frequency, so far out the flux is extrapolated from the band's foot.
+    def with_spectrum_error(self, flux: Any, error: Any, least: Any, power: Any) -> Any:
+        """A flux at one frequency depends on the spectrum. `least` is the error of its mean.
 
-        The index that it takes is known to 1/(SNR·spread), and at worst to about 1.
+        A beam narrows with frequency, so far out the flux is extrapolated from the band's foot,
+        with an index that is known to 1/(SNR·spread), and at worst to about 1.
         """
-        lever = 4 * self.band_spread**2 * np.log(power)  # In ln f, under a Gaussian beam.
-        return np.hypot(error, flux * lever / np.hypot(1, self.band_spread * flux / error))
+        square = self.band_spread**2
+        lever = 4 * square * np.log(power)  # In ln f, under a Gaussian beam.
+        of_index = lever / np.hypot(1, self.band_spread * flux / error)
+        of_curvature = self.curved * square / np.hypot(1 / _MOST_CURVATURE, square * flux / least)
+        return np.hypot(error, flux * np.hypot(of_index, of_curvature))
 
     def _blurred(self, reach: Any) -> Iterator[tuple[Image, float]]:
         """For each width: the central residual over its noise, and how many samples a pixel is."""

@@ -50,14 +50,15 @@ def _maps(
 ) -> list[Maps]:
     """From each Stokes parameter's pixels, points and residual."""
     thermal = details.get("thermal_rms_jy") or 0.0
-    spread = details.get("band_spread", 0.0) if details.get("spectral_terms") else 0.0
+    terms = details.get("spectral_terms") or 0
+    band = (details.get("band_spread", 0.0) if terms else 0.0), terms > 1
     made = []
     for pixels, points, residual in parts:
         if power is not None and details["primary_beam"]["mosaic"]:  # Its model is the true sky.
             pixels = pixels * power
-            points = Points(points.positions, points.fluxes_jy * points.sample(power))
+            points = points.scaled(points.sample(power))
         pixels, residual = (np.nan_to_num(each, posinf=0, neginf=0) for each in (pixels, residual))
-        made.append(Maps(pixels, points, residual, kernels, beam, grid, thermal, power, spread))
+        made.append(Maps(pixels, points, residual, kernels, beam, grid, thermal, power, *band))
     return made
 
 

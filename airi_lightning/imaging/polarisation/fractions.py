@@ -7,14 +7,12 @@ how smooth the polarisation is, and nothing is tuned.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from airi_lightning.operators.convolution import NormalOperator
 from airi_lightning.operators.normal import FlatNormal
-from airi_lightning.sky.points import REACH, Points, interpolator
+from airi_lightning.sky.points import Points, Shares
 from airi_lightning.solvers.linear import Map, conjugate_gradient, dot
 from airi_lightning.solvers.pyramid import Pyramid
 
@@ -25,21 +23,14 @@ _LEAST_GAIN = 0.02  # Of A on a spline, over that on unrelated pixels.
 _DETECTION, _LEAST_CHI2 = 4.0, 16.0
 
 
-class Fractions:
+class Fractions(Shares):
     """The linear map from coefficients to a fraction of these `pixels` and `points`."""
 
     def __init__(self, pixels: Tensor, points: Points, operator: FlatNormal) -> None:
-        self.pixels, self.points = pixels, points
+        super().__init__(pixels, points)
         self.operator: Map = operator
         self._pyramid = Pyramid(pixels.shape)
         self.sizes = [*self._pyramid.sizes, len(points)]
-        nearest = np.clip(np.rint(points.positions), 0, np.array(pixels.shape) - 1).astype(int)
-        down, across = np.moveaxis(interpolator(points.positions - nearest), 1, 0)
-        rows, columns = np.moveaxis(nearest[..., None] + np.arange(2 * REACH + 1), 1, 0)
-        places = rows[:, :, None] * (pixels.shape[1] + 2 * REACH) + columns[:, None]
-        stencils = points.fluxes_jy[:, None, None] * down[:, :, None] * across[:, None]
-        self._places = torch.from_numpy(places).to(pixels.device).flatten(1)
-        self._stencils = torch.from_numpy(stencils).to(pixels).flatten(1)
         self.curvatures = self._curvatures(operator.mean.kernel.float())
 
     def _curvatures(self, kernel: Tensor) -> Tensor:
@@ -59,18 +50,9 @@ class Fractions:
         *levels, own = coefficients.split(self.sizes)
         return self._pyramid.image(levels), own
 
-    def image(self, of_pixels: Tensor, of_points: Tensor) -> Tensor:
-        """With the points as signed stencils, which have nearly their visibilities."""
-        if not len(self.points):
-            return self.pixels * of_pixels
-        padded = functional.pad(self.pixels * of_pixels, [REACH] * 4)
-        values = self._stencils * of_points[:, None]
-        padded.view(-1).index_add_(0, self._places.flatten(), values.flatten())
-        return padded[REACH:-REACH, REACH:-REACH].contiguous()
-
     def adjoint(self, image: Tensor) -> Tensor:
-        own = functional.pad(image, [REACH] * 4).take(self._places) * self._stencils
-        return torch.cat([*self._pyramid.levels(self.pixels * image), own.sum(1)])
+        of_pixels, of_points = self.parts(image)
+        return torch.cat([*self._pyramid.levels(of_pixels), of_points])
 
     def normal(self, coefficients: Tensor) -> Tensor:
         return self.adjoint(self.operator(self.image(*self.of(coefficients))))

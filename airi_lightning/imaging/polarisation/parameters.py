@@ -11,6 +11,7 @@ from airi_lightning.imaging.out_of_field.search import sample_of
 from airi_lightning.imaging.out_of_field.subtraction import outlying, subtracted
 from airi_lightning.imaging.polarisation.fractions import Fractions
 from airi_lightning.inversion.measurement import Measurement
+from airi_lightning.inversion.point_response import model_planes
 from airi_lightning.operators.response import difference, inner
 from airi_lightning.samples.stokes import parameter
 from airi_lightning.sky.components import Component
@@ -51,8 +52,7 @@ class Parameter:
     @property
     def _model(self) -> tuple[Tensor, Points]:
         (of_pixels, of_points), points = self.fractions, self._fractions.points
-        fluxes = points.fluxes_jy * of_points.double().cpu().numpy()
-        return self._fractions.pixels * of_pixels, replace(points, fluxes_jy=fluxes)
+        return self._fractions.pixels * of_pixels, points.scaled(of_points.double().cpu().numpy())
 
     @property
     def sky(self) -> Sky:
@@ -60,8 +60,9 @@ class Parameter:
 
     def move_to(self, of_pixels: Tensor, of_points: Tensor) -> float:
         """Returns the fall in `energy`."""
-        image = self._fractions.image(of_pixels - self.fractions[0], of_points - self.fractions[1])
-        change = self.measured.response.spread(image.double())
+        pixels = self._fractions.pixels * (of_pixels - self.fractions[0])
+        points = self._fractions.points.scaled((of_points - self.fractions[1]).cpu().numpy())
+        change = model_planes(self.measured.response, pixels, points)
         after = difference(self.left, self.measured.flat.between(change))
         gain = inner(change, self.left) + inner(change, after)
         self.fractions, self.left = (of_pixels, of_points), after

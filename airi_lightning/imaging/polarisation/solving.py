@@ -1,7 +1,5 @@
 """From a Stokes I sky to those of Q, U and V."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -25,16 +23,13 @@ def _polarised_measurement(whole: Measurement, sky: Sky) -> Measurement:
     if not (count := sum(map(len, usable.chunks()))):
         raise AiriError("every cross hand is flagged or unusable, so there is no polarisation")
     measured = whole if count == whole.sums.samples else of_other_samples(whole, usable)
-    if sky.spectrum is None:
-        return measured
-    return measured.with_spectrum(torch.from_numpy(sky.spectrum).to(measured.response.spectrum))
+    return measured.coloured_as(sky)
 
 
 def _fractions_of(sky: Sky, measured: Measurement) -> Fractions:
-    sensitivity, points = measured.response.sensitivity, sky.points
+    sensitivity = measured.response.sensitivity
     pixels = torch.from_numpy(sky.pixels).to(sensitivity) * sensitivity
-    fluxes = points.fluxes_jy * points.sample(sensitivity.cpu().numpy())
-    return Fractions(pixels, replace(points, fluxes_jy=fluxes), measured.flat)
+    return Fractions(pixels, measured.points_of(sky), measured.flat)
 
 
 def _fit(parameters: list[Parameter], fractions: Fractions) -> float:

@@ -28,6 +28,7 @@ from airi_lightning.imaging.products.stored_skies import (
     SPECTRUM_FILES,
     needs,
     parts_listed,
+    suits_first_version,
 )
 from airi_lightning.imaging.products.sub_bands import SUB_BAND_STEM
 from airi_lightning.io.files import write_json
@@ -197,8 +198,7 @@ def write_images(
     beam, centre = result.beam, observation.phase_centre
     summary = {
         "format": FORMAT,
-        # The first version's readers would give each pointing all of a mosaic's outliers.
-        "version": VERSION if any(each.pointing is not None for each in result.sky.outliers) else 1,
+        "version": 1 if suits_first_version(result.sky) else VERSION,
         "settings": dict(settings or {}),
         "versions": versions(),
         "read": list(observation.notes),

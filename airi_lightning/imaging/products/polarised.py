@@ -36,7 +36,7 @@ class LinearPolarisation(NamedTuple):
     rms_jy: float
 
 
-def debiased(size: NDArray[np.floating], rms: float) -> NDArray[np.floating]:
+def debiased(size: NDArray[np.floating], rms: float | NDArray[np.floating]) -> NDArray[np.floating]:
     """Plaszczynski et al.'s (2014) estimate from √(Q² + U²), which noise raises."""
     ratio = np.maximum(size / rms, 1e-6)
     return rms * (ratio + np.expm1(-(ratio**2)) / (2 * ratio))

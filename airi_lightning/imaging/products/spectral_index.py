@@ -21,16 +21,20 @@ _TABLE, _MODES = 24, 64  # Brightnesses, and modes on each axis.
 
 
 def _settled(problem: Problem, image: Tensor, points: Points, left: Planes) -> Tensor:
-    """The index, fitted again to what the method left.
+    """Each pixel's index, with that of the points in it, fitted again to what the method left.
 
     The first fit's lags for the sources that it met last, and takes up the errors of its pixels.
     """
-    refinement = SpectrumRefinement(problem.measurement)
+    measured, shape = problem.measurement, problem.grid.shape
+    refinement = SpectrumRefinement(measured)
     for _ in range(_MOST_STEPS):
-        left, moved = refinement.step(problem.measurement, image, points, left, problem.dirty_noise)
+        points, left, moved = refinement.step(measured, image, points, left, problem.dirty_noise)
         if moved < _SETTLED:
             break
-    return refinement.spectrum[0]
+    maps = refinement.spectrum
+    tilted = points.scaled(points.spectra_under(maps.cpu().numpy())[0])
+    own, flux = (torch.from_numpy(each.image(shape)).to(image) for each in (tilted, points))
+    return torch.where(flux > 0, (own + image * maps[0]) / (flux + image), maps[0])
 
 
 def _within_source(problem: Problem, level: Tensor, beam: Beam) -> Any:
@@ -66,7 +70,7 @@ def index_and_error(problem: Problem, image: Tensor, left: Planes, beam: Beam) -
     Where only a source's beam reaches, the index is that source's.
     """
     measured, grid, image = problem.measurement, problem.grid, image.float().clamp_min(0)
-    points = Points(measured.points.positions, measured.points.fluxes_jy.clip(0))
+    points = measured.points.only(measured.points.fluxes_jy > 0)
     flux = (image + torch.from_numpy(points.image(grid.shape)).to(image)) / problem.dirty_noise
     level, area = flux * measured.band.spread, beam.area_pixels(grid)
     smooth = convolve(level, beam, grid)

@@ -29,6 +29,7 @@ SPECTRUM_FILES, BEAM_FILE = ("model_index.fits", "model_curvature.fits"), "beam_
 ROLE_KEY = "AIRIROLE"  # The name that an image was written under.
 NEEDS_KEY = "AIRINEED"  # What a model's file cannot be predicted without.
 NEEDS_BEAMS = "beams"
+_ROUNDING = 1e-5
 
 Summary = Mapping[str, Any]
 
@@ -42,8 +43,9 @@ def parts_listed(sky: Sky) -> dict[str, Any]:
     for entry, pixels in zip(listed, under.tolist(), strict=True):
         entry["under_jy"] = pixels
     if sky.spectrum is not None:
-        for entry, terms in zip(listed, points.sample(sky.spectrum).T.tolist(), strict=True):
-            entry["spectrum"] = terms
+        own, beneath = sky.point_spectra.T.tolist(), points.sample(sky.spectrum).T.tolist()
+        for entry, terms, of_pixels in zip(listed, own, beneath, strict=True):
+            entry |= {"spectrum": terms, "under_spectrum": of_pixels}
     return {"points": listed, "outliers": [outlier.summary() for outlier in sky.outliers]}
 
 
@@ -67,6 +69,12 @@ def described(sky: Sky) -> dict[str, Any]:
             ],
         }
     return entries
+
+
+def suits_first_version(sky: Sky) -> bool:
+    """Its readers give each pointing all of the outliers, and each point its pixels' spectrum."""
+    has_coloured_points = sky.spectrum is not None and len(sky.points) > 0
+    return not has_coloured_points and all(each.pointing is None for each in sky.outliers)
 
 
 def needs(summary: Summary) -> str:
@@ -134,6 +142,15 @@ def stored_points(summary: Summary, model: NDArray[np.floating]) -> Points:
     return _still_held(Points(table[:, :2], table[:, 2]), table[:, 3:], model)
 
 
+def _with_spectra(points: Points, summary: Summary, maps: NDArray[np.floating]) -> Points:
+    """Each has its own, unless the maps were edited where it lies."""
+    spectra = points.sample(maps)
+    for own, entry in zip(spectra.T, summary.get("points", ()), strict=True):
+        if np.allclose(own, entry.get("under_spectrum", np.inf), 0, _ROUNDING):
+            own[:] = entry["spectrum"]
+    return replace(points, spectra=spectra)
+
+
 def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> Sky:
     """Of a `model` on the summary's grid, with the other files of its folder."""
     with reading(folder / "summary.json", "a summary of `airi image`"):
@@ -142,6 +159,9 @@ def stored_sky(folder: Path, summary: Summary, model: NDArray[np.floating]) -> S
         outliers = tuple(map(Component.from_summary, summary.get("outliers") or ()))
     terms = summary.get("spectral_terms")
     spectrum = _spectrum(folder, terms, grid) if terms else None
+    if spectrum is not None:
+        with reading(folder / "summary.json", "a summary of `airi image`"):
+            points = _with_spectra(points, summary, spectrum)
     return Sky(
         model - points.image(grid.shape, model != 0),
         Patch.of(grid),

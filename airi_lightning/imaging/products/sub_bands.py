@@ -20,7 +20,6 @@ from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.response import Planes
 from airi_lightning.samples.bands import log_spectrum
 from airi_lightning.sky.model import Sky
-from airi_lightning.sky.points import Points
 
 Image = NDArray[np.float32]
 SUB_BAND_STEM = "restored_band"
@@ -47,8 +46,8 @@ class SubBand(NamedTuple):
     def restored(self, sky: Sky, beam: Beam, grid: ImageGrid) -> Image:
         t, terms = math.log(self.frequency_hz / sky.illumination.reference_hz), sky.spectrum
         assert terms is not None
-        fluxes = sky.points.fluxes_jy * np.exp(log_spectrum(sky.points.sample(terms), t))
-        points = Points(sky.points.positions, fluxes * sky.points.sample(self.seen))
+        colours = np.exp(log_spectrum(sky.point_spectra, t))
+        points = sky.points.scaled(colours * sky.points.sample(self.seen))
         sharp = sky.pixels * np.exp(log_spectrum(terms, t)) * self.seen
         sharp = torch.from_numpy(sharp + points.ringing_image(grid.shape)).float()
         return convolve(sharp, beam, grid).numpy() + self.residual

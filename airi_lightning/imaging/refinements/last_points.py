@@ -22,6 +22,7 @@ from airi_lightning.imaging.refinements.point_windows import (
     half_fringe,
     window_gram,
 )
+from airi_lightning.inversion.point_response import model_planes
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.operators.response import Planes, difference, inner
 from airi_lightning.sky.points import REACH, Array, Points
@@ -51,6 +52,7 @@ class _Round:
 
     def __init__(self, problem: Problem, gram: Array, image: Tensor, residual: Tensor) -> None:
         self._gram, self._noise = gram, problem.dirty_noise
+        self._spectrum = problem.measurement.response.spectrum.cpu().numpy()
         self._radius = min(2 * half_fringe(problem) + 1, REACH - 2)
         self._narrow = min(half_fringe(problem) + 1, self._radius)
         self.image, self._residual, self._allowed = (
@@ -117,8 +119,9 @@ class _Round:
         for peak in peaks[((peaks >= _EDGE) & (peaks < last - _EDGE)).all(1)]:
             if (np.abs(old.positions - peak - 0.5).max(1) >= 1.5).all():
                 rows.append(self.fit(peak, 0.0, np.zeros(2)))
-        table = np.reshape([row for row in rows if row[2]], (-1, 3))
-        return Points(table[:, :2], table[:, 2])
+        table = np.reshape(rows, (-1, 3))
+        new = Points(table[:, :2], table[:, 2]).following(old, self._spectrum)
+        return new.only(new.fluxes_jy != 0)
 
 
 def with_last_points(
@@ -133,8 +136,7 @@ def with_last_points(
         if not len(new):
             break
         pixels = torch.from_numpy(fits.image[REACH:-REACH, REACH:-REACH]).to(image)
-        signed = torch.from_numpy((new - points).ringing_image(problem.grid.shape))
-        change = measured.response.spread(signed.to(image.device) + (pixels - image))
+        change = model_planes(measured.response, pixels - image, new - points)
         after = difference(left, measured.flat.between(change))
         gain = inner(change, left) + inner(change, after)
         if gain <= 0:  # Each was fitted as if those afar stood still, and together they overshot.

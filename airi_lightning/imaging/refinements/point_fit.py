@@ -47,9 +47,20 @@ _RETRY = 0.5  # A peak is tried again once the noise has fallen to this share.
 _STALLED = 1.02  # Of the noise, over the last stage's.
 
 
+class Colours(NamedTuple):
+    """The residual's `slope` in ln f, and what each point adds to it for a unit of its flux.
+
+    That is 0 if it has the pixels' spectrum. Otherwise no pixel can make up for its moves there.
+    """
+
+    slope: Tensor
+    of_points: Array
+
+
 class _Point(NamedTuple):
     flux: float
     offset: Array  # From the window's middle.
+    colour: float = 0.0  # As in `Colours`.
 
     @property
     def image(self) -> Array:
@@ -76,7 +87,7 @@ class PointFit:
         mask = problem.mask
         allowed = np.ones(problem.grid.shape, bool) if mask is None else mask.cpu().numpy()
         self._allowed = np.pad(allowed, REACH)
-        self._image, self._residual = np.zeros((2, *self._allowed.shape))
+        self._image, self._residual, self._slope = np.zeros((3, *self._allowed.shape))
         self._radius = min(half_fringe(problem), _FREE)
         # With few samples, a point that outshines the noise of each one is bright enough.
         self._bright = min(_UNRESOLVED_FLUX, 2 * math.sqrt(2 * problem.measurement.sums.samples))
@@ -118,6 +129,10 @@ class PointFit:
             gram[: len(free), len(free) :] = seen[free]
             gram[len(free) :, len(free) :] = stencils.T @ seen + 1e-12 * np.eye(len(moves))
             slope = np.concatenate([target[free] - price, target @ stencils])
+            if old.colour and len(moves):
+                moved = old.colour * (stencils - old.image[:, None] / old.flux)
+                gram[len(free) :, len(free) :] += moved.T @ self.gram @ moved
+                slope[len(free) :] += around(self._slope, centre).ravel() @ moved
             root = linalg.cholesky(gram, check_finite=False)
             wanted = linalg.solve_triangular(root, slope, trans="T", check_finite=False)
             values = optimize.nnls(root, wanted, maxiter=100 * len(gram))[0]
@@ -173,7 +188,7 @@ class PointFit:
         least = (_LEAST_GAIN if alone else _LEAST_CROWDED_GAIN) * self.noise**2
         return with_point if allowed and with_point.gain - without.gain > least else without
 
-    def _refined(self, points: Points, last: bool) -> Array:
+    def _refined(self, points: Points, last: bool, colours: Array) -> Array:
         """Rows of position and flux. Points with nothing else to fit around them go together.
 
         So fitted, a point also takes the residual of unmodelled emission, and no pixel can give
@@ -198,7 +213,7 @@ class PointFit:
                     around(self._residual, centres[k])[:] += change
                     table[k], due[k] = [*(centres[k] + offset), flux], False
         for k in np.flatnonzero(due):
-            centre, old = centres[k], _Point(table[k, 2], table[k, :2] - centres[k])
+            centre, old = centres[k], _Point(table[k, 2], table[k, :2] - centres[k], colours[k])
             unexplained = np.abs(around(self._residual, centre)).max() + self.noise
             fit = self._fit(centre, old, old.offset, min(0.2, 3 * unexplained / old.flux))
             table[k] = self._keep(centre, self._choice(centre, old, fit))
@@ -236,7 +251,13 @@ class PointFit:
         return Points((centre + fit.point.offset)[None], np.array([fit.point.flux]))
 
     def improve(
-        self, points: Points, image: Tensor, residual: Tensor, noise: float, last: bool
+        self,
+        points: Points,
+        image: Tensor,
+        residual: Tensor,
+        noise: float,
+        last: bool,
+        colours: Colours | None = None,
     ) -> Points:
         """The same points refined, in order, and then the new ones. One may end with no flux.
 
@@ -251,7 +272,9 @@ class PointFit:
             worst = np.unravel_index(int(residual.abs().argmax()), residual.shape)
             self._tried = {p: n for p, n in self._tried.items() if math.dist(p, worst) > _FREE}
         self.noise, self._others = noise, points
-        table = self._refined(points, last)
+        if colours:
+            torch.from_numpy(self._slope)[REACH:-REACH, REACH:-REACH] = colours.slope
+        table = self._refined(points, last, colours.of_points if colours else 0 * points.fluxes_jy)
         for corner in candidates(image, least, _MOST_CANDIDATES):
             apart = (np.abs(table[:, :2] - corner - 0.5).max(1) > 1 + self._radius).all()
             if apart and (row := self._new(corner)):
