@@ -3,9 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from gaussian_skies import Gaussian, observation_of, tracks
 from support import blob, fourier_matrix, observe
 
 from airi_lightning import (
+    ARCSEC,
     ImagingSettings,
     Observation,
     Usara,
@@ -79,6 +81,16 @@ def test_a_point_that_a_method_left_in_the_pixels_beside_a_knot_leaves_no_hole(r
     problem, image, left, _ = with_last_points(problem, shared, left, energy)
     assert left[0].abs().max() < 5e-4
     assert image[40:45, 21:26].sum() == pytest.approx(around[40:45, 21:26].sum(), rel=0.02)
+
+
+def test_a_core_at_the_foot_of_a_brighter_jet_leaves_no_hole():
+    knots = [(3.63, 0.44, 3.3), (9.08, 0.29, 5.6), (13.7, 0.17, 10.5), (21.4, 0.25, 15.8)]
+    sky = [Gaussian(0.89, -0.62, 0.29), *(Gaussian(0.8, *knot) for knot in knots)]
+    uvw = np.vstack([ratio * tracks(times=4) * [1, 1, 0] for ratio in (0.7, 0.9, 1.1, 1.3)])
+    settings = ImagingSettings(size=96, cell_rad=2 * ARCSEC)
+    result = reconstruct(observation_of(sky, uvw, 1e-4), settings=settings)
+    assert np.abs(result.residual).max() < 5e-4
+    assert result.details["noise_jy"] == pytest.approx(1e-4 * (2 * len(uvw)) ** 0.5, rel=0.03)
 
 
 @pytest.mark.parametrize("width", [0.7, 2])

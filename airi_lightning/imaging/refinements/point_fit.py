@@ -38,6 +38,8 @@ _STRAY_FLUX = 8.0  # In the same units. Pixels that hold less around a point are
 _LEAST_SHARE = 0.6
 _ABOVE_RESIDUAL = 3.0  # Fainter peaks may only be the errors of a fit that has not settled.
 _LEAST_GAIN, _LEAST_CROWDED_GAIN = 25.0, 400.0  # In χ².
+_EASED = 0.25  # Of the second, to stay a point or to fill a hole.
+_HOLE = 1.7  # Over the height of the residual's own peaks.
 _CROWDED = 0.3  # The flux within a fringe of a point, over its own.
 # A source this far above the noise, with at most this share beside it, is a point wherever it lies.
 # The solver would need hundreds of stages to make it so sharp.
@@ -175,6 +177,11 @@ class PointFit:
         others = self._others.fluxes_jy[(distances > 1) & (distances < 2 * self._radius + 0.5)]
         return bool(near.sum() - background + others.sum() < _CROWDED * fit.point.flux)
 
+    def _rings(self, centre: Pixel) -> bool:
+        """Whether the pixels leave a hole here, where they would need to be negative."""
+        hole = -around(self._residual, centre).ravel()[_NEAR].min()
+        return bool(hole > max(_HOLE * self._quiet, _LEAST_FLUX * self.noise))
+
     def _choice(self, centre: Pixel, old: _Point, with_point: _Fit) -> _Fit:
         """The fit with the point if the source needs it, or else that of the pixels alone."""
         if not with_point.point.flux:
@@ -185,8 +192,10 @@ class PointFit:
         if allowed and alone and self._is_unresolved(with_point, self.noise):
             return with_point
         without = self._fit(centre, old, None, 0)
-        least = (_LEAST_GAIN if alone else _LEAST_CROWDED_GAIN) * self.noise**2
-        return with_point if allowed and with_point.gain - without.gain > least else without
+        crowded = _LEAST_CROWDED_GAIN * (_EASED if old.flux or self._rings(centre) else 1)
+        least = (_LEAST_GAIN if alone else crowded) * self.noise**2
+        gain = with_point.gain - without.gain + (old.colour * old.flux) ** 2
+        return with_point if allowed and gain > least else without
 
     def _refined(self, points: Points, last: bool, colours: Array) -> Array:
         """Rows of position and flux. Points with nothing else to fit around them go together.
@@ -225,7 +234,9 @@ class PointFit:
         block[inner] = window[inner]
         flux, pixel = block.sum(), (int(corner[0]), int(corner[1]))
         compact = flux > _LEAST_SHARE * window[self._block(2 * self._radius, 1)].sum()
-        if not compact or self.noise > _RETRY * self._tried.get(pixel, np.inf):
+        if not (compact or self._rings(corner)) or self.noise > _RETRY * self._tried.get(
+            pixel, np.inf
+        ):
             return None
         self._tried[pixel] = self.noise
         fit = self._fit(corner, _NOTHING, OFFSETS @ block.ravel() / flux, 0.2)
