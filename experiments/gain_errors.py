@@ -89,6 +89,7 @@ def losses() -> None:
     columns = (
         "`off`",
         "`auto`",
+        "Its worst",
         "Registered",
         "Its worst",
         "Flux error, worst",
@@ -97,7 +98,10 @@ def losses() -> None:
     print(heading("Loss in dB", "Flaw", "Array", *columns, "Time over `off`"))
     for name, array in product(FLAWS, ARRAYS):
         mean, worst = np.mean(found[name, array], 0), np.max(found[name, array], 0)
-        pairs = [f"{a:.1f} / {b:.1f}" for a, b in (*mean[:6].reshape(3, 2), worst[4:6])]
+        pairs = [
+            f"{a:.1f} / {b:.1f}"
+            for a, b in (mean[:2], mean[2:4], worst[2:4], mean[4:6], worst[4:6])
+        ]
         fluxes = (f"{error:.1%}" for error in worst[6:8])
         print(row(name, array, *pairs, *fluxes, f"{mean[8]:.1f}"), flush=True)
 

@@ -10,18 +10,36 @@ from numpy.typing import NDArray
 from airi_lightning.geometry.grids import Array
 
 _FAR_OFF, _FAR_OFF_AT_A_TIME = 4.5, 6.0  # Median deviations: of an antenna's mean, and of one gain.
+_CORRELATED = 2.5  # The standard deviations that a smooth gain travels between independent values.
 
 
 def _deviation(values: Array) -> float:
     return float(np.median(np.abs(values - np.median(values))))
 
 
-def _usual(values: Array, farthest: float) -> float:
-    """The mean of those that are no farther from the median than this, or than half of them are."""
-    if not len(values):
-        return np.nan
+def _are_usual(values: Array, farthest: float) -> NDArray[np.bool_]:
+    """Those that are no farther from the median than this, or than half of them are."""
     apart = np.abs(values - np.median(values))
-    return float(values[apart <= max(farthest, np.median(apart))].mean())
+    return apart <= max(farthest, float(np.median(apart)))
+
+
+def _usual(values: Array, farthest: float) -> float:
+    return float(values[_are_usual(values, farthest)].mean()) if len(values) else np.nan
+
+
+def _wandering(values: Array) -> tuple[float, float]:
+    """Their variance, and about how many independent ones they are worth."""
+    variance = float(values.var()) + 1e-12
+    travelled = np.sqrt(len(values) * np.square(np.diff(values)).sum() / variance)
+    return variance, max(float(travelled) / _CORRELATED, 1)
+
+
+def _common(means: Array, variances: Array) -> float:
+    """Of means that each have a steady offset too, of the likeliest size."""
+    totals = variances + means.var() * np.geomspace(1e-3, 2, 20)[:, None]
+    centres = (means / totals).sum(1) / (1 / totals).sum(1)
+    costs = (np.log(totals) + (means - centres[:, None]) ** 2 / totals).sum(1)
+    return float(centres[costs.argmin()])
 
 
 def nearest(marks: Array, values: Any) -> NDArray[np.intp]:
@@ -50,9 +68,15 @@ class Gains:
         return np.array([_usual(own[at], farthest) for own, at in zip(logs, measured, strict=True)])
 
     def centred(self) -> "Gains":
-        """With a mean log amplitude of 0, over the antennas that are not far off the others."""
-        means = self.mean_log_amplitudes[self.measured.any(0)]
-        return self.scaled(-_usual(means, _FAR_OFF * _deviation(means)))
+        """With a mean log amplitude of 0, over the antennas that are not far off the others.
+
+        One whose gain wanders fast has averaged it out better, and counts for more.
+        """
+        used = np.flatnonzero(self.measured.any(0))
+        means, logs = self.mean_log_amplitudes[used], self.logarithms.real.mean((1, 2))
+        wander, draws = np.transpose([_wandering(logs[self.measured[:, a], a]) for a in used])
+        kept = _are_usual(means, _FAR_OFF * _deviation(means))
+        return self.scaled(-_common(means[kept], np.median(wander) / draws[kept]))
 
     def scaled(self, log_amplitude: float) -> "Gains":
         return replace(self, logarithms=self.logarithms + log_amplitude)

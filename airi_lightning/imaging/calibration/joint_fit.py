@@ -14,7 +14,6 @@ from airi_lightning.imaging.refinements.spectrum import SpectrumRefinement
 from airi_lightning.inversion.problem import Problem
 from airi_lightning.networks.shelves import load_denoiser
 from airi_lightning.samples.records import Observation
-from airi_lightning.solvers.schedule import Schedule
 
 Pose = Callable[[Observation], Problem]  # Grids samples under natural weights.
 
@@ -25,6 +24,7 @@ _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
+_DRAINING = 1e-3  # Of the flux, in one stage.
 _PATIENCE, _IMPROVING = 3, 0.98
 _RAPID, _RAPID_FOR_FEW = 0.8, 0.92  # Shares of the misfit that a stage leaves.
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
@@ -42,9 +42,10 @@ def _held(places: Iterable[float], gains: GainRefinement) -> Iterator[float]:
 
 
 def _stages(
-    schedule: Schedule, peak: float, noise: float, gains: GainRefinement
+    fit: ModelFit, noise: float, gains: GainRefinement
 ) -> Iterator[tuple[float, float, float]]:
     """The place along the schedule, the level to work to, and the least that it may be now."""
+    schedule, peak = fit.solver.schedule, fit.solver.peak
 
     def fall(places: Iterable[float], peak: float) -> Iterator[tuple[float, float, float]]:
         for along in _held(places, gains):
@@ -65,9 +66,15 @@ def _stages(
             falls, noise = falls + 1, typical / _FAR_UNDER
             yield from fall(np.arange(count // 2, count) / count, 0.0)
             history = [gains.misfit]
+        flux = float(fit.image.sum())
         yield from fall([1.0], 0.0)
         history.append(gains.misfit)
-        if len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]:
+        # Noise raises a pedestal that few antennas' gains follow, and only the penalty drains it.
+        drains = gains.is_sparse and float(fit.image.sum()) < (1 - _DRAINING) * flux
+        has_settled = (
+            len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]
+        )
+        if has_settled and not drains:
             return
 
 
@@ -88,7 +95,7 @@ def fit_jointly(problem: Problem, gains: GainRefinement, first_misfit: float) ->
     if len(fit.points):
         gains.start_on_a_point(fit, thermal)
     misfits = list[float]()
-    for along, level, floor in _stages(fit.solver.schedule, fit.solver.peak, thermal, gains):
+    for along, level, floor in _stages(fit, thermal, gains):
         gains.join(fit)
         has_stalled = len(misfits) > 2 and misfits[-1] > _STALLED * misfits[-3]
         is_near = gains.misfits.level < (_NEAR_THE_FIRST * first_misfit) ** 2

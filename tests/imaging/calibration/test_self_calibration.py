@@ -29,6 +29,7 @@ from airi_lightning.imaging.calibration import self_calibration
 from airi_lightning.imaging.calibration.account import account_of
 from airi_lightning.imaging.calibration.broken_hands import broken_hands
 from airi_lightning.imaging.cubes.all_channels import AllChannels
+from airi_lightning.instrument.gains import Gains
 from airi_lightning.simulation.observing import uvw_tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::airi_lightning.AiriWarning")
@@ -125,6 +126,30 @@ def test_large_gains_on_a_resolved_source_leave_no_pedestal(seed):
     near, bright = (within(result.grid, *where) for where in ((haze, 18), (sky[0], 16)))
     share = result.model[near].sum() / result.model[bright].sum()
     assert share == pytest.approx(0.05 / 1.3, rel=0.1)
+
+
+def test_ten_antennas_gains_do_not_follow_a_pedestal_of_noise():
+    track = {"hours": 8, "samples_per_hour": 12, "oversampling": 1.5, "array": "vlba-like"}
+    flaws = {"gain_amplitude": 0.1, "gain_phase_deg": 30}
+    case = Case(sky="disc-15", size=128, isnr_db=35, seed=15, **track, **flaws)
+    model = reconstruct(case.observation()).model
+    assert model[case.truth < 1e-5].sum() < 5e-4 * model.sum()
+
+
+def test_a_jump_in_phase_is_followed_and_flags_nothing():
+    gains = wandering(20)
+    gains[TIMES // 2 :, :, 3] *= np.exp(2j)
+    calibration = calibration_of(observation := observed([CORE, HAZE], 20, gains))
+    assert not calibration.flagged
+    assert chi_square(calibration, observation, [CORE, HAZE]) < 1.2
+
+
+@pytest.mark.parametrize(("steady", "least", "most"), [(0, 0, 0.01), (0.5, 0.045, 0.055)])
+def test_the_flux_scale_favours_fast_gains_unless_they_have_steady_offsets(steady, least, most):
+    times, rates = np.arange(100.0), np.array([0, 0, 0, 0, 1, 1.1, 1.2, 1.3])
+    logs = 0.1 * np.cos(np.outer(times, rates)) + steady * np.resize([1, -1], 8)
+    gains = Gains(times, np.ones(1), logs[:, None, None] + 0j, np.ones(logs.shape, bool))
+    assert least < (logs - gains.centred().logarithms[:, 0, 0].real).mean() < most
 
 
 @pytest.mark.parametrize(("hand", "other"), [(1, 0), (0.1, 1), (1, -1), (0, 0)])
