@@ -10,8 +10,14 @@ from torch import Tensor, fft
 from airi_lightning.threads import pieces, share
 
 _LINES = 48  # Rows or columns at once, which keeps them in the processor's cache.
+_STAGGER = 16
 
 Pair = tuple[int, int]
+
+
+def _rows(width: int, dtype: np.dtype) -> np.ndarray:
+    """Rows a power of two apart would evict each other from the cache, and take thrice as long."""
+    return np.zeros((_LINES, width + _STAGGER), dtype)[:, :width]
 
 
 class Filter:
@@ -57,7 +63,7 @@ class Filter:
         result, bands = np.empty(planes.shape, planes.dtype), pieces(rows, _LINES)
 
         def along_rows(parts: Iterator[slice]) -> None:
-            padded = np.zeros((_LINES, width), planes.dtype)
+            padded = _rows(width, planes.dtype)
             for part, k in ((part, k) for part in parts for k in range(count)):
                 lines = padded[: part.stop - part.start]
                 lines[:, :columns] = planes[k, part]
@@ -78,7 +84,7 @@ class Filter:
                 spectra[..., part] = lines[:, :rows]
 
         def back_along_rows(parts: Iterator[slice]) -> None:
-            padded = np.empty((_LINES, width), planes.dtype)
+            padded = _rows(width, planes.dtype)
             for part, k in ((part, k) for part in parts for k in range(count)):
                 lines = padded[: part.stop - part.start]
                 ducc.c2r(spectra[k, part], (1,), width, forward=False, out=lines)
