@@ -75,8 +75,10 @@ class Gains:
         used = np.flatnonzero(self.measured.any(0))
         means, logs = self.mean_log_amplitudes[used], self.logarithms.real.mean((1, 2))
         wander, draws = np.transpose([_wandering(logs[self.measured[:, a], a]) for a in used])
-        kept = _are_usual(means, _FAR_OFF * _deviation(means))
-        return self.scaled(-_common(means[kept], np.median(wander) / draws[kept]))
+        variances = np.median(wander) / draws
+        # A few means may agree by chance, far better than their wandering would let another.
+        kept = _are_usual(means, _FAR_OFF * max(_deviation(means), np.median(variances) ** 0.5))
+        return self.scaled(-_common(means[kept], variances[kept]))
 
     def scaled(self, log_amplitude: float) -> "Gains":
         return replace(self, logarithms=self.logarithms + log_amplitude)

@@ -28,6 +28,7 @@ from airi_lightning import (
 )
 from airi_lightning.cli.main import main
 from airi_lightning.imaging.photometry.gaussians import Windows
+from airi_lightning.imaging.photometry.layers import Layer
 from airi_lightning.imaging.photometry.segments import Segments
 from airi_lightning.imaging.photometry.stored import maps_of
 from airi_lightning.io.images.region_files import RegionFile
@@ -287,6 +288,32 @@ def test_a_point_and_the_halo_beneath_it_each_have_their_own_flux(point_jy):
     assert table["major_arcsec"].tolist() == pytest.approx([200, 0], abs=15)
 
 
+def catalogued(sources, rms_jy, size):
+    observation = observation_of(sources, tracks(times=4), rms_jy)
+    result = reconstruct(observation, settings=ImagingSettings(size=size, cell_rad=2.5 * ARCSEC))
+    write_images("out", result, observation)
+    return Table.read("out/sources.ecsv")
+
+
+@pytest.mark.parametrize("width", [40, 55, 90])
+def test_points_on_the_flanks_of_a_halo_are_not_resolved(width):
+    points = [Gaussian(2, -31, 0.15), Gaussian(-32, 20, 0.06), Gaussian(33, 28, 0.02)]
+    table = catalogued([Gaussian(0, 0, 0.5, width), *points], 5e-5, 128)
+    assert table["kind"].tolist() == ["extended", *["point"] * 3]
+    errors = np.abs(table["flux_jy"] - [0.5, 0.15, 0.06, 0.02])
+    assert (errors < 3 * table["flux_error_jy"]).all()
+    assert (errors < 2e-3).all()
+
+
+def test_a_core_and_its_jet_in_one_row_have_the_size_of_both():
+    sources = [Gaussian(0, 0, 1.0), Gaussian(11, 0, 0.25, 8), Gaussian(23, 0, 0.15, 14)]
+    (row,) = catalogued(sources, 5e-5, 64)
+    east, _, fluxes, widths = np.transpose(sources)
+    length = np.average(8 * np.log(2) * east**2 + widths**2, weights=fluxes) ** 0.5
+    assert (row["flux_jy"], row["major_arcsec"]) == pytest.approx((1.4, length), rel=0.07)
+    assert row["angle_deg"] == pytest.approx(90, abs=1)
+
+
 def core_on_a_halo(halo, core):
     parts = []
     for k, ratio in enumerate(np.linspace(0.7, 1.3, 4)):
@@ -327,7 +354,8 @@ def test_two_faint_points_in_one_segment_are_told_from_a_broad_source(sky, is_br
     settings = ImagingSettings(size=64, cell_rad=2.6 * ARCSEC, noise="weights")
     maps, middle = maps_of(reconstruct(observation, settings=settings))[0], np.array([[32, 32]])
     found = Segments(np.pad(np.ones((24, 24), np.int32), 20), middle + [0, 3], [])
-    assert Windows(maps, found, np.array([0]), middle, 64).fit().resolved.tolist() == [is_broad]
+    layer = Layer([maps], None, found, np.zeros(1))
+    assert Windows(layer, np.array([0]), middle, 64).fit().resolved.tolist() == [is_broad]
 
 
 def test_an_edited_model_is_refused(airi, mosaic):

@@ -2,40 +2,36 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.geometry.directions import FRAMES, PhaseCentre, converted, direction_at, offset
 from airi_lightning.geometry.grids import ARCSEC, Array, Patch
-from airi_lightning.imaging.photometry.apertures import Aperture, aperture
-from airi_lightning.imaging.photometry.gaussians import FWHM, IRREGULAR, Fits, Windows, clipped
-from airi_lightning.imaging.photometry.indices import Indices, indices
+from airi_lightning.imaging.photometry.fluxes import fitted_fluxes, take_sum, worth_a_sum
+from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
+from airi_lightning.imaging.photometry.indices import Indices, indices, tilt_of
 from airi_lightning.imaging.photometry.layers import Layer, layers
 from airi_lightning.imaging.photometry.maps import Image, Maps
-from airi_lightning.imaging.photometry.segments import Numbers, Segments, disputed
+from airi_lightning.imaging.photometry.segments import Numbers, Segments
 from airi_lightning.imaging.photometry.stokes import polarisation
 from airi_lightning.imaging.products.polarised import debiased
 from airi_lightning.io.source_lists import Columns
-from airi_lightning.sky.points import NO_POINTS, Points
+from airi_lightning.sky.points import Points
 
 _MOST_SOURCES = 20_000
 _LEAST_SNR, _LEAST_BROAD_SNR = 5.4, 6.0  # Noise has more ways to look like some broad source.
-_BROAD = 6.0  # In beams. The flux of a broader source is summed, as an irregular one's is.
-_MISSED = 25.0  # The χ² by which a Gaussian beats the model.
-_MOST_SUMS, _PIXELS_A_SUM = 500, 8192  # The most irregular come first; the rest keep their fits.
-_LEAST_SUMS = 16
-_WINGS, _WING_EDGE = 0.2, 0.003  # Their most reach, over the segment's side, and their end in σ.
 _MOST_CAUTION = 1.4  # A factor on those thresholds.
 _MOST_ABSORBED = 0.3
 _MOST_NARROWING = 0.25  # Of the squared area. A source as wide as the primary beam keeps its size.
+_FLUX = "flux_jy", "flux_error_jy"
 _BATCH_PIXELS = 1 << 18
 _SIDES = np.outer(2 ** np.arange(4, 20), [2, 3]).ravel()
 
 
-def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
+def _batches(layer: Layer) -> Iterator[tuple[Numbers, Windows]]:
     """A window is at least twice as wide as its segment, so that its convolutions do not wrap."""
+    maps, found = layer.planes[0], layer.found
     ends = np.array([[(side.start, side.stop) for side in box] for box in found.boxes])
     widths = np.maximum(np.diff(ends).max((1, 2)), 2.5 * maps.beam.major_rad / maps.grid.cell_rad)
     sides = _SIDES[np.searchsorted(_SIDES, 2 * widths)]
@@ -43,18 +39,15 @@ def _batches(maps: Maps, found: Segments) -> Iterator[tuple[Numbers, Windows]]:
         alike = np.flatnonzero(sides == side)
         size = max(_BATCH_PIXELS // side**2, 1)
         for chosen in np.split(alike, range(size, len(alike), size)):
-            yield chosen, Windows(maps, found, chosen, ends[chosen].sum(2) // 2, side)
+            yield chosen, Windows(layer, chosen, ends[chosen].sum(2) // 2, side)
 
 
-def _fitted(
-    maps: Maps, found: Segments, others: Sequence[Maps], slopes: Maps | None = None
-) -> Fits:
-    if not found.boxes:
+def _fitted(layer: Layer, slopes: Maps | None = None) -> Fits:
+    others = layer.planes[1:]
+    if not layer.found.boxes:
         none, each = np.zeros(0), np.zeros((0, 1 + len(others) + bool(slopes)))
         return Fits(none, np.zeros((0, 5)), np.zeros((0, 6, 6)), none > 0, each, each, none, none)
-    numbers, fits = zip(
-        *((k, w.fit(others, slopes)) for k, w in _batches(maps, found)), strict=True
-    )
+    numbers, fits = zip(*((k, w.fit(others, slopes)) for k, w in _batches(layer)), strict=True)
     order = np.argsort(np.concatenate(numbers))
     return Fits(*(np.concatenate(column)[order] for column in zip(*fits, strict=True)))
 
@@ -154,17 +147,6 @@ def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
     return peak, error
 
 
-def _summed(maps: Maps, found: Segments, number: int) -> Aperture:
-    """Over a segment, and the unclaimed pixels that are within a beam of it or in its wings."""
-    beams = max(_WINGS * max(found.labels[found.boxes[number]].shape) / maps.beam_pixels, 1)
-    box = maps.widened(found.boxes[number], max(math.ceil(2 * beams * maps.beam_pixels), 8))
-    labels = found.labels[box]
-    own, least = labels == number + 1, 0.01 * maps.beam_area
-    wings = (maps.under_beam(own, beams) > least) & (maps.floor[box] > _WING_EDGE * maps.rms[box])
-    near = ((maps.under_beam(own) > least) | wings) & (labels == 0)
-    return aperture(maps, box, (own | near) & maps.lit[box])
-
-
 def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDArray[np.bool_]:
     """Errors beyond the thermal noise have long tails, whose peaks the model takes up."""
     caution = np.sqrt(maps.rms[*found.peaks.T] / maps.thermal_rms_jy).clip(1, _MOST_CAUTION)
@@ -172,46 +154,28 @@ def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDAr
     return strong & maps.lit[*found.peaks.T]
 
 
-def _to_sum(maps: Maps, fits: Fits, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    # A source that the model missed has no wings to mark its outline.
-    broad = (fits.flux > _BROAD * _peaks(maps, fits)[0]) & (fits.misfit > -_MISSED)
-    summed = real & ((fits.misfit > IRREGULAR) | broad)
-    allowed = np.clip(maps.residual.size // _PIXELS_A_SUM, _LEAST_SUMS, _MOST_SUMS)
-    summed[np.argsort(np.where(summed, -fits.misfit, np.inf))[allowed:]] = False
-    return summed
-
-
 def _listed(
     layer: Layer, centre: PhaseCentre, index: Image | None, slopes: Image | None
 ) -> Columns:
-    """The rows of its real sources."""
-    planes, _, found, doubt_jy = layer
-    maps, *others = planes
-    empty = replace(maps, pixels=0 * maps.pixels, points=NO_POINTS)
-    tilt = [] if slopes is None else [replace(empty, residual=slopes[0])]
-    fits = _fitted(maps, found, others, *tilt)
+    """A row for each segment. One that is no real source has no flux."""
+    planes, found, maps = layer.planes, layer.found, layer.planes[0]
+    tilt = [] if index is None or slopes is None else [tilt_of(layer, index, slopes)]
+    fits = _fitted(layer, *tilt)
     snr = fits.amplitudes[:, 0] / fits.errors[:, 0]
     fits, power = _without_primary_beam(maps, fits)
     real = _are_real(maps, found, fits.point_snr, snr)
-    fits, polarised = _crowded(maps, fits), slice(1, len(planes))
-    flux, error = np.array([fits.flux, np.sqrt(np.abs(fits.covariance[:, 0, 0]))]) / power
-    sums, errors = fits.amplitudes.T / power, fits.errors.T / power
-    errors[polarised] = np.hypot(errors, sums * error / sums[0])[polarised]  # That of the shape.
-    error = maps.with_spectrum_error(flux, error, errors[0], power)
-    for k in np.flatnonzero(summed := _to_sum(maps, fits, real)).tolist():
-        summer = _summed(maps, found, k)
-        own = np.transpose([summer.flux(each) for each in (*planes, *tilt)])
-        if tilt and not fits.resolved[k]:  # A sum would hold the slope of what lies around it.
-            own[:, -1] = own[0, 0] / sums[0, k] * np.array([sums[-1, k], errors[-1, k]])
-        sums[:, k], errors[:, k] = own
-        flux[k], error[k] = own[:, 0]
+    fits = _crowded(maps, fits)
+    peaks = np.array(_peaks(maps, fits))
+    fluxes = fitted_fluxes(layer, fits, power, beams := fits.flux / peaks[0])
+    for k in np.flatnonzero(worth_a_sum(maps, fits, beams, real)).tolist():
+        take_sum(layer, tilt, k, fits, fluxes, power[k])
+    flux, error, sums, errors, shared, is_summed = fluxes
     spectral = Indices(np.nan * snr, np.nan * snr, np.ones_like(snr))
     if index is not None and slopes is not None:
         spectral = indices(layer, index, slopes, sums[-1] / sums[0], errors[-1] / sums[0])
-    peak, peak_error = spectral.factor * np.array(_peaks(maps, fits)) / power
+    peak, peak_error = spectral.factor * peaks / power
+    flux, error = flux + layer.owed_jy / power, np.hypot(error, shared)
     flux, error, sums, errors = (spectral.factor * each for each in (flux, error, sums, errors))
-    shared = np.hypot(doubt_jy, disputed(maps, found, flux / peak))
-    error = np.hypot(error, spectral.factor * shared / power)
     geometry = _geometry(maps, fits, centre)
     columns = {
         **{name: geometry.pop(name) for name in ("ra_deg", "dec_deg")},
@@ -223,13 +187,13 @@ def _listed(
         "spectral_index": spectral.alpha,
         "spectral_index_error": spectral.error,
         **polarisation(sums[: len(planes)], errors[: len(planes)]),
-        "kind": np.where(summed, "extended", np.where(fits.resolved, "gaussian", "point")),
+        "kind": np.where(is_summed, "extended", np.where(fits.resolved, "gaussian", "point")),
         "snr": np.maximum(snr, fits.point_snr),
         "rms_jy": maps.rms[*found.peaks.T] / power,
         "primary_beam": power,
     }
     kept = real & np.isfinite(flux) & (flux > error)
-    return {name: column[kept] for name, column in columns.items()}
+    return columns | {name: np.where(kept, columns[name], 0) for name in _FLUX}
 
 
 @np.errstate(all="ignore")  # A fit that fails is not finite, and is left out.
@@ -241,7 +205,13 @@ def catalogue(
 ) -> Columns:
     """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
     index = None if spectrum is None else spectrum[0]
-    parts = [_listed(each, centre, index, slopes) for each in layers(planes, index, _MOST_SOURCES)]
+    (lifted, rest), parts = layers(planes, index, _MOST_SOURCES), []
+    if lifted:
+        parts.append(upper := _listed(lifted, centre, index, slopes))
+        apparent = (np.nan_to_num(upper[name] * upper["primary_beam"]) for name in _FLUX)
+        rest = rest.beneath(lifted, *apparent)
+    parts.append(_listed(rest, centre, index, slopes))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    order = np.argsort(-columns["flux_jy"])[:_MOST_SOURCES]
+    count = min(np.count_nonzero(columns["flux_jy"]), _MOST_SOURCES)
+    order = np.argsort(-columns["flux_jy"])[:count]
     return {name: column[order] for name, column in columns.items()}

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.photometry.maps import Image, Maps, central, cut_out
-from airi_lightning.imaging.photometry.segments import Numbers, Segments
+from airi_lightning.imaging.photometry.layers import Layer
+from airi_lightning.imaging.photometry.maps import Image, Maps, central, cut_out, faded
+from airi_lightning.imaging.photometry.segments import Numbers
 
 Complex = NDArray[np.complexfloating]
 
@@ -29,6 +30,7 @@ _OWN = 0.3  # Of a window's side: the radius within which unclaimed pixels are t
 _FAINT = 10.0  # In σ. A brighter peak is parted from its neighbours by the dip between them.
 _NARROWEST = 0.05  # In beams. Errors of the gains and of the model can give a point this width.
 IRREGULAR = 5.0  # The χ² by which the model must beat a Gaussian, for the source not to be one.
+_MOST_DISTRUST = 100.0  # A factor on a mode's variance.
 _WIDENING = 0.7  # Of its error.
 _RESOLVED = 7.0  # The χ² that a size must gain. Noise gives a point that once in forty.
 
@@ -59,10 +61,14 @@ def clipped(shapes: Array, widest: float) -> Array:
 
 
 class Windows:
-    """Squares of one `side` about the `middles` of some segments, in Fourier space."""
+    """Squares of one `side` about the `middles` of a layer's `chosen` segments, in Fourier space.
 
-    def __init__(self, maps: Maps, found: Segments, chosen: Numbers, middles: Numbers, side: int):
-        self._maps, self._found, self._chosen, self._middles = maps, found, chosen, middles
+    What may be left of a floor beneath them counts as noise, so the finer modes then decide.
+    """
+
+    def __init__(self, layer: Layer, chosen: Numbers, middles: Numbers, side: int):
+        maps, self._found, self._lifted = layer.planes[0], layer.found, layer.lifted
+        self._maps, self._chosen, self._middles = maps, chosen, middles
         self._widest = (side / 6) ** 2
         self._side, orders = side, np.arange(min(side // 2, _MOST_MODES))
         self._orders = np.concatenate([-orders[:0:-1], orders])[:, None], orders
@@ -84,8 +90,20 @@ class Windows:
         lags = np.abs(np.arange(side) - side // 2) / side
         fading = np.sin(4 * np.pi * np.minimum(0.5 - lags, 0.125)) ** 2
         self._taper, self._near = fading[:, None] * fading, np.hypot(lags[:, None], lags) < _OWN
-        spectra = self._spectra(central(maps.kernels, [side // 2] * 2) * self._taper).real
-        self._psf, self._noise = spectra[0], spectra[-1]
+        kernels = central(maps.kernels[[0, -1]], [side // 2] * 2)
+        self._psf, self._noise = self._spectra(kernels * self._taper).real
+        self._trust: Array | float = 1.0
+        if layer.lifted:
+            self._allow_for(layer.floor_power(chosen, down**2 + across**2), kernels)
+
+    def _allow_for(self, floor: Array, kernels: Image) -> None:
+        """The weights are smooth and bounded, or they would raise the window's own ripples."""
+        floor = floor / self._rms(self._maps)[:, None] ** 2
+        psf, noise = np.abs(self._spectra(faded(kernels)))
+        excess = floor * psf**2 / noise.clip(1e-30)
+        excess /= (excess.max(1, keepdims=True) / _MOST_DISTRUST).clip(1)
+        self._trust = trust = 1 / (1 + excess)
+        self._psf, self._noise = trust * self._psf, trust**2 * (self._noise + floor * self._psf**2)
 
     def _spectra(self, images: Image) -> Complex:
         whole = np.fft.rfft2(np.fft.ifftshift(images, (-2, -1)))
@@ -105,7 +123,7 @@ class Windows:
             model[k] += fluxes[point] * np.exp(
                 (places[point] - self._middles[k]) @ self._slopes[1:3]
             )
-        left = self._spectra(self._cut(maps.residual) * self._taper)
+        left = self._trust * self._spectra(self._cut(maps.residual) * self._taper)
         left += self._psf * self._spectra(pixels * (labels == 0) * self._near)
         return model, left + self._psf * model
 
@@ -142,7 +160,7 @@ class Windows:
         return shapes
 
     def _energy(self, values: Complex, spectrum: Array) -> Array:
-        return np.abs(values) ** 2 @ (spectrum * self._counts)
+        return (np.abs(values) ** 2 * spectrum) @ self._counts
 
     def _rms(self, maps: Maps, shapes: Array | None = None) -> Array:
         variances = 0 if shapes is None else (shapes[:, 2] + shapes[:, 4]).clip(0) / 2
@@ -176,7 +194,7 @@ class Windows:
         psf = central(self._maps.kernels[0], [self._side // 2] * 2) * self._taper
         lags = np.indices(psf.shape) - self._side // 2
         stretched = self._spectra(lags * psf) * self._slopes[1:3]
-        return -self._maps.band_spread * (2 * self._psf + stretched.sum(0).real)
+        return -self._maps.band_spread * (2 * self._psf + self._trust * stretched.sum(0).real)
 
     def _last_step(self, shapes: Array, data: Complex) -> tuple[Array, Array]:
         """The flux and the change of shape, with their covariance."""
@@ -220,9 +238,8 @@ class Windows:
         snr, misfit = peak / peak_error, self._gain(as_broad, model, data) * ~is_pair
         pairs = [self._amplitudes(shapes, self._seen(m)[1], self._rms(m, shapes)) for m in others]
         if slopes:
-            missed = (amplitude[:, None] * self._unit(shapes) - model) * (misfit < IRREGULAR)[
-                :, None
-            ]
+            is_regular = (misfit < IRREGULAR) | self._lifted  # A floor's error adds to the misfit.
+            missed = (amplitude[:, None] * self._unit(shapes) - model) * is_regular[:, None]
             tilt = self._seen(slopes)[1] - self._tilted_psf() * missed
             pairs.append(self._amplitudes(shapes, tilt, self._rms(slopes, shapes)))
         amplitudes, errors = np.stack([(amplitude, error), *pairs], -1)

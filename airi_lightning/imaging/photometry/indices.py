@@ -3,21 +3,22 @@
 The model's alone is drawn to its neighbours', and is not fitted where the model is empty.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.photometry.layers import Layer
-from airi_lightning.imaging.photometry.maps import Image
+from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.products.images import as_array, peak_coverage
 from airi_lightning.inversion.measurement import Measurement
 from airi_lightning.operators.response import Planes
 
 _LARGEST_ERROR = 0.5
 _LEAST_FLUX = 0.5  # In σ: of a source's model, for its mean index to count.
-_UNLIKE = 1.0  # By how much the index of a source and of the emission under it may differ.
+_UNLIKE = 0.5  # By how much the index of a source and of the emission under it may differ.
 
 
 def slope_images(measured: Measurement, left: Planes) -> Image | None:
@@ -43,23 +44,33 @@ class Indices(NamedTuple):
     factor: Array
 
 
-def indices(layer: Layer, index: Image, slopes: Image, tilt: Array, tilt_error: Array) -> Indices:
-    """`tilt` is each source's amplitude in the first of the `slopes`, over that in Stokes I."""
+def _modelled(layer: Layer, index: Image) -> tuple[Array, Array]:
+    """Each source's mean index in the model, and its flux there if that counts."""
     maps, found = layer.planes[0], layer.found
     assert layer.tilted
+    flux, weighted = found.totals(maps), found.totals(layer.tilted)
+    flux[flux <= _LEAST_FLUX * maps.rms[*found.peaks.T]] = np.inf
+    return np.where(flux < np.inf, weighted / flux, index[*found.peaks.T]), flux
 
-    def summed(image: Image) -> Any:
-        return np.bincount(found.labels.ravel(), image.ravel(), len(found.peaks) + 1)[1:]
 
-    flux, weighted = (
-        summed(each.pixels + each.points.image(maps.grid.shape)) for each in (maps, layer.tilted)
-    )
-    at_peak = index[*found.peaks.T]
-    is_held = flux > _LEAST_FLUX * maps.rms[*found.peaks.T]
-    modelled = np.where(is_held, weighted / flux, at_peak)
-    leverage, middle = slopes[1:, *found.peaks.T]
+def tilt_of(layer: Layer, index: Image, slopes: Image) -> Maps:
+    """The first of the `slopes`, if each source had its mean index throughout."""
+    maps, tilted, found = layer.planes[0], layer.tilted, layer.found
+    assert tilted
+    means, leverage = np.r_[0, _modelled(layer, index)[0]], slopes[1] * (found.labels > 0)
+    of_points = tilted.points.fluxes_jy / maps.points.fluxes_jy
+    of_points -= means[found.labels_at(maps.points.positions)]
+    points = maps.points.scaled(of_points * maps.points.sample(slopes[1]))
+    pixels = (tilted.pixels - means[found.labels] * maps.pixels) * leverage
+    return replace(maps, pixels=pixels, points=points, residual=slopes[0])
+
+
+def indices(layer: Layer, index: Image, slopes: Image, tilt: Array, tilt_error: Array) -> Indices:
+    """`tilt` is each source's amplitude in `tilt_of`, over that in Stokes I."""
+    modelled, flux = _modelled(layer, index)
+    leverage, middle = slopes[1:, *layer.found.peaks.T]
     change, error = tilt / leverage, tilt_error / leverage
     known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)
     factor = np.exp(-middle * np.nan_to_num(change * known))
-    shared = np.where(is_held, layer.doubt_jy / flux, 0) * _UNLIKE
+    shared = _UNLIKE * np.hypot(layer.doubt_jy, layer.owed_jy) / flux
     return Indices((modelled + change) * known, np.hypot(error, shared) * known, factor)

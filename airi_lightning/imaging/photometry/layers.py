@@ -19,19 +19,38 @@ from airi_lightning.imaging.photometry.segments import (
 _DISC, _RINGS = 1.25, (1.5, 2.5)  # Radii, in the beam's major axis.
 _SPOKES = np.exp(2j * np.pi * np.arange(24) / 24)
 _LEVEL = 0.5  # The outer ring's brightness over the inner's. A source's own skirt falls faster.
+# A peak that a sharper beam raises by this share has a skirt of under that share on the rings.
+_SHARP, _SKIRT = 0.7, 0.02
 _UNDER = 2.0  # In beams: the floor that a point's fit would take for its own.
+_BUMP, _STEEPNESS = 0.1, 3  # The spectrum of a smooth error that ends at a disc's rim.
 
 
 class Layer(NamedTuple):
     """`tilted` is the first of the `planes` times its spectral index.
 
-    `doubt_jy` is the flux of each of the `found` that may be the other layer's.
+    `doubt_jy` is the flux of each of the `found` that may be the other layer's. They were `lifted`
+    off that in discs, or else lie beneath it, and are `owed_jy` that was lifted with its sources.
     """
 
     planes: Sequence[Maps]
     tilted: Maps | None
     found: Segments
-    doubt_jy: Image
+    doubt_jy: Array
+    lifted: bool = False
+    owed_jy: Array | float = 0.0
+
+    def beneath(self, upper: "Layer", fluxes_jy: Array, errors_jy: Array) -> "Layer":
+        """Once the sources of the `upper` one are known to have these apparent fluxes."""
+        labels, count = self.found.labels_at(upper.found.peaks), len(self.found.peaks) + 1
+        unclaimed = upper.found.totals(upper.planes[0]) - fluxes_jy
+        owed, variance = (np.bincount(labels, own, count)[1:] for own in (unclaimed, errors_jy**2))
+        return self._replace(doubt_jy=np.sqrt(variance), owed_jy=owed)
+
+    def floor_power(self, chosen: Numbers, squares: Array) -> Array:
+        """Of the floor's error in these discs, for each pixel, at these squared wave numbers."""
+        radius = _DISC * _width(self.planes[0])
+        power = self.doubt_jy[chosen, None] ** 2 / (np.pi * radius**2)
+        return power / (1 + _BUMP * radius**2 * squares) ** _STEEPNESS
 
 
 def _width(maps: Maps) -> float:
@@ -62,17 +81,19 @@ def _gradients(maps: Maps, peaks: Numbers) -> Array:
 
 
 def _raised_peaks(maps: Maps) -> Numbers:
-    """Those on a level floor, and at least twice as bright as it. The brightest come first."""
+    """Those at least twice as bright as a floor that is not their skirt, the brightest first."""
     seen = maps.smooth + maps.residual
     is_peak = seen == highest_within(seen, round(_width(maps) / 2))
     peaks = np.argwhere(is_peak & (seen > CANDIDATE * maps.rms))
     (inner, outer), rms = maps.beam_area * _rings(maps, peaks), maps.rms[*peaks.T]
-    if not (is_level := outer > np.maximum(_LEVEL * inner, FAINTEST * rms)).any():
+    if not ((floor := np.maximum(inner, outer)) > FAINTEST * rms).any():
         return peaks[:0]
     whole = maps.under_beam(maps.pixels + maps.points.image(maps.grid.shape))
-    floor = np.maximum(inner, outer)
     excess = (whole + maps.residual)[*peaks.T] - floor
-    kept = np.flatnonzero(is_level & (excess > np.maximum(floor, CANDIDATE * rms)))
+    is_level = outer > np.maximum(_LEVEL * inner, FAINTEST * rms)
+    is_sharp = (maps.smooth - whole)[*peaks.T] > _SHARP * excess
+    is_apart = is_level | (is_sharp & (floor > np.maximum(_SKIRT * excess, rms)))
+    kept = np.flatnonzero(is_apart & (excess > np.maximum(floor, CANDIDATE * rms)))
     return peaks[kept[np.argsort(-excess[kept])]]
 
 
@@ -107,16 +128,21 @@ def _tilted(maps: Maps, index: Image) -> Maps:
     return maps.holding(maps.pixels * index, points)
 
 
-def layers(planes: Sequence[Maps], index: Image | None, most: int) -> list[Layer]:
-    """The compact sources, if any lie on others, and then the rest. The first plane decides."""
-    maps = planes[0]
+def _doubt(maps: Maps, peaks: Numbers) -> Array:
+    """The flux by which each floor may be wrong, from how far it is from flat."""
+    inner, outer = _rings(maps, peaks)
+    lopsided = _on_spokes(maps, peaks)[0].mean(-1) - inner
+    return _UNDER * maps.beam_area * np.hypot(inner - outer, lopsided)
+
+
+def layers(planes: Sequence[Maps], index: Image | None, most: int) -> tuple[Layer | None, Layer]:
+    """The compact sources, if any lie on others, and the rest. The first plane decides."""
+    maps, lifted = planes[0], None
     tilted = None if index is None else _tilted(maps, index)
-    if not len(peaks := _raised_peaks(maps)[:most]):
-        found = segments(maps, most)
-        return [Layer(planes, tilted, found, np.zeros(len(found.peaks)))]
-    discs, (inner, outer) = _discs(maps, peaks), _rings(maps, peaks)
-    upper, lower = zip(*(_split(each, discs) for each in planes), strict=True)
-    above, below = _split(tilted, discs) if tilted else (None, None)
-    doubt, found = _UNDER * maps.beam_area * np.abs(inner - outer), segments(lower[0], most)
-    beneath = np.bincount(found.labels_at(peaks), doubt**2, len(found.peaks) + 1)[1:] ** 0.5
-    return [Layer(upper, above, discs, doubt), Layer(lower, below, found, beneath)]
+    if len(peaks := _raised_peaks(maps)[:most]):
+        discs = _discs(maps, peaks)
+        upper, planes = zip(*(_split(each, discs) for each in planes), strict=True)
+        above, tilted = _split(tilted, discs) if tilted else (None, None)
+        lifted = Layer(upper, above, discs, _doubt(maps, peaks), lifted=True)
+    found = segments(planes[0], most)
+    return lifted, Layer(planes, tilted, found, np.zeros(len(found.peaks)))

@@ -34,6 +34,11 @@ class Segments(NamedTuple):
         """Those of the nearest pixels."""
         return self.labels[*np.rint(places).astype(int).clip(0, np.array(self.labels.shape) - 1).T]
 
+    def totals(self, maps: Maps) -> Array:
+        """The flux of the model in each."""
+        model = maps.pixels + maps.points.image(maps.grid.shape)
+        return np.bincount(self.labels.ravel(), model.ravel(), len(self.peaks) + 1)[1:]
+
 
 def _summits(heights: Image, pixels: Numbers) -> Numbers:
     """Where the steepest way up from each pixel ends, as an index into `pixels`.

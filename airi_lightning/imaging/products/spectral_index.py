@@ -17,6 +17,7 @@ _LARGEST_ERROR = 0.2  # That one beam's flux alone would give.
 _BORROWED = 0.02  # The weight of the beam's mean index, beside that of a pixel's own.
 _SETTLED, _MOST_STEPS = 0.2, 10  # In σ.
 _OF_A_POINT = 0.15  # The share of the variance within a source that a point has, from its halo.
+_BY_CHANCE = 2.0  # In errors: a pixel's difference from its beam's mean.
 _TABLE, _MODES = 24, 64  # Brightnesses, and modes on each axis.
 
 
@@ -77,10 +78,15 @@ def index_and_error(problem: Problem, image: Tensor, left: Planes, beam: Beam) -
     if not (shown := (smooth > 1 / _LARGEST_ERROR).cpu().numpy()).any():
         return np.full((2, *grid.shape), np.nan, np.float32)
     index, own = _settled(problem, image, points, left), level * area / _BORROWED
-    blended = (own * index + convolve(level * index, beam, grid)) / (own + smooth)
+    around = convolve(level * index, beam, grid)
+    blended = (own * index + around) / (own + smooth)
     lit = smooth / area > FAINT * measured.band.spread
     in_pixels = convolve(image, beam, grid) * measured.band.spread / problem.dirty_noise / smooth
     extended = in_pixels.clamp(_OF_A_POINT, 1).cpu().numpy()
     variance = extended * _within_source(problem, smooth / area, beam)
     variance += _of_source(problem, level, lit)
+    # Where a pixel differs from its beam's mean, the smooth map has kept only part of the contrast.
+    pixels_share = (image / problem.dirty_noise / flux).nan_to_num(1).clamp_min(_OF_A_POINT)
+    contrast = ((blended - around / smooth) * pixels_share).square().cpu().numpy()
+    variance += (contrast - _BY_CHANCE**2 * variance).clip(0)
     return np.where(shown, [blended.cpu().numpy(), np.sqrt(variance)], np.nan).astype(np.float32)

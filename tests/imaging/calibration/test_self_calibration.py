@@ -152,6 +152,13 @@ def test_the_flux_scale_favours_fast_gains_unless_they_have_steady_offsets(stead
     assert least < (logs - gains.centred().logarithms[:, 0, 0].real).mean() < most
 
 
+def test_antennas_that_only_wander_all_count_for_the_flux_scale():
+    times, means = np.arange(100.0), [-0.022, -0.026, -0.021, 0.04, 0.055, -0.026]
+    logs = 0.06 * np.cos(np.add.outer(times * np.pi / 50, np.arange(6))) + means
+    gains = Gains(times, np.ones(1), logs[:, None, None] + 0j, np.ones(logs.shape, bool))
+    assert gains.centred().logarithms.real == pytest.approx(logs[:, None, None], abs=0.003)
+
+
 @pytest.mark.parametrize(("hand", "other"), [(1, 0), (0.1, 1), (1, -1), (0, 0)])
 def test_a_broken_antenna_is_left_out_and_drags_no_other_with_it(hand, other):
     hands = np.array([wandering(20)] * 2)
