@@ -8,6 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 from airi_lightning.errors import AiriError
 
 LOG_STRETCH = 1000.0  # The paper's constant. Later papers use others, which moves logSNR by dBs.
+_MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
+
+
+def robust_rms(noise: ArrayLike) -> float:
+    """From the median size, which a few large values do not raise."""
+    return float(np.median(np.abs(noise))) / _MEDIAN_SIZE
 
 
 def snr(estimate: ArrayLike, truth: ArrayLike) -> float:

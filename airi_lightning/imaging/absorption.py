@@ -24,6 +24,7 @@ from airi_lightning.imaging.products.stored_skies import parts_listed
 from airi_lightning.imaging.settings import ImagingSettings
 from airi_lightning.imaging.setup import calibration_for, problem_of, with_noise
 from airi_lightning.inversion.problem import Problem
+from airi_lightning.metrics import robust_rms
 from airi_lightning.samples.calibration import Calibration
 from airi_lightning.samples.records import Observation, Visibilities
 from airi_lightning.sky.model import Sky
@@ -33,7 +34,7 @@ _ONE_SIDED = 1.3  # A trough over the highest peak. Sidelobes of what is not mod
 # Of the dirty image's extreme near a trough, and anywhere. Calibration errors make shallower
 # troughs, and those are one-sided too, since the model takes up the peaks.
 _CALIBRATION, _FAR_FROM_IT, _NEAR_BEAMS = 0.01, 0.001, 3
-_STANDING_OUT, _MEDIAN_SIZE = 6.5, 0.6745  # In units of the residual's rms.
+_STANDING_OUT = 6.5  # In units of the residual's rms.
 _LIT = 0.1  # Of the beam. A mosaic's images are blank far beyond.
 _NEGATED = np.reshape([-1, 1, 1], (3, 1, 1))  # Of the slopes, only the first is of the data.
 _MOST_IMAGES = 6
@@ -58,8 +59,7 @@ def _errors(result: Reconstruction) -> float:
         if result.primary_beam is None
         else result.primary_beam >= _LIT * result.primary_beam.max()
     )
-    spread = float(np.median(np.abs(result.residual[lit]))) / _MEDIAN_SIZE
-    return max(_DETECTION * noise, _STANDING_OUT * spread, gains)
+    return max(_DETECTION * noise, _STANDING_OUT * robust_rms(result.residual[lit]), gains)
 
 
 def _is_trough(image: NDArray[np.floating], result: Reconstruction, over_peak: float) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.calibration.gain_fit import GainFit, Term
+from airi_lightning.metrics import robust_rms
 from airi_lightning.operators.gridding import Complex
 
 _FEWEST_DRAWS = 3  # An antenna's phases count for at least so many independent ones.
 _ROUNDS = 5
-_MEDIAN_SQUARE = 0.455  # Of a standard normal number.
 
 
 def _whitened(tables: Array, phases: Array, measured: Array) -> Array:
@@ -26,7 +26,7 @@ def _whitened(tables: Array, phases: Array, measured: Array) -> Array:
     wander = wander.clip(np.median(wander[used]) + 1e-12)
     steps = (measured[1:] * measured[:-1] * np.diff(phases, axis=0) ** 2).sum(0) / counts
     say = np.sqrt(steps / wander).clip(_FEWEST_DRAWS / counts).clip(max=1) / wander
-    steady = np.maximum(offsets**2, np.median(offsets[used] ** 2) / _MEDIAN_SQUARE)
+    steady = np.maximum(offsets**2, robust_rms(offsets[used]) ** 2)
     kept = (steady * say * counts).clip(1) ** -0.5  # Of each antenna's mean.
     tables = tables - (1 - kept) * (measured * tables).sum(1, keepdims=True) / counts
     say = say * measured

@@ -44,7 +44,7 @@ class Layer(NamedTuple):
         labels, count = self.found.labels_at(upper.found.peaks), len(self.found.peaks) + 1
         unclaimed = upper.found.totals(upper.planes[0]) - fluxes_jy
         owed, variance = (np.bincount(labels, own, count)[1:] for own in (unclaimed, errors_jy**2))
-        return self._replace(doubt_jy=np.sqrt(variance), owed_jy=owed)
+        return self._replace(doubt_jy=np.sqrt(variance), owed_jy=owed.astype(float))
 
     def floor_power(self, chosen: Numbers, squares: Array) -> Array:
         """Of the floor's error in these discs, for each pixel, at these squared wave numbers."""

@@ -14,12 +14,12 @@ from torch.nn import functional
 from airi_lightning.geometry.grids import Array, Beam, Box, ImageGrid
 from airi_lightning.geometry.restoring_beam import convolve
 from airi_lightning.instrument.pointings import LEAST_POWER
+from airi_lightning.metrics import robust_rms
 from airi_lightning.sky.points import Points
 
 Image = NDArray[np.floating]
 
 _SHARPNESS, _FLOOR_REACH = 0.6, 2.5  # In beams.
-_MEDIAN_SIZE = 0.6745  # Of Gaussian noise, over its rms.
 _NOISE_BOX = 24  # In beams: the side of a square whose rms is known to about a tenth.
 _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is thermal.
 _WIDTHS = np.array([0, 1, 2, 4, 8])  # In beams: the scales on which the residual is tested.
@@ -193,8 +193,7 @@ class Maps:
         reach, found = np.minimum(self.grid.shape, _SAMPLE) // 2, [1.0]
         lit = central(self.lit, reach)
         for image, share in self._blurred(reach) if lit.any() else ():
-            size = np.median(np.abs(image[lit])) / _MEDIAN_SIZE
-            found.append(size / (1 + 2 / (lit.sum() * share) ** 0.5))
+            found.append(robust_rms(image[lit]) / (1 + 2 / (lit.sum() * share) ** 0.5))
         return np.maximum.accumulate(np.resize(found, len(_WIDTHS)))
 
     def broad_residuals(self) -> Iterator[Image]:
@@ -211,9 +210,9 @@ class Maps:
     def rms(self) -> Image:
         """The residual's noise at each pixel: thermal, unless the residual there shows more."""
         down, across = (max(round(n / _NOISE_BOX / self.beam_pixels), 1) for n in self.grid.shape)
-        strips = np.array_split(np.abs(self.residual), down)
-        medians = [[np.median(box) for box in np.array_split(each, across, 1)] for each in strips]
-        found, thermal = np.array(medians, np.float32) / _MEDIAN_SIZE, self.thermal_rms_jy
+        strips = np.array_split(self.residual, down)
+        levels = [[robust_rms(box) for box in np.array_split(each, across, 1)] for each in strips]
+        found, thermal = np.array(levels, np.float32), self.thermal_rms_jy
         coarse = torch.from_numpy(np.where(found > _BY_CHANCE * thermal, found, thermal))
         fine = functional.interpolate(coarse[None, None], self.grid.shape, mode="bilinear")
         return fine[0, 0].clamp_min(1e-30).numpy()

@@ -4,7 +4,7 @@ It is written with NumPy, since importing SciPy or photutils would take longer t
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,7 @@ class Segments(NamedTuple):
         """Those of the nearest pixels."""
         return self.labels[*np.rint(places).astype(int).clip(0, np.array(self.labels.shape) - 1).T]
 
-    def totals(self, maps: Maps) -> Array:
+    def totals(self, maps: Maps) -> NDArray[Any]:
         """The flux of the model in each."""
         model = maps.pixels + maps.points.image(maps.grid.shape)
         return np.bincount(self.labels.ravel(), model.ravel(), len(self.peaks) + 1)[1:]

@@ -15,7 +15,7 @@ from airi_lightning.geometry.directions import PhaseCentre, in_image_frame
 from airi_lightning.geometry.grids import ARCSEC, Beam, ImageGrid
 from airi_lightning.io.images.lettering import Box, round_step, write, write_upward
 from airi_lightning.io.images.pictures import BALANCE, HEAT, coloured, linear_panel, log_panel
-from airi_lightning.metrics import rlog
+from airi_lightning.metrics import rlog, robust_rms
 from airi_lightning.samples.records import Observation
 
 SIDE = 512
@@ -42,8 +42,8 @@ class Panel(NamedTuple):
 
 def noise_of(residual: NDArray[np.floating]) -> float:
     """A standard deviation that artefacts do not raise."""
-    sizes = np.abs(residual[np.nan_to_num(residual) != 0])
-    return 1.4826 * float(np.median(sizes)) if len(sizes) else 0.0
+    imaged = residual[np.nan_to_num(residual) != 0]
+    return robust_rms(imaged) if len(imaged) else 0.0
 
 
 def _unit_for(radians: float) -> tuple[str, float]:
