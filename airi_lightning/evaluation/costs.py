@@ -54,7 +54,7 @@ def time_split(problem: Problem, method: Method) -> Split:
 def time_bars(splits: Mapping[str, Mapping[float, Split]], title: str) -> Figure:
     """A panel for each method, with a bar for each ΔT."""
     figure = Figure(figsize=(1.5 + 3.2 * len(splits), 3.6), layout="constrained")
-    panels = figure.subplots(1, len(splits), squeeze=False)[0]
+    panels = figure.subplots(1, len(splits), sharey=True, squeeze=False)[0]
     for axes, (label, by_hours) in zip(panels, splits.items(), strict=True):
         names = [f"{hours:g}" for hours in by_hours]
         gradient, prior = 1e3 * np.array(list(by_hours.values())).T

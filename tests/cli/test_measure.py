@@ -274,6 +274,7 @@ def test_the_errors_of_sources_that_touch_cover_what_either_may_hold():
     assert table["flux_jy"].sum() == pytest.approx(1.3, rel=0.01)
     assert (np.abs(table["flux_jy"] - [1, 0.3]) < 2 * table["flux_error_jy"]).all()
     assert (table["flux_error_jy"] < 0.15).all()
+    assert (np.abs(table["major_arcsec"] - [8, 2]) < 3 * table["major_error_arcsec"]).all()
 
 
 @pytest.mark.parametrize("point_jy", [5e-3, 5e-4])
@@ -303,6 +304,21 @@ def test_points_on_the_flanks_of_a_halo_are_not_resolved(width):
     errors = np.abs(table["flux_jy"] - [0.5, 0.15, 0.06, 0.02])
     assert (errors < 3 * table["flux_error_jy"]).all()
     assert (errors < 2e-3).all()
+
+
+def test_a_point_in_a_decrement_has_its_own_flux():
+    (row,) = catalogued([Gaussian(0, 0, -0.03, 70), Gaussian(10, 5, 0.005)], 5e-5, 128)
+    assert row["kind"] == "point"
+    assert row["flux_jy"] == pytest.approx(0.005, rel=0.06)
+
+
+@pytest.mark.parametrize("width", [28, 45])
+def test_a_core_on_a_small_halo_is_a_point_or_is_not_told_from_it(width):
+    table = catalogued([Gaussian(0, 0, 0.03, width), Gaussian(0, 0, 0.01)], 5e-5, 96)
+    assert table["flux_jy"].sum() == pytest.approx(0.04, rel=0.02)
+    if len(table) > 1 or width > 28:
+        assert table["flux_jy"].tolist() == pytest.approx([0.03, 0.01], abs=7e-4)
+        assert table["major_arcsec"].tolist() == pytest.approx([width, 0], abs=1.5)
 
 
 def test_a_core_and_its_jet_in_one_row_have_the_size_of_both():

@@ -28,7 +28,8 @@ from airi_lightning.training.transforms import exponentiate
 
 Named = Iterator[tuple[str, Figure]]
 
-_SAMPLES, _EXPONENT, _TIMED = 5, 1e3, 8
+_SAMPLES, _EXPONENT = 5, 1e3
+_TIMED, _TIMED_PROXIMAL = 8, 300  # Iterations. A proximal step is slow until its start is warm.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +74,7 @@ def _observed_cases(folder: Path) -> list[Case]:
 
 def _of_observations(cases: Sequence[Case], denoiser: str, device: str) -> Named:
     methods: dict[str, Method] = {
-        "uSARA (Algorithms 1 and 2)": UsaraForwardBackward(iterations=_TIMED),
+        "uSARA (Algorithms 1 and 2)": UsaraForwardBackward(iterations=_TIMED_PROXIMAL),
         f"AIRI ({Path(denoiser).name})": AiriForwardBackward(
             denoiser=denoiser, iterations=_TIMED, from_zero=True
         ),

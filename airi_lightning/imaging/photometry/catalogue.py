@@ -11,7 +11,7 @@ from airi_lightning.geometry.grids import ARCSEC, Array, Patch
 from airi_lightning.imaging.photometry.fluxes import fitted_fluxes, take_sum, worth_a_sum
 from airi_lightning.imaging.photometry.gaussians import FWHM, Fits, Windows, clipped
 from airi_lightning.imaging.photometry.indices import Indices, indices, tilt_of
-from airi_lightning.imaging.photometry.layers import Layer, layers
+from airi_lightning.imaging.photometry.layers import Layer, layers, lifted, raised_peaks
 from airi_lightning.imaging.photometry.maps import Image, Maps
 from airi_lightning.imaging.photometry.segments import Numbers, Segments
 from airi_lightning.imaging.photometry.stokes import polarisation
@@ -147,6 +147,20 @@ def _peaks(maps: Maps, fits: Fits) -> tuple[Array, Array]:
     return peak, error
 
 
+def _blended(maps: Maps, fits: Fits, shares: Array) -> Fits:
+    """A share of a source's flux that may be a neighbour's would move and widen it too."""
+    spread = (maps.beam_pixels / FWHM) ** 2 + np.abs(fits.shape[:, [2, 4]]).mean(1) * fits.resolved
+    levers = np.c_[0 * spread, spread, spread, spread**2, spread**2 / 2, spread**2]
+    added = (shares[:, None] ** 2 * levers)[..., None] * np.eye(6)
+    return fits._replace(covariance=fits.covariance + added)
+
+
+def _worth_lifting(maps: Maps) -> Numbers:
+    """On a steep floor only a point can be told from its host's own peak."""
+    peaks, is_level = raised_peaks(maps, _MOST_SOURCES)
+    return peaks if is_level.all() else peaks[is_level | ~_fitted(lifted([maps], peaks)).resolved]
+
+
 def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDArray[np.bool_]:
     """Errors beyond the thermal noise have long tails, whose peaks the model takes up."""
     caution = np.sqrt(maps.rms[*found.peaks.T] / maps.thermal_rms_jy).clip(1, _MOST_CAUTION)
@@ -174,7 +188,7 @@ def _listed(
     if index is not None and slopes is not None:
         spectral = indices(layer, index, slopes, sums[-1] / sums[0], errors[-1] / sums[0])
     peak, peak_error = spectral.factor * peaks / power
-    flux, error = flux + layer.owed_jy / power, np.hypot(error, shared)
+    fits, error = _blended(maps, fits, np.abs(shared / flux)), np.hypot(error, shared)
     flux, error, sums, errors = (spectral.factor * each for each in (flux, error, sums, errors))
     geometry = _geometry(maps, fits, centre)
     columns = {
@@ -205,11 +219,11 @@ def catalogue(
 ) -> Columns:
     """Of I and any other Stokes `planes`, the brightest first. The rest are a result's fields."""
     index = None if spectrum is None else spectrum[0]
-    (lifted, rest), parts = layers(planes, index, _MOST_SOURCES), []
-    if lifted:
-        parts.append(upper := _listed(lifted, centre, index, slopes))
+    (cores, rest), parts = layers(planes, index, _worth_lifting(planes[0]), _MOST_SOURCES), []
+    if cores:
+        parts.append(upper := _listed(cores, centre, index, slopes))
         apparent = (np.nan_to_num(upper[name] * upper["primary_beam"]) for name in _FLUX)
-        rest = rest.beneath(lifted, *apparent)
+        rest = rest.beneath(cores, *apparent)
     parts.append(_listed(rest, centre, index, slopes))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     count = min(np.count_nonzero(columns["flux_jy"]), _MOST_SOURCES)

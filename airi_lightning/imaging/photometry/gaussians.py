@@ -124,7 +124,8 @@ class Windows:
                 (places[point] - self._middles[k]) @ self._slopes[1:3]
             )
         left = self._trust * self._spectra(self._cut(maps.residual) * self._taper)
-        left += self._psf * self._spectra(pixels * (labels == 0) * self._near)
+        unclaimed = (labels == 0) & self._near & (self._cut(self._maps.pixels) > 0)
+        left += self._psf * self._spectra(pixels * unclaimed)
         return model, left + self._psf * model
 
     def _unit(self, shapes: Array) -> Complex:

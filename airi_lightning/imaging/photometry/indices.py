@@ -72,5 +72,5 @@ def indices(layer: Layer, index: Image, slopes: Image, tilt: Array, tilt_error: 
     change, error = tilt / leverage, tilt_error / leverage
     known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)
     factor = np.exp(-middle * np.nan_to_num(change * known))
-    shared = _UNLIKE * np.hypot(layer.doubt_jy, layer.owed_jy) / flux
+    shared = _UNLIKE * layer.doubt_jy / flux
     return Indices((modelled + change) * known, np.hypot(error, shared) * known, factor)

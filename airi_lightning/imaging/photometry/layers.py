@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airi_lightning.geometry.grids import Array
 from airi_lightning.imaging.photometry.maps import Image, Maps, highest_within
@@ -21,6 +22,7 @@ _SPOKES = np.exp(2j * np.pi * np.arange(24) / 24)
 _LEVEL = 0.5  # The outer ring's brightness over the inner's. A source's own skirt falls faster.
 # A peak that a sharper beam raises by this share has a skirt of under that share on the rings.
 _SHARP, _SKIRT = 0.7, 0.02
+_STEEPEST = 3.0  # A spectral index.
 _UNDER = 2.0  # In beams: the floor that a point's fit would take for its own.
 _BUMP, _STEEPNESS = 0.1, 3  # The spectrum of a smooth error that ends at a disc's rim.
 
@@ -29,7 +31,7 @@ class Layer(NamedTuple):
     """`tilted` is the first of the `planes` times its spectral index.
 
     `doubt_jy` is the flux of each of the `found` that may be the other layer's. They were `lifted`
-    off that in discs, or else lie beneath it, and are `owed_jy` that was lifted with its sources.
+    off that in discs, or else lie beneath it.
     """
 
     planes: Sequence[Maps]
@@ -37,14 +39,23 @@ class Layer(NamedTuple):
     found: Segments
     doubt_jy: Array
     lifted: bool = False
-    owed_jy: Array | float = 0.0
 
     def beneath(self, upper: "Layer", fluxes_jy: Array, errors_jy: Array) -> "Layer":
-        """Once the sources of the `upper` one are known to have these apparent fluxes."""
-        labels, count = self.found.labels_at(upper.found.peaks), len(self.found.peaks) + 1
-        unclaimed = upper.found.totals(upper.planes[0]) - fluxes_jy
-        owed, variance = (np.bincount(labels, own, count)[1:] for own in (unclaimed, errors_jy**2))
-        return self._replace(doubt_jy=np.sqrt(variance), owed_jy=owed.astype(float))
+        """With what was lifted beyond these apparent fluxes of the `upper` one, as even bumps."""
+        discs, maps = upper.found, self.planes[0]
+        own = discs.labels[lit := np.nonzero(discs.labels)] - 1
+        squares = np.square(np.transpose(lit) - discs.peaks[own]).sum(1)
+        bumps = (1 - squares / (_DISC * _width(maps)) ** 2) ** 2
+        owed, added = discs.totals(upper.planes[0]) - fluxes_jy, np.zeros_like(maps.pixels)
+        added[lit] = bumps * (owed / np.bincount(own, bumps, len(owed)))[own]
+        tilted = self.tilted
+        if tilted:
+            ratio = np.nan_to_num(tilted.pixels / maps.pixels).clip(-_STEEPEST, _STEEPEST)
+            tilted = tilted.holding(tilted.pixels + added * ratio, tilted.points)
+        labels, count = self.found.labels_at(discs.peaks), len(self.found.peaks) + 1
+        doubt = np.sqrt(np.bincount(labels, errors_jy**2, count)[1:])
+        planes = maps.holding(maps.pixels + added, maps.points), *self.planes[1:]
+        return Layer(planes, tilted, self.found, doubt)
 
     def floor_power(self, chosen: Numbers, squares: Array) -> Array:
         """Of the floor's error in these discs, for each pixel, at these squared wave numbers."""
@@ -80,21 +91,26 @@ def _gradients(maps: Maps, peaks: Numbers) -> Array:
     return np.column_stack([slopes.real, slopes.imag])
 
 
-def _raised_peaks(maps: Maps) -> Numbers:
-    """Those at least twice as bright as a floor that is not their skirt, the brightest first."""
+def raised_peaks(maps: Maps, most: int) -> tuple[Numbers, NDArray[np.bool_]]:
+    """Those that stand well above a floor of either sign, and whether that floor is level.
+
+    The brightest come first.
+    """
     seen = maps.smooth + maps.residual
     is_peak = seen == highest_within(seen, round(_width(maps) / 2))
     peaks = np.argwhere(is_peak & (seen > CANDIDATE * maps.rms))
-    (inner, outer), rms = maps.beam_area * _rings(maps, peaks), maps.rms[*peaks.T]
-    if not ((floor := np.maximum(inner, outer)) > FAINTEST * rms).any():
-        return peaks[:0]
+    rings, rms = maps.beam_area * _rings(maps, peaks), maps.rms[*peaks.T]
+    inner, outer = rings * np.sign(rings.sum(0))
+    if not ((depth := np.maximum(inner, outer)) > FAINTEST * rms).any():
+        return peaks[:0], np.zeros(0, bool)
     whole = maps.under_beam(maps.pixels + maps.points.image(maps.grid.shape))
-    excess = (whole + maps.residual)[*peaks.T] - floor
+    excess = (whole + maps.residual)[*peaks.T] - (floor := rings.max(0))
     is_level = outer > np.maximum(_LEVEL * inner, FAINTEST * rms)
     is_sharp = (maps.smooth - whole)[*peaks.T] > _SHARP * excess
-    is_apart = is_level | (is_sharp & (floor > np.maximum(_SKIRT * excess, rms)))
+    is_apart = is_level | (is_sharp & (depth > np.maximum(_SKIRT * excess, rms)))
     kept = np.flatnonzero(is_apart & (excess > np.maximum(floor, CANDIDATE * rms)))
-    return peaks[kept[np.argsort(-excess[kept])]]
+    kept = kept[np.argsort(-excess[kept])[:most]]
+    return peaks[kept], is_level[kept]
 
 
 def _discs(maps: Maps, peaks: Numbers) -> Segments:
@@ -135,14 +151,21 @@ def _doubt(maps: Maps, peaks: Numbers) -> Array:
     return _UNDER * maps.beam_area * np.hypot(inner - outer, lopsided)
 
 
-def layers(planes: Sequence[Maps], index: Image | None, most: int) -> tuple[Layer | None, Layer]:
-    """The compact sources, if any lie on others, and the rest. The first plane decides."""
-    maps, lifted = planes[0], None
-    tilted = None if index is None else _tilted(maps, index)
-    if len(peaks := _raised_peaks(maps)[:most]):
-        discs = _discs(maps, peaks)
-        upper, planes = zip(*(_split(each, discs) for each in planes), strict=True)
-        above, tilted = _split(tilted, discs) if tilted else (None, None)
-        lifted = Layer(upper, above, discs, _doubt(maps, peaks), lifted=True)
+def lifted(planes: Sequence[Maps], peaks: Numbers) -> Layer:
+    discs = _discs(planes[0], peaks)
+    upper = [_split(each, discs)[0] for each in planes]
+    return Layer(upper, None, discs, _doubt(planes[0], peaks), lifted=True)
+
+
+def layers(
+    planes: Sequence[Maps], index: Image | None, peaks: Numbers, most: int
+) -> tuple[Layer | None, Layer]:
+    """The compact sources at these `peaks`, if there are any, and the rest."""
+    tilted, upper = None if index is None else _tilted(planes[0], index), None
+    if len(peaks):
+        upper = lifted(planes, peaks)
+        planes = [_split(each, upper.found)[1] for each in planes]
+        above, tilted = _split(tilted, upper.found) if tilted else (None, None)
+        upper = upper._replace(tilted=above)
     found = segments(planes[0], most)
-    return lifted, Layer(planes, tilted, found, np.zeros(len(found.peaks)))
+    return upper, Layer(planes, tilted, found, np.zeros(len(found.peaks)))
