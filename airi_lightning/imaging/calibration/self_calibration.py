@@ -49,8 +49,8 @@ def _predicted(first: FirstFit, samples: Visibilities) -> Complex:
     return measured.predict(samples, first.model, measured.points) + beyond
 
 
-def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -> bool:
-    """This only spares the time of a joint fit, after which the data are asked again."""
+def _suspected(observation: Observation, first: FirstFit, unknowns: Unknowns) -> tuple[bool, bool]:
+    """Whether there may be gains, and bad samples. The data are asked again after a joint fit."""
     noise, count = first.problem.measurement.noise, first.problem.measurement.sums.samples
     samples = thinned(observation, np.clip(_EXAMINED_SHARE * count, _EXAMINED, _WORKED_ON) / count)
     model = GainModel(samples, observation, unknowns)
@@ -64,7 +64,7 @@ def _is_suspect(observation: Observation, first: FirstFit, unknowns: Unknowns) -
     # A fit in a box is so close that it takes up the pattern that would show a few antennas' gains.
     is_close = first.problem.outline is not None and bool(model.terms) and excess > _CLEAR
     hidden = is_close and model.measured.any(0).sum() <= FEW_ANTENNAS
-    return clear or hinted or hidden or found.bad_samples or rare_spikes
+    return clear or hinted or hidden, found.bad_samples or rare_spikes
 
 
 def _fitted(
@@ -87,11 +87,10 @@ def _judged(
     fits = after < (_NEAR_THE_NOISE * thermal) ** 2
     least = (_SOME if fits else _NEARLY_ALL) * (before - min(thermal**2, after))
     are_bad = found.bad_samples if fits else found.has_spikes
-    are_plain = found.follows_antennas or found.gains > EVIDENCE
     # Under the noise, gains that explain more than the model holds stand in for the sky it lacks.
     held = float(np.mean(natural(samples) * squares(gains.expected.values)))
     are_credible = not held < before - after < thermal**2
-    return are_plain and are_credible and before - after > least, are_bad, fits
+    return found.has_gains and are_credible and before - after > least, are_bad, fits
 
 
 def _working_set(observation: Observation, first: Measurement) -> Visibilities:
@@ -104,12 +103,18 @@ def self_calibration(
     observation: Observation, first: FirstFit, pose: Pose, unknowns: Unknowns
 ) -> Solved | None:
     """`first` is a fit of the observation."""
-    if not _is_suspect(observation, first, unknowns):
+    has_gains, has_bad_samples = _suspected(observation, first, unknowns)
+    if not (has_gains or has_bad_samples):
         return None
     measured = first.problem.measurement
     samples = _working_set(observation, measured)
     blank = partial(GainModel, samples, observation, unknowns)
-    fit, gains = _fitted(blank(), samples, measured, pose)
+    if not has_gains:  # Gains that nothing calls for would warp the model, and then seem real.
+        none = GainModel(samples, observation, unknowns._replace(parts=()))
+        fit, gains = _fitted(none, samples, measured, pose)
+        has_gains = symptoms(blank(), samples, gains.expected.values).has_gains
+    if has_gains:
+        fit, gains = _fitted(blank(), samples, measured, pose)
     are_real, are_bad, fits = _judged(samples, gains, blank(), measured.noise.thermal)
     is_whole = len(samples) == measured.sums.samples
     if is_whole and not (are_real or are_bad):

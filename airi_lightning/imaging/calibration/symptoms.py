@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airi_lightning.geometry.grids import Array
-from airi_lightning.imaging.calibration.gain_fit import GainFit, GainModel, Term, squares
+from airi_lightning.imaging.calibration.gain_fit import EVIDENCE, GainFit, GainModel, Term, squares
 from airi_lightning.imaging.calibration.misfits import Groups, Misfits
 from airi_lightning.operators.gridding import Complex
 from airi_lightning.samples.records import Visibilities
@@ -63,6 +63,10 @@ class Symptoms(NamedTuple):
     spikes: float
     bad_baselines: int
     mean_square: float
+
+    @property
+    def has_gains(self) -> bool:
+        return self.follows_antennas or self.gains > EVIDENCE
 
     @property
     def has_spikes(self) -> bool:

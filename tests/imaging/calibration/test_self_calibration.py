@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from gaussian_skies import Gaussian, visibilities, within
 from scipy.optimize import least_squares
-from support import blob, two_blobs
+from support import blob, shared, two_blobs
 
 from airi_lightning import (
     ARCSEC,
@@ -383,6 +383,12 @@ def test_gains_from_a_share_of_the_samples_are_finished_on_all(monkeypatch):
 )
 def test_sound_data_are_left_alone_even_where_the_model_cannot_fit(sources, settings, antennas):
     assert calibration_of(observed(sources, antennas), **settings) is None
+
+
+@pytest.mark.slow
+def test_a_baseline_that_the_first_fit_misses_brings_no_gains():
+    case = Case(sky=str(shared("images/3c353.fits")), hours=1, noise="weights")
+    assert case.problem("cpu").measurement.calibration is None
 
 
 def simulated(airi, sky, *options):
