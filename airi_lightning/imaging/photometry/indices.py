@@ -72,5 +72,6 @@ def indices(layer: Layer, index: Image, slopes: Image, tilt: Array, tilt_error: 
     change, error = tilt / leverage, tilt_error / leverage
     known = np.where((error > 0) & (error < _LARGEST_ERROR), 1, np.nan)
     factor = np.exp(-middle * np.nan_to_num(change * known))
+    error = layer.planes[0].with_curvature_error(error, middle)
     shared = _UNLIKE * layer.doubt_jy / flux
     return Indices((modelled + change) * known, np.hypot(error, shared) * known, factor)

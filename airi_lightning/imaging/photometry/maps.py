@@ -25,6 +25,7 @@ _BY_CHANCE = 1.15  # A square's rms over the thermal noise, up to which it is th
 _WIDTHS = np.array([0, 1, 2, 4, 8])  # In beams: the scales on which the residual is tested.
 _SAMPLE = 512  # Pixels: the side of the square that is tested.
 _MOST_CURVATURE = 0.2  # The error of β, where the data say nothing of it.
+_SKEW = 1.2  # Less the third moment of ln f over its variance squared, for even channels.
 _MEASURED_LAGS = 16  # In beams: how far a residual can show its own correlation.
 
 
@@ -174,6 +175,12 @@ class Maps:
         of_index = lever / np.hypot(1, self.band_spread * flux / error)
         of_curvature = self.curved * square / np.hypot(1 / _MOST_CURVATURE, square * flux / least)
         return np.hypot(error, flux * np.hypot(of_index, of_curvature))
+
+    def with_curvature_error(self, index_error: Any, middle: Any) -> Any:
+        """The data measure the slope at their `middle` ln f, and β takes it from there to f₀."""
+        lever = 2 * middle - _SKEW * self.band_spread**2
+        known = np.hypot(1 / _MOST_CURVATURE, self.band_spread / index_error)
+        return np.hypot(index_error, self.curved * lever / known)
 
     def _blurred(self, reach: Any) -> Iterator[tuple[Image, float]]:
         """For each width: the central residual over its noise, and how many samples a pixel is."""
