@@ -24,7 +24,7 @@ _NEAR_THE_FIRST, _STALLED, _LATEST = 3.0, 0.7, 0.5
 _MOST_FALLS, _FAR_UNDER, _MOST_ONWARDS = 3, 3.0, 20
 _FEW_POINTS = 16  # Each may be a source that only looked like one before the gains were known.
 _LEAST_BLINDNESS, _UNPENALISED = 0.5, 0.7
-_DRAINING = 1e-3  # Of the flux, in one stage.
+_DRAINING, _PEDESTAL = 1e-3, 0.1  # Of the flux, in one stage, and of the pixels.
 _PATIENCE, _IMPROVING = 3, 0.98
 _RAPID, _RAPID_FOR_FEW = 0.8, 0.92  # Shares of the misfit that a stage leaves.
 _MOST_FITTED = 1.5  # The noise, over what is left once the model and the gains have fitted some.
@@ -70,7 +70,10 @@ def _stages(
         yield from fall([1.0], 0.0)
         history.append(gains.misfit)
         # Noise raises a pedestal that few antennas' gains follow, and only the penalty drains it.
-        drains = gains.is_sparse and float(fit.image.sum()) < (1 - _DRAINING) * flux
+        is_filled = (
+            gains.is_sparse and int(fit.image.count_nonzero()) > _PEDESTAL * fit.image.numel()
+        )
+        drains = is_filled and float(fit.image.sum()) < (1 - _DRAINING) * flux
         has_settled = (
             len(history) > _PATIENCE and history[-1] > _IMPROVING * history[-1 - _PATIENCE]
         )
