@@ -118,7 +118,7 @@ def test_hd142527_keeps_its_flux_through_self_calibration_and_has_none_where_the
 def test_3c279_is_calibrated_with_no_options():
     result = default_image("vlba_3c279.uvfits")
     assert 19 < result.model.sum() < 24
-    assert result.restored.max() > 3000 * result.residual.std()  # 2000 with no calibration.
+    assert result.restored.max() > 3500 * result.residual.std()  # 2000 with no calibration.
 
 
 @pytest.mark.slow

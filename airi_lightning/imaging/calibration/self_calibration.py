@@ -112,7 +112,8 @@ def self_calibration(
     if not has_gains:  # Gains that nothing calls for would warp the model, and then seem real.
         none = GainModel(samples, observation, unknowns._replace(parts=()))
         fit, gains = _fitted(none, samples, measured, pose)
-        has_gains = symptoms(blank(), samples, gains.expected.values).has_gains
+        found = symptoms(blank(), samples, gains.expected.values)
+        has_gains = found.has_gains or found.bad_baselines > 0  # Which a gain may explain.
     if has_gains:
         fit, gains = _fitted(blank(), samples, measured, pose)
     are_real, are_bad, fits = _judged(samples, gains, blank(), measured.noise.thermal)
