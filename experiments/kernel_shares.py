@@ -44,8 +44,8 @@ def shares(job: Job, folder: Path) -> list[str]:
 
 def filter_rate() -> float:
     """Over that of its one-dimensional transforms alone, on a strip that stays in the cache."""
-    normal, strip = NormalOperator(torch.rand(2 * SIDE, 2 * SIDE)), np.ones((STRIP, 2 * SIDE), "c8")
-    bare = milliseconds(partial(fft.c2c, strip, (1,), out=strip.copy())) / STRIP
+    normal, strip = NormalOperator(torch.rand(2 * SIDE, 2 * SIDE)), np.ones((2 * SIDE, STRIP), "c8")
+    bare = milliseconds(partial(fft.c2c, strip, (0,), out=strip.copy())) / STRIP
     # There and back: a real transform, at half the cost, for each row, and one for each column.
     return 3 * SIDE * bare / milliseconds(partial(normal, torch.rand(SIDE, SIDE)))
 
