@@ -158,7 +158,9 @@ def _blended(maps: Maps, fits: Fits, shares: Array) -> Fits:
 def _worth_lifting(maps: Maps) -> Numbers:
     """On a steep floor only a point can be told from its host's own peak."""
     peaks, is_level = raised_peaks(maps, _MOST_SOURCES)
-    return peaks if is_level.all() else peaks[is_level | ~_fitted(lifted([maps], peaks)).resolved]
+    if is_level.all():
+        return peaks
+    return peaks[is_level | ~_fitted(lifted([maps], None, peaks)[0]).resolved]
 
 
 def _are_real(maps: Maps, found: Segments, point_snr: Array, snr: Array) -> NDArray[np.bool_]:

@@ -91,10 +91,12 @@ def take_sum(
     layer: Layer, tilt: Sequence[Maps], k: int, fits: Fits, fluxes: Fluxes, power: float
 ) -> None:
     """In place of source k's fit, unless that leaves only the floor's error or a point's skirt."""
+    if layer.lifted and not fits.resolved[k]:
+        return
     own = _summed([*layer.planes, *tilt], layer.found, k)
     flux, error = own[:, 0]
     rest, floor = flux - fluxes.total[k], layer.lifted * layer.doubt_jy[k] / power
-    if layer.lifted and (abs(rest) < _CLEARLY * floor or not fits.resolved[k]):
+    if abs(rest) < _CLEARLY * floor:
         return
     if not fits.resolved[k] and abs(rest) < _SKIRT * flux:
         fluxes.shared_jy[k] = np.hypot(fluxes.shared_jy[k], rest)

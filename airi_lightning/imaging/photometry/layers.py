@@ -151,10 +151,14 @@ def _doubt(maps: Maps, peaks: Numbers) -> Array:
     return _UNDER * maps.beam_area * np.hypot(inner - outer, lopsided)
 
 
-def lifted(planes: Sequence[Maps], peaks: Numbers) -> Layer:
+def lifted(
+    planes: Sequence[Maps], tilted: Maps | None, peaks: Numbers
+) -> tuple[Layer, Sequence[Maps], Maps | None]:
+    """The compact sources at these `peaks`, and what they leave of the other two."""
     discs = _discs(planes[0], peaks)
-    upper = [_split(each, discs)[0] for each in planes]
-    return Layer(upper, None, discs, _doubt(planes[0], peaks), lifted=True)
+    upper, lower = zip(*(_split(each, discs) for each in planes), strict=True)
+    above, below = _split(tilted, discs) if tilted else (None, None)
+    return Layer(upper, above, discs, _doubt(planes[0], peaks), lifted=True), lower, below
 
 
 def layers(
@@ -163,9 +167,6 @@ def layers(
     """The compact sources at these `peaks`, if there are any, and the rest."""
     tilted, upper = None if index is None else _tilted(planes[0], index), None
     if len(peaks):
-        upper = lifted(planes, peaks)
-        planes = [_split(each, upper.found)[1] for each in planes]
-        above, tilted = _split(tilted, upper.found) if tilted else (None, None)
-        upper = upper._replace(tilted=above)
+        upper, planes, tilted = lifted(planes, tilted, peaks)
     found = segments(planes[0], most)
     return upper, Layer(planes, tilted, found, np.zeros(len(found.peaks)))
